@@ -1,0 +1,62 @@
+"""Fast edge-preserving denoising of images and volumes.
+
+>>> import fastdenoise as fd
+>>> fd.denoise([0.0, 1.0], fd.TV(weight=0.25), tol=1e-6).round(4)
+array([0.25, 0.75])
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from fastdenoise.models import (
+    L1L2,
+    L1TV,
+    MCP,
+    SATV,
+    SCAD,
+    TL1,
+    TV,
+    TV2,
+    LogTV,
+    Mixed,
+    Model,
+    Stabilized,
+)
+from fastdenoise.options import ConvergenceWarning, Iterate, Result
+
+if TYPE_CHECKING:
+    from fastdenoise import compat, io, metrics
+    from fastdenoise.api import adaptive_median, deblur, inpaint, solve
+    from fastdenoise.arrays import denoise
+    from fastdenoise.custom import solve_l1
+    from fastdenoise.estimates import estimate_noise, estimate_sigma, sure, tune
+    from fastdenoise.tiling.large import denoise_large
+
+__version__ = "0.1.0"
+__all__ = [
+    "L1L2", "L1TV", "MCP", "SATV", "SCAD", "TL1", "TV", "TV2", "ConvergenceWarning", "Iterate",
+    "LogTV", "Mixed", "Model", "Result", "Stabilized", "adaptive_median", "compat", "deblur",
+    "denoise", "denoise_large", "estimate_noise", "estimate_sigma", "inpaint", "io", "metrics",
+    "solve", "solve_l1", "sure", "tune",
+]  # fmt: skip
+
+# Loaded at first use: importing Numba takes longer than the command's --help should.
+_HOMES = {
+    **dict.fromkeys(("adaptive_median", "deblur", "inpaint", "solve"), "api"),
+    **dict.fromkeys(("estimate_noise", "estimate_sigma", "sure", "tune"), "estimates"),
+    "denoise": "arrays",
+    "denoise_large": "tiling.large",
+    "solve_l1": "custom",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    module = importlib.import_module(f"{__name__}.{_HOMES.get(name, name)}")
+    globals()[name] = getattr(module, name) if name in _HOMES else module
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

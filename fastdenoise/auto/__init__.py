@@ -1,0 +1,1 @@
+"""Measures the noise, and chooses models and their parameters from it."""

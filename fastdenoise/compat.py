@@ -1,0 +1,46 @@
+"""scikit-image's TV denoiser, with its signature and its result, on our kernels."""
+
+from typing import Any
+
+import numpy as np
+
+from fastdenoise import layout as layouts
+from fastdenoise.kernels import threads
+from fastdenoise.models import TV
+from fastdenoise.options import Options
+from fastdenoise.solvers import chambolle, dispatch
+
+__all__ = ["denoise_tv_chambolle"]
+
+
+def _as_float(image: np.ndarray) -> np.ndarray:
+    """Integers go to [0, 1], or to [−1, 1] if signed, as by `skimage.img_as_float`."""
+    if image.dtype.kind in "iu":
+        return np.asarray(np.maximum(image / float(np.iinfo(image.dtype).max), -1))
+    return image.astype(float) if image.dtype.kind == "b" else image
+
+
+def denoise_tv_chambolle(
+    image: Any,
+    weight: float = 0.1,
+    eps: float = 2.0e-4,
+    max_num_iter: int = 200,
+    *,
+    channel_axis: int | None = None,
+) -> np.ndarray:
+    """Chambolle's projection for ½‖u − f‖² + weight·TV(u), with up to 3 spatial axes.
+
+    Unlike `denoise`, it rescales integer images. It stops when the energy changes by less than
+    `eps` times its first value, which is well short of the minimiser.
+    """
+    model = TV(weight)
+    options = Options(channel_axis=channel_axis, color="separate", tol=eps, max_iter=max_num_iter)
+    image = np.asarray(image)
+    layout, stack = layouts.prepare(_as_float(image), options, model)
+    # scikit-image's step counts axes of length 1 too.
+    step = 0.5 / len(layout.spatial)
+    with threads.limit(None):
+        out, _ = dispatch.each_problem(
+            stack, lambda p, _: chambolle.solve(p, model.weight, step), None
+        )
+    return layout.unstack(out)

@@ -1,0 +1,83 @@
+"""The general L1 model with the caller's own operator and prox, in plain NumPy."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from fastdenoise import api, layout
+from fastdenoise.models import L1TV
+from fastdenoise.options import ConvergenceWarning, Options
+
+
+def _norm(operator: Any) -> float:
+    """‖B‖ by power iteration, with a margin as that converges from below."""
+    vector, size = np.random.default_rng(0).standard_normal(operator.shape[1]), 0.0
+    for _ in range(60):
+        vector = operator.rmatvec(operator.matvec(vector / (np.linalg.norm(vector) or 1)))
+        size = float(np.linalg.norm(vector))
+    return 1.05 * math.sqrt(size) or 1.0
+
+
+def solve_l1(
+    image: Any,
+    operator: Any,
+    prox: Callable[[np.ndarray, float], np.ndarray],
+    weight: float,
+    *,
+    trusted: Any = None,
+    bounds: tuple[float, float] | None = None,
+    tol: float = 1e-5,
+    max_iter: int = 20_000,
+) -> np.ndarray:
+    """Minimise ‖u − f‖₁ + weight·φ(Bu) for any convex φ. It is far slower than `L1TV`.
+
+    Parameters
+    ----------
+    operator : scipy.sparse.linalg.LinearOperator
+        B, acting on ``image.ravel()``.
+    prox : callable
+        ``prox(v, step)`` returns the z that minimises step·φ(z) + ½‖z − v‖².
+    weight, trusted, bounds
+        As in `L1TV`.
+    tol, max_iter
+        It stops when a step moves u and the multiplier by less than tol·‖f − u‖.
+    """
+    model, _ = L1TV(weight, trusted=trusted, bounds=bounds), Options(tol=tol, max_iter=max_iter)
+    image = np.asarray(image)
+    dtype, f = layout.float_type(image.dtype), image.astype(float).ravel()
+    if not f.size or not np.isfinite(f).all():
+        raise ValueError("solve_l1 needs a value at every pixel; fill the image with inpaint first")
+    if not hasattr(operator, "rmatvec"):
+        raise TypeError(
+            "operator must be a LinearOperator; see scipy.sparse.linalg.aslinearoperator"
+        )
+    if operator.shape[1] != f.size:
+        raise ValueError(f"operator takes {operator.shape[1]} values, but the image has {f.size}")
+    if model.trusted is not None and model.trusted.shape != image.shape:
+        raise ValueError(
+            f"trusted has shape {model.trusted.shape}, but the image has {image.shape}"
+        )
+    kept = False if model.trusted is None else model.trusted.ravel()
+    low, high = model.bounds or (-math.inf, math.inf)
+    if model.weight == 0:
+        return np.where(kept, f, f.clip(low, high)).reshape(image.shape).astype(dtype)
+    # Chambolle and Pock's iteration, which converges where the paper's β = α may not.
+    norm = _norm(operator)
+    step = (float(np.ptp(f)) or 1.0) / (10 * norm)
+    reach, dual_step = step / model.weight, 1 / (step * norm**2)
+    u, leading, dual = f, f, np.zeros(operator.shape[0])
+    for _iteration in range(max_iter):
+        moved = dual + dual_step * operator.matvec(leading)
+        new_dual = moved - dual_step * np.asarray(prox(moved / dual_step, 1 / dual_step)).ravel()
+        pushed = u - step * operator.rmatvec(new_dual)
+        new = np.where(kept, f, f.clip(pushed - reach, pushed + reach).clip(low, high))
+        change = np.linalg.norm(new - u) + step * norm * np.linalg.norm(new_dual - dual)
+        u, leading, dual = new, 2 * new - u, new_dual
+        if tol and change <= max(tol * np.linalg.norm(f - u), 1e-12 * step):
+            break
+    else:
+        if tol:
+            api.warn(f"solve_l1 did not converge in {max_iter} iterations", ConvergenceWarning)
+    return u.reshape(image.shape).astype(dtype)

@@ -1,0 +1,1 @@
+"""The compiled code: how it is built and launched, and the arithmetic that it runs."""

@@ -1,0 +1,86 @@
+"""Stencils for λ‖u − f‖₁ + φ(Bu), with u inside bounds and fixed on trusted pixels."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from fastdenoise.kernels import lanes, prox
+from fastdenoise.kernels.lanes import Lanes
+from fastdenoise.kernels.pixel import Pixel
+from fastdenoise.kernels.scheme import ADJOINT, FORWARD, Scheme
+
+
+def constrain(at: Pixel, channel: int, u: Lanes, trusting: bool) -> Lanes:
+    """The nearest allowed value: inside the bounds, and `f` wherever `free` is zero."""
+    u = lanes.clip(u, at.scalar("low"), at.scalar("high"))
+    return lanes.where(at.load("free", channel) > 0, u, at.load("f", channel)) if trusting else u
+
+
+def toward_data(at: Pixel, channel: int, u: Lanes, trusting: bool) -> Lanes:
+    """The prox of the absolute fidelity: move `u` toward `f` by at most `reach`."""
+    reach = at.scalar("reach")
+    return constrain(at, channel, lanes.clip(at.load("f", channel), u - reach, u + reach), trusting)
+
+
+@dataclass(frozen=True)
+class FixedPoint(Scheme):
+    """Algorithms 1 to 4 of Micchelli et al., with the multiplier scaled to the unit ball.
+
+    Without `memory` the multiplier is the gradient of φ's envelope (Algorithms 2 and 4).
+    With `extrapolate` it is Chambolle and Pock's iteration, which inpainting uses.
+    """
+
+    trusting: bool = False
+    memory: bool = False
+    extrapolate: bool = False
+
+    stages: ClassVar = {
+        "dual": FORWARD,
+        "primal": ADJOINT,
+        "measured_primal": ADJOINT,
+        "objective": FORWARD,
+    }
+    scalars: ClassVar = ("dual_step", "keep", "step", "reach", "low", "high", "knee")
+    sums: ClassVar = (*Scheme.sums, "fidelity")
+
+    def own_fields(self) -> dict[str, int]:
+        wanted = {"free": self.trusting, "leading": self.extrapolate}
+        return {name: self.geometry.channels for name in wanted if wanted[name]}
+
+    def dual(self, at: Pixel) -> None:
+        for term in self.term_indices:
+            field = f"dual{term}"
+            slopes = self.forward(at, term, "leading" if self.extrapolate else "u")
+            for group in self.groups(term):
+                moved = [at.scalar("dual_step") * slopes[i] for i in group]
+                if self.memory:
+                    kept = (at.scalar("keep") * at.load(field, i) for i in group)
+                    moved = [new + old for new, old in zip(moved, kept, strict=True)]
+                for i, value in zip(group, prox.project(moved, moved[0].like(1)), strict=True):
+                    at.store(field, i, value)
+
+    def primal(self, at: Pixel, measured: bool = False) -> None:
+        for channel in self.channels:
+            old = at.load("u", channel)
+            pushed = lanes.total(self.adjoint(at, term, channel) for term in self.term_indices)
+            u = toward_data(at, channel, old - at.scalar("step") * pushed, self.trusting)
+            at.store("u", channel, u)
+            if self.extrapolate:
+                at.store("leading", channel, u + (u - old))
+            if measured:
+                self.tally(at, channel, u)
+                at.add("change", lanes.squares([u - old]))
+
+    def measured_primal(self, at: Pixel) -> None:
+        self.primal(at, measured=True)
+
+    def objective(self, at: Pixel) -> None:
+        """φ is replaced by its envelope, Huber's function, if `knee` is not zero."""
+        knee = at.scalar("knee")
+        for term in self.term_indices:
+            slopes = self.forward(at, term)
+            for group in self.groups(term):
+                t = lanes.norm([slopes[i] for i in group])
+                at.add("penalty", lanes.where(t < knee, t * t / (2 * knee), t - 0.5 * knee))
+        for channel in self.channels:
+            removed = abs(at.load("u", channel) - at.load("f", channel))
+            at.add("fidelity", self.if_valid(at, channel, removed))

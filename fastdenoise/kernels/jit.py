@@ -1,0 +1,99 @@
+"""Numba settings and the disk cache of compiled code."""
+
+import functools
+import hashlib
+import pickle
+import sys
+import types
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import llvmlite
+import numba
+from numba.core import caching, compiler, serialize
+from numba.core.runtime import rtsys
+
+from fastdenoise import resources
+
+# No nnan or ninf, as missing pixels are NaN. No reassoc, so an untouched pixel stays exact.
+FASTMATH = ("nsz", "arcp", "contract", "afn")
+# Entry points that nothing calls only cost compile time.
+_NO_WRAPPERS: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+
+
+@functools.cache
+def _source_digest() -> str:
+    """Kernels inline code from each other's files, so an edit to any file outdates them all."""
+    digest = hashlib.sha256(f"{numba.__version__} {llvmlite.__version__} {sys.version}".encode())
+    for source in sorted(Path(__file__).parent.glob("*.py")):
+        digest.update(source.read_bytes())
+    return digest.hexdigest()[:16]
+
+
+def kernel_folder() -> Path:
+    """The cache of this version's kernels."""
+    return resources.cache_folder() / f"kernels-{_source_digest()}"
+
+
+class _DiskCache(caching.NullCache):
+    """One file per compiled signature.
+
+    Numba's own cache can't key closures, fails where nothing is writable, and keeps an index
+    that processes starting together can corrupt.
+    """
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def _path(self, signature: Any, codegen: Any) -> Path:
+        key = f"{self._name} {signature} {codegen.magic_tuple()}"
+        return kernel_folder() / f"{hashlib.sha256(key.encode()).hexdigest()[:24]}.nbc"
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            content = self._path(sig, target_context.codegen()).read_bytes()
+        except OSError:
+            return None
+        checksum, payload = content[:32], content[32:]
+        if hashlib.sha256(payload).digest() != checksum:
+            return None
+        # Object code needs only the runtime; loading all of Numba's compiler takes 0.2 s more.
+        rtsys.initialize(target_context)
+        return compiler.CompileResult._rebuild(target_context, *pickle.loads(payload))
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        if not data.library.has_dynamic_globals:
+            payload = serialize.dumps(data._reduce())
+            content = hashlib.sha256(payload).digest() + payload
+            resources.save_to_cache(self._path(sig, data.codegen), content)
+
+
+def helper(function: Callable[..., Any], reorder: bool = False) -> Any:
+    """Compile a function that only kernels call. A sum vectorises only with `reorder`."""
+    flags = {*FASTMATH, "reassoc"} if reorder else set(FASTMATH)
+    return numba.njit(function, fastmath=flags, error_model="numpy", _nrt=False, **_NO_WRAPPERS)
+
+
+def cached(function: Callable[..., Any], variant: str = "", **flags: Any) -> Any:
+    """Compile `function` at its first call, or load it from disk.
+
+    `variant` must spell out all that a closure captures.
+    """
+    name = f"{function.__module__}.{function.__qualname__} {variant}"
+    # Variants must not share a symbol, or the linker would take one for another.
+    symbol = f"{function.__name__}_{hashlib.sha256(name.encode()).hexdigest()[:12]}"
+    renamed = types.FunctionType(
+        function.__code__, function.__globals__, symbol, None, function.__closure__
+    )
+    renamed.__qualname__ = symbol
+    dispatcher: Any = numba.njit(
+        renamed,
+        nogil=True,
+        fastmath=set(FASTMATH),
+        error_model="numpy",
+        no_cfunc_wrapper=True,
+        **flags,
+    )
+    dispatcher._cache = _DiskCache(name)
+    return dispatcher

@@ -1,0 +1,74 @@
+"""Machine-level operations that Numba has no spelling for."""
+
+import platform
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+_HAS_MXCSR = platform.machine().lower() in ("x86_64", "amd64")
+_INT = ir.IntType(32)
+
+# MXCSR: all exceptions masked, and denormals read and written as zero. The tails of an edge
+# on a zero background decay into denormals, which some x86 cores handle 100 times slower.
+FLUSH_DENORMALS = 0x9FC0
+
+
+@intrinsic
+def swap_float_mode(_typing: Any, mode: Any) -> Any:
+    """Set this thread's floating-point mode and return the old one. Only x86 needs it."""
+
+    def emit(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        if not _HAS_MXCSR:
+            return args[0]
+        slot = cgutils.alloca_once(builder, _INT)
+        pointer = builder.bitcast(slot, cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t])
+        read, write = (
+            cgutils.get_or_insert_function(builder.module, kind, f"llvm.x86.sse.{name}")
+            for name in ("stmxcsr", "ldmxcsr")
+        )
+        builder.call(read, [pointer])
+        old = builder.load(slot)
+        builder.store(builder.trunc(args[0], _INT), slot)
+        builder.call(write, [pointer])
+        return builder.zext(old, args[0].type)
+
+    return types.int64(types.int64), emit
+
+
+def emit_prefetch(builder: Any, pointer: Any) -> None:
+    """Ask for a cache line of data to be read into L2. An invalid address does no harm."""
+    kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT, _INT, _INT])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(function, [builder.bitcast(pointer, cgutils.voidptr_t), _INT(0), _INT(2), _INT(1)])
+
+
+@intrinsic
+def prefetch(_typing: Any, row: Any, index: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, args[0]).data
+        emit_prefetch(builder, builder.gep(data, [args[1]]))
+        return context.get_dummy_value()
+
+    return types.void(row, types.intp), emit
+
+
+@intrinsic
+def execute_plan(_typing: Any, function: Any, plan: Any, source: Any, target: Any) -> Any:
+    """Call FFTW's `function(plan, source, target)`, given its address and the plan's."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        void = cgutils.voidptr_t
+        arrays = [
+            builder.bitcast(context.make_array(kind)(context, builder, value).data, void)
+            for kind, value in zip(signature.args[2:], args[2:], strict=True)
+        ]
+        kind = ir.FunctionType(ir.VoidType(), [void] * 3)
+        callee = builder.inttoptr(args[0], kind.as_pointer())
+        builder.call(callee, [builder.inttoptr(args[1], void), *arrays])
+        return context.get_dummy_value()
+
+    return types.void(types.intp, types.intp, source, target), emit

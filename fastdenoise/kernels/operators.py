@@ -1,0 +1,58 @@
+"""The linear operators B that penalties act on, as tables of taps."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+Offset = tuple[int, int, int]
+HERE: Offset = (0, 0, 0)
+
+# Kernels see every image as (z, y, x). Rows go on z, the axis that threads share out.
+AXES = {1: (2,), 2: (0, 2), 3: (0, 1, 2)}
+
+
+@dataclass(frozen=True)
+class Difference:
+    """One component of Bu: a weighted sum of pixels, differentiating along `axes`."""
+
+    taps: tuple[tuple[Offset, float], ...]
+    axes: tuple[int, ...]
+
+
+def _separable(
+    filters: dict[int, dict[int, float]], axes: tuple[int, ...], gain: float = 1.0
+) -> Difference:
+    along = [filters.get(axis, {0: 1.0}).items() for axis in range(3)]
+    taps = (((z, y, x), gain * a * b * c) for (z, a), (y, b), (x, c) in itertools.product(*along))
+    return Difference(tuple(taps), axes)
+
+
+def differences(operator: str, ndim: int) -> list[Difference]:
+    """The components of "gradient", "hessian" or "haar" (one undecimated level's details)."""
+    axes = AXES[ndim]
+    first, second, mean = {0: -1.0, 1: 1.0}, {-1: 1.0, 0: -2.0, 1: 1.0}, {0: 1.0, 1: 1.0}
+    if operator == "gradient":
+        return [_separable({axis: first}, (axis,)) for axis in axes]
+    if operator == "hessian":
+        # A mixed derivative stands twice in the Frobenius norm.
+        return [_separable({axis: second}, (axis, axis)) for axis in axes] + [
+            _separable(dict.fromkeys(pair, first), pair, math.sqrt(2))
+            for pair in itertools.combinations(axes, 2)
+        ]
+    return [
+        _separable({axis: first if axis in band else mean for axis in axes}, band, 0.5**ndim)
+        for order in range(1, ndim + 1)
+        for band in itertools.combinations(axes, order)
+    ]
+
+
+def laplacian_multiple(operator: str, spacing: Sequence[float]) -> float:
+    """A number c with BᵀB ≤ c·∇ᵀ∇."""
+    return {"gradient": 1.0, "hessian": norm_squared("gradient", spacing), "haar": 0.25}[operator]
+
+
+def norm_squared(operator: str, spacing: Sequence[float]) -> float:
+    """An upper bound on ‖B‖², for pixel sizes of at least 1."""
+    gradient = sum(4 / size**2 for size in spacing)
+    return {"gradient": gradient, "hessian": gradient**2, "haar": 1.0}[operator]

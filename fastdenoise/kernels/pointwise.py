@@ -1,0 +1,70 @@
+"""Changes of variable before and after a solve, on arrays of (item, channel, pixel)."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from fastdenoise.kernels.threads import Kernel, share
+
+_THIRD, _HALF, _SIXTH = 1 / math.sqrt(3), 1 / math.sqrt(2), 1 / math.sqrt(6)
+
+
+@Kernel
+def to_opponent(task: int, tasks: int, rgb: Any, out: Any) -> None:
+    """Orthonormal luma, red − blue and magenta − green. Grey has exactly no chroma."""
+    first, end = share(task, tasks, rgb.shape[2])
+    for item in range(len(rgb)):
+        reds, greens, blues = rgb[item, 0, first:], rgb[item, 1, first:], rgb[item, 2, first:]
+        luma, warm, pink = out[item, 0, first:], out[item, 1, first:], out[item, 2, first:]
+        for i in range(end - first):
+            r, g, b = np.float64(reds[i]), np.float64(greens[i]), np.float64(blues[i])
+            luma[i] = (r + g + b) * _THIRD
+            warm[i] = (r - b) * _HALF
+            pink[i] = ((r - g) + (b - g)) * _SIXTH
+
+
+@Kernel
+def from_opponent(task: int, tasks: int, rgb: Any, before: Any, after: Any) -> None:
+    """Overwrite `after` with `rgb` plus the change, so that what did not change stays exact."""
+    first, end = share(task, tasks, rgb.shape[2])
+    for item in range(len(rgb)):
+        reds, greens, blues = rgb[item, 0, first:], rgb[item, 1, first:], rgb[item, 2, first:]
+        a, b, c = before[item, 0, first:], before[item, 1, first:], before[item, 2, first:]
+        x, y, z = after[item, 0, first:], after[item, 1, first:], after[item, 2, first:]
+        for i in range(end - first):
+            luma, warm, pink = (x[i] - a[i]) * _THIRD, (y[i] - b[i]) * _HALF, (z[i] - c[i]) * _SIXTH
+            if not abs(a[i]) < np.inf:
+                luma = warm = pink = 0.0
+            x[i] = reds[i] + (luma + warm + pink)
+            y[i] = greens[i] + (luma - 2 * pink)
+            z[i] = blues[i] + (luma - warm + pink)
+
+
+@Kernel
+def stabilize(task: int, tasks: int, images: Any, noise: Any, out: Any) -> None:
+    """∫dx/σ(x) from `dark`. Each row of `noise` is a channel's (sigma, gain, dark)."""
+    first, end = share(task, tasks, images.shape[2])
+    for item in range(len(images)):
+        for channel in range(images.shape[1]):
+            sigma, gain, dark = noise[channel, 0], noise[channel, 1], noise[channel, 2]
+            source, target = images[item, channel, first:], out[item, channel, first:]
+            for i in range(end - first):
+                x = (source[i] - dark) / sigma
+                target[i] = 2 * x / (1 + math.sqrt(1 + gain / sigma * max(x, 0.0)))
+
+
+@Kernel
+def unstabilize(task: int, tasks: int, images: Any, noise: Any, before: Any, after: Any) -> None:
+    """Overwrite `after` with its inverse. The square root lowers a mean by gain/4."""
+    first, end = share(task, tasks, images.shape[2])
+    for item in range(len(images)):
+        for channel in range(images.shape[1]):
+            sigma, gain, dark = noise[channel, 0], noise[channel, 1], noise[channel, 2]
+            source, old = images[item, channel, first:], before[item, channel, first:]
+            new = after[item, channel, first:]
+            for i in range(end - first):
+                t = np.float64(new[i])
+                curved = max(t, 0.0) ** 2 + min(max(t + 1, 0.0) / 2, 1.0)
+                changed = abs(t - old[i]) > 0
+                new[i] = dark + sigma * t + gain / 4 * curved if changed else source[i]

@@ -1,0 +1,123 @@
+"""The one place that decides whether a kernel runs on Numba's thread pool."""
+
+import contextlib
+import multiprocessing
+import os
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numba
+import numpy as np
+
+from fastdenoise import resources
+from fastdenoise.kernels import jit
+
+# Below this, waking a thread costs more than it saves.
+PIXELS_PER_THREAD = 2**15
+
+
+def running_layer() -> str | None:
+    """Numba's threading layer, or None if it has not started."""
+    try:
+        return str(numba.threading_layer())
+    except ValueError:
+        return None
+
+
+class _Pool:
+    """The process-wide state of the thread pool."""
+
+    def __init__(self, forked: bool) -> None:
+        # OpenMP kills a forked child that enters a parallel region started by its parent.
+        self.unusable = forked and running_layer() not in (None, "workqueue")
+        # The workqueue layer aborts the process if two threads enter it.
+        self.entry = threading.Lock()
+        self.callers: set[int] = set()
+
+
+_pool = _Pool(forked=multiprocessing.parent_process() is not None)
+_local = threading.local()
+
+
+def _after_fork() -> None:
+    global _pool
+    _pool = _Pool(forked=True)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+
+@contextlib.contextmanager
+def limit(threads: int | None) -> Iterator[None]:
+    """Give this thread's kernels `threads` threads. None keeps an outer limit, if there is one."""
+    outer, me = getattr(_local, "threads", None), threading.get_ident()
+    outermost = me not in _pool.callers
+    try:
+        _pool.callers.add(me)
+        _local.threads = threads or outer
+        yield
+    finally:
+        _local.threads = outer
+        if outermost:
+            _pool.callers.discard(me)
+
+
+def allowed() -> int:
+    """This thread's limit; without one, the cores are shared among the calls in progress."""
+    share = resources.cores() // max(1, len(_pool.callers))
+    most: int = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
+    return max(1, min(getattr(_local, "threads", None) or share, most))
+
+
+def worthwhile(pixels: int) -> int:
+    """The number of threads to spread `pixels` over."""
+    if _pool.unusable or pixels < 2 * PIXELS_PER_THREAD:
+        return 1
+    return min(allowed(), pixels // PIXELS_PER_THREAD)
+
+
+class Kernel:
+    """A serial worker `(task, tasks, *args)`, and a `prange` over it for when the pool is safe."""
+
+    def __init__(self, worker: Callable[..., None], variant: str = "") -> None:
+        # Workers allocate nothing, and counting references to every row would cost a lock each.
+        self.serial = serial = jit.cached(worker, variant, _nrt=False)
+
+        def spread(tasks: int, args: tuple[Any, ...]) -> None:
+            for task in numba.prange(tasks):
+                serial(np.intp(task), tasks, *args)
+
+        self.parallel = jit.cached(spread, serial.py_func.__name__, parallel=True)
+
+    def __call__(self, tasks: int, *args: Any) -> None:
+        """Run all the tasks, with a thread for each where possible."""
+        if tasks == 1 or not self._run_on_pool(tasks, args):
+            for task in range(tasks):
+                self.serial(task, tasks, *args)
+
+    def _run_on_pool(self, tasks: int, args: tuple[Any, ...]) -> bool:
+        threads = min(tasks, allowed())
+        if threads <= 1 or _pool.unusable:
+            return False
+        exclusive = running_layer() in (None, "workqueue")
+        entry = _pool.entry if exclusive else threading.Lock()
+        if not entry.acquire(blocking=False):
+            return False
+        try:
+            users_setting = numba.get_num_threads()
+            numba.set_num_threads(threads)
+            try:
+                self.parallel(tasks, args)
+            finally:
+                numba.set_num_threads(users_setting)
+        finally:
+            entry.release()
+        return True
+
+
+@jit.helper
+def share(task: int, tasks: int, count: int) -> tuple[int, int]:
+    """The part of `range(count)` that falls to `task`."""
+    return task * count // tasks, (task + 1) * count // tasks

@@ -1,0 +1,55 @@
+"""Copies images into and out of the solvers' padded, unit-scale fields."""
+
+from typing import Any
+
+import numpy as np
+
+from fastdenoise.kernels.threads import Kernel, share
+
+
+@Kernel
+def load(
+    task: int,
+    tasks: int,
+    arena: Any,
+    image: Any,
+    scaling: Any,
+    targets: Any,
+    valid: int,
+    clear: bool,
+) -> None:
+    """Write `(image - centre) / unit` to the fields at `targets`, and zero to missing pixels.
+
+    `clear` zeroes all else. That happens here so that each thread first touches its own pages.
+    """
+    centre, gain, limit = scaling[0], 1 / scaling[1], scaling[2]
+    channels, depth, height, width = image.shape
+    first, end = share(task, tasks, depth)
+    for z in range(first, end):
+        for y in range(height):
+            for field in range(arena.shape[2] if clear else 0):
+                for x in range(arena.shape[3]):
+                    arena[z, y, field, x] = 0
+            for channel in range(channels):
+                for target in targets:
+                    for x in range(width):
+                        value = image[channel, z, y, x]
+                        scaled = min(max((value - centre) * gain, -limit), limit)
+                        arena[z, y, target + channel, x] = scaled if abs(value) < np.inf else 0.0
+                for x in range(width if valid >= 0 else 0):
+                    arena[z, y, valid + channel, x] = abs(image[channel, z, y, x]) < np.inf
+
+
+@Kernel
+def store(task: int, tasks: int, arena: Any, image: Any, scaling: Any, out: Any) -> None:
+    """Write `u` in the image's units. A pixel that still equals `f` is copied, bit for bit."""
+    centre, unit = scaling[0], scaling[1]
+    channels, depth, height, width = image.shape
+    first, end = share(task, tasks, depth)
+    for z in range(first, end):
+        for y in range(height):
+            for channel in range(channels):
+                for x in range(width):
+                    f, u = arena[z, y, channel, x], arena[z, y, channels + channel, x]
+                    value = image[channel, z, y, x]
+                    out[channel, z, y, x] = value if u == f else u * unit + centre

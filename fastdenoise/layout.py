@@ -1,0 +1,265 @@
+"""Checks an array, lays it out for the solvers, and gives the result the array's own form."""
+
+import math
+import numbers
+import sys
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fastdenoise import models, resources
+from fastdenoise.options import Options
+from fastdenoise.solvers import cost
+from fastdenoise.solvers.problem import Stack
+
+MOST_AUTO_CHANNELS = 4
+# Kernels work on 16 pixels of a row at once, and threads share out the first axis.
+SHORT_ROW, SHALLOW = 32, 64
+
+
+def float_type(dtype: Any) -> np.dtype:
+    """The type of the result for an image of `dtype`."""
+    dtype = np.dtype(dtype)
+    if dtype.kind == "c":
+        raise TypeError("the image is complex; denoise its real and imaginary parts separately")
+    if dtype.kind not in "fiub":
+        raise TypeError(f"the image must hold real numbers, but its dtype is {dtype}")
+    return np.dtype(np.float64 if dtype.itemsize > (4 if dtype.kind == "f" else 2) else np.float32)
+
+
+def as_array(image: Any) -> np.ndarray:
+    if isinstance(image, str | bytes) or hasattr(image, "__fspath__"):
+        raise TypeError("the image must be an array; read a file with fastdenoise.io.read first")
+    return image if isinstance(image, np.ma.MaskedArray) else np.asarray(image)
+
+
+def like(original: Any, result: Any) -> Any:
+    """`result` with the mask of a masked array, or the labels of an xarray."""
+    if isinstance(original, np.ma.MaskedArray):
+        return np.ma.MaskedArray(result, np.ma.getmaskarray(original).copy())
+    return original.copy(data=result) if is_labelled(original) else result
+
+
+def is_labelled(image: Any) -> bool:
+    return "xarray" in sys.modules and isinstance(image, sys.modules["xarray"].DataArray)
+
+
+def cast_into(out: np.ndarray, values: np.ndarray, original: np.ndarray) -> None:
+    """Copy `values`, rounded and clipped if `out` holds integers. `original` is the input."""
+    if out.dtype.kind == "f":
+        out[...] = values
+        return
+    limits = np.iinfo(out.dtype)
+    rounded = np.rint(values, dtype=float_type(np.result_type(out.dtype, values.dtype)))
+    # The largest 64-bit integers round up as floats, and would wrap.
+    top = float(limits.max) if limits.bits < 64 else np.nextafter(float(limits.max), 0)
+    whole = np.clip(rounded, limits.min, top, out=rounded).astype(out.dtype)
+    if limits.bits == 64 and original.dtype == out.dtype:
+        np.copyto(whole, original, where=values == original)
+    out[...] = whole
+
+
+def _axis(name: str, axis: Any, ndim: int) -> int:
+    if isinstance(axis, bool) or not isinstance(axis, numbers.Integral):
+        raise TypeError(f"{name} takes whole numbers, not {axis!r}")
+    if not -ndim <= int(axis) < ndim:
+        raise ValueError(f"{name} is {axis}, but the image has only {ndim} axes")
+    return int(axis) % ndim
+
+
+def _spacing(given: Any, axes: list[int]) -> dict[int, float]:
+    sizes = np.ones(len(axes)) if given is None else np.atleast_1d(np.asarray(given, float))
+    if sizes.shape != (len(axes),):
+        raise ValueError(f"spacing needs {len(axes)} sizes, one per spatial axis, not {given!r}")
+    if not (np.isfinite(sizes) & (sizes > 0)).all():
+        raise ValueError(f"spacing must be positive and finite, not {given!r}")
+    return dict(zip(axes, sizes.tolist(), strict=True))
+
+
+def _solver_order(shape: tuple[int, ...], spatial: list[int]) -> list[int]:
+    order = [axis for axis in spatial if shape[axis] > 1] or spatial[-1:]
+    if len(order) > 3:
+        raise ValueError(
+            f"an image of shape {shape} has {len(order)} spatial axes, and 3 is the most; "
+            "name the others with batch_axes or channel_axis"
+        )
+    if shape[order[-1]] < SHORT_ROW:
+        longest = max(reversed(order), key=lambda axis: shape[axis])
+        if shape[longest] >= 2 * SHORT_ROW:
+            order = [*(axis for axis in order if axis != longest), longest]
+    if len(order) == 3 and shape[order[0]] < min(SHALLOW, shape[order[1]] / 2):
+        order[:2] = order[1::-1]
+    return order
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The role of each axis. `space` is the spatial axes that count, in the solvers' order."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    batch: tuple[int, ...]
+    channel: int | None
+    space: tuple[int, ...]
+    spacing: tuple[float, ...]
+    color: str
+
+    @classmethod
+    def of(cls, image: Any, options: Options) -> "Layout":
+        """`image` need only have a shape and a dtype."""
+        shape, dtype, ndim = tuple(image.shape), float_type(image.dtype), len(image.shape)
+        if not ndim:
+            raise ValueError("the image is a single number; it needs at least one axis")
+        if 0 in shape:
+            raise ValueError(f"the image is empty: its shape is {shape}")
+        given: Any = options.batch_axes
+        named = given if np.iterable(given) else () if given is None else (given,)
+        batch = sorted(_axis("batch_axes", axis, ndim) for axis in named)
+        if options.channel_axis == "auto":
+            found = ndim - len(batch) >= 3 and ndim - 1 not in batch
+            channel = ndim - 1 if found and shape[-1] <= MOST_AUTO_CHANNELS else None
+        elif options.channel_axis is None:
+            channel = None
+        else:
+            channel = _axis("channel_axis", options.channel_axis, ndim)
+        if len({*batch, channel}) <= len(batch):
+            raise ValueError("batch_axes and channel_axis name an axis twice")
+        spatial = [axis for axis in range(ndim) if axis not in (*batch, channel)]
+        if not spatial:
+            raise ValueError("batch_axes and channel_axis leave no spatial axis to denoise along")
+        channels = 1 if channel is None else shape[channel]
+        if options.color == "rgb" and channels != 3:
+            raise ValueError(f'color="rgb" needs 3 channels, not {channels}; see channel_axis')
+        color = options.color or ("rgb" if channels == 3 else "separate")
+        sizes, space = _spacing(options.spacing, spatial), _solver_order(shape, spatial)
+        finest = min(sizes[axis] for axis in space)
+        spacing = tuple(sizes[axis] / finest for axis in space)
+        color = color if channels > 1 else "separate"
+        return cls(shape, dtype, tuple(batch), channel, tuple(space), spacing, color)
+
+    @property
+    def channels(self) -> int:
+        return 1 if self.channel is None else self.shape[self.channel]
+
+    @property
+    def spatial(self) -> list[int]:
+        """All spatial axes, in the image's order."""
+        return [axis for axis in range(len(self.shape)) if axis not in (*self.batch, self.channel)]
+
+    @property
+    def stacked(self) -> tuple[int, ...]:
+        """The shape as (item, channel, *space)."""
+        items = math.prod(self.shape[axis] for axis in self.batch)
+        return (items, self.channels, *(self.shape[axis] for axis in self.space))
+
+    def _by_channel(self, array: np.ndarray) -> np.ndarray:
+        """A view as (channel, *batch, *space)."""
+        leading = [] if self.channel is None else [self.channel]
+        unused = [axis for axis in self.spatial if axis not in self.space]
+        view = array.transpose(*leading, *self.batch, *self.space, *unused)
+        view = view[(..., *[0] * len(unused))]
+        return view if leading else view[None]
+
+    def stack(self, array: np.ndarray, dtype: Any, copy: bool = False) -> np.ndarray:
+        """`array` as contiguous (item, channel, *space); a view where that can be."""
+        source = self._by_channel(array)
+        view = np.moveaxis(source, 0, len(self.batch))
+        if view.dtype == dtype and view.flags.c_contiguous and view.flags.aligned and not copy:
+            return view.reshape(self.stacked)
+        stacked = np.empty(view.shape, dtype)
+        # Channel by channel, or NumPy's inner loop would run over three values.
+        for target, channel in zip(np.moveaxis(stacked, len(self.batch), 0), source, strict=True):
+            target[...] = channel
+        return stacked.reshape(self.stacked)
+
+    def unstack(self, stacked: np.ndarray) -> np.ndarray:
+        """The inverse of `stack`, in C order."""
+        order = [*self.batch, *([] if self.channel is None else [self.channel]), *self.space]
+        if order == sorted(order):
+            return stacked.reshape(self.shape)
+        array = np.empty(self.shape, stacked.dtype)
+        for index, target in enumerate(self._by_channel(array)):
+            target[...] = stacked[:, index].reshape(target.shape)
+        return array
+
+    def expand(self, name: str, array: Any) -> Any:
+        """A view of per-pixel values in the image's shape; channels and batch axes may be absent."""
+        for absent in ([], [self.channel], [*self.batch], [*self.batch, self.channel]):
+            kept = tuple(n for axis, n in enumerate(self.shape) if axis not in absent)
+            if tuple(array.shape) == kept:
+                index = tuple(None if a in absent else slice(None) for a in range(len(self.shape)))
+                return np.broadcast_to(array[index], self.shape)
+        raise ValueError(f"{name} has shape {array.shape}, but the image has shape {self.shape}")
+
+    def check_model(self, model: models.Model | None) -> None:
+        for part in models.parts(model) if model else ():
+            if self.color == "coupled" and not part.couples:
+                raise ValueError(
+                    f'{type(part).__name__} cannot couple channels; use color="separate"'
+                )
+            for name, values in models.per_channel(part).items():
+                if len(values) != self.channels:
+                    raise ValueError(
+                        f"{name} has {len(values)} values, but the image has "
+                        f"{self.channels} channel(s)"
+                    )
+                if self.color == "coupled" and isinstance(part, models.Squared):
+                    raise ValueError(f'color="coupled" takes one {name} for all channels')
+
+    def needs(self, model: models.Model | None) -> int:
+        """About the most bytes that a solve allocates."""
+        return cost.peak_bytes(self.stacked, self.dtype.itemsize, self.color, model)
+
+
+def missing_pixels(image: np.ndarray, layout: Layout, mask: Any) -> np.ndarray | None:
+    """The pixels that `mask` or a masked array marks, in the image's shape."""
+    marked = np.ma.getmaskarray(image) if np.ma.is_masked(image) else None
+    if mask is None:
+        return marked
+    mask = np.asarray(mask)
+    if mask.dtype.kind not in "biuf":
+        raise TypeError(f"mask must hold truth values, but its dtype is {mask.dtype}")
+    given = layout.expand("mask", mask.astype(bool, copy=False))
+    return given if marked is None else given | marked
+
+
+def check_out(out: Any, shape: tuple[int, ...]) -> None:
+    if not isinstance(out, np.ndarray):
+        raise TypeError(f"out must be a NumPy array, not {type(out).__name__}; see denoise_large")
+    if out.shape != shape:
+        raise ValueError(f"out has shape {out.shape}, but the image has shape {shape}")
+    if out.dtype.kind not in "fiu":
+        raise TypeError(f"out must hold floats or integers, but its dtype is {out.dtype}")
+    if not out.flags.writeable:
+        raise ValueError("out is read-only; pass a writable array")
+
+
+def prepare(
+    image: Any, options: Options, model: models.Model | None = None, solving: bool = True
+) -> tuple[Layout, Stack]:
+    """Check all that concerns `image`, before any work, and lay it out."""
+    # A lazy array's size is known without reading it.
+    image = (
+        image if hasattr(image, "shape") and hasattr(image, "__dask_graph__") else as_array(image)
+    )
+    layout = Layout.of(image, options)
+    layout.check_model(model)
+    if options.out is not None:
+        check_out(options.out, layout.shape)
+    needed = layout.needs(model) if solving else math.prod(layout.shape) * layout.dtype.itemsize
+    if needed > (available := resources.memory()):
+        raise MemoryError(
+            f"an image of shape {layout.shape} needs about {resources.format_bytes(needed)} of "
+            f"memory, and there are {resources.format_bytes(available)}; use denoise_large"
+        )
+    image = as_array(image)
+    per_pixel = {
+        name: layout.stack(layout.expand(name, values), bool if name == "trusted" else layout.dtype)
+        for name, values in models.per_pixel(model).items()
+    }
+    missing = missing_pixels(image, layout, options.mask)
+    images = layout.stack(np.ma.getdata(image), layout.dtype, copy=missing is not None)
+    if missing is not None:
+        np.copyto(images, np.nan, where=layout.stack(missing, bool))
+    return layout, Stack(images, layout.spacing, layout.color, options, per_pixel)

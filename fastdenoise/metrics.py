@@ -1,0 +1,73 @@
+"""Image quality scores, equal to scikit-image's at its default settings."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+_WINDOW = 7
+
+
+def _pair(a: Any, b: Any, data_range: float | None) -> tuple[np.ndarray, np.ndarray, float]:
+    a, b = np.asanyarray(a), np.asanyarray(b)
+    if a.shape != b.shape or not a.size:
+        raise ValueError(
+            f"the images must have one shape and some pixels, not {a.shape} and {b.shape}"
+        )
+    if data_range is None:
+        if a.dtype.kind not in "iu":
+            raise ValueError("a float image has no natural range; give data_range, such as 1")
+        data_range = np.iinfo(a.dtype).max - (np.iinfo(a.dtype).min if a.min() < 0 else 0)
+    if not 0 < data_range < math.inf:
+        raise ValueError(f"data_range must be positive and finite, not {data_range}")
+    a, b = (np.ma.filled(image.astype(float), np.nan) for image in (a, b))
+    a, b = (np.where(np.isfinite(image), image, np.nan) for image in (a, b))
+    return a, b, float(data_range)
+
+
+def _mean(values: np.ndarray) -> float:
+    present = values[~np.isnan(values)]
+    if not present.size:
+        raise ValueError("the images have too few pixels with data in common")
+    return float(present.mean())
+
+
+def psnr(reference: Any, image: Any, data_range: float | None = None) -> float:
+    """The peak signal-to-noise ratio in dB, over the pixels that have data in both."""
+    a, b, peak = _pair(reference, image, data_range)
+    error = _mean(((a - b) / peak) ** 2)
+    return -10 * math.log10(error) if error else math.inf
+
+
+def _box_mean(values: np.ndarray) -> np.ndarray:
+    for axis in range(values.ndim):
+        lines = np.moveaxis(values, axis, 0)
+        count = len(lines) - _WINDOW + 1
+        total = sum((lines[i : i + count] for i in range(1, _WINDOW)), lines[:count])
+        values = np.moveaxis(total / _WINDOW, 0, axis)
+    return values
+
+
+def ssim(
+    reference: Any,
+    image: Any,
+    data_range: float | None = None,
+    channel_axis: int | str | None = "auto",
+) -> float:
+    """The mean structural similarity (Wang et al.) over all whole windows of 7 pixels a side."""
+    a, b, peak = _pair(reference, image, data_range)
+    if isinstance(channel_axis, str):
+        channel_axis = -1 if a.ndim >= 3 and a.shape[-1] <= 4 else None
+    if channel_axis is not None:
+        pairs = zip(np.moveaxis(a, channel_axis, 0), np.moveaxis(b, channel_axis, 0), strict=True)
+        return float(np.mean([ssim(x, y, peak, None) for x, y in pairs]))
+    if min(a.shape) < _WINDOW:
+        raise ValueError(f"SSIM needs {_WINDOW} pixels along each axis, but the shape is {a.shape}")
+    a, b = a / peak, b / peak
+    mean_a, mean_b = _box_mean(a), _box_mean(b)
+    unbiased = 1 / (1 - _WINDOW**-a.ndim)
+    power, cross = mean_a**2 + mean_b**2, mean_a * mean_b
+    variances = unbiased * (_box_mean(a * a + b * b) - power)
+    covariance = unbiased * (_box_mean(a * b) - cross)
+    brightness = (2 * cross + 0.01**2) / (power + 0.01**2)
+    return _mean(brightness * (2 * covariance + 0.03**2) / (variances + 0.03**2))

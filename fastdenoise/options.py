@@ -1,0 +1,101 @@
+"""The options that travel with a solve, and what comes back from it."""
+
+import functools
+import math
+import numbers
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from fastdenoise.models import Model
+from fastdenoise.parameters import check_choice, check_count
+
+
+class ConvergenceWarning(UserWarning):
+    """A solver ran out of iterations before it reached `tol`."""
+
+
+class Iterate:
+    """What a callback is given: `iteration`, counted from 1, and the `image` so far."""
+
+    def __init__(self, iteration: int, render: Callable[[], Any]) -> None:
+        self.iteration, self._render = iteration, render
+
+    @functools.cached_property
+    def image(self) -> Any:
+        """A copy of the current image. Read it during the callback."""
+        return self._render()
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keyword arguments of `solve`, which documents them."""
+
+    channel_axis: int | str | None = "auto"
+    batch_axes: int | Sequence[int] = ()
+    spacing: Sequence[float] | None = None
+    color: str | None = None
+    mask: Any = None
+    boundary: str = "reflect"
+    tol: float | None = None
+    max_iter: int | None = None
+    stop: str = "auto"
+    threads: int | None = None
+    out: Any = None
+    progress: bool = False
+    callback: Callable[[Iterate], Any] | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("boundary", self.boundary, ("reflect", "periodic"))
+        check_choice("stop", self.stop, ("auto", "change"))
+        check_choice("color", self.color, (None, "rgb", "coupled", "separate"))
+        for name in ("max_iter", "threads"):
+            if getattr(self, name) is not None:
+                check_count(name, getattr(self, name))
+        tol = self.tol
+        if tol is not None and not (isinstance(tol, numbers.Real) and 0 <= float(tol) < math.inf):
+            raise ValueError(f"tol must be a finite number of at least 0, not {tol!r}")
+        if self.callback is not None and not callable(self.callback):
+            raise TypeError(f"callback must be callable, not {self.callback!r}")
+
+    @classmethod
+    def parse(cls, given: dict[str, Any], only: Sequence[str] | None = None) -> "Options":
+        """Options from keyword arguments, which must be among `only`."""
+        known = only or [entry.name for entry in fields(cls)]
+        if unknown := sorted(set(given) - set(known)):
+            hint = " (it belongs to the model, as in TV(weight=0.1))" * (unknown[0] == "weight")
+            raise TypeError(
+                f"unknown option {unknown[0]!r}{hint}; the options are {', '.join(known)}"
+            )
+        return cls(**given)
+
+
+# The options that say how to read an array.
+AXIS_OPTIONS = ("channel_axis", "batch_axes", "spacing", "color", "mask", "threads")
+
+
+@dataclass(frozen=True)
+class Result:
+    """What `solve` returns.
+
+    Attributes
+    ----------
+    image : ndarray
+    model : Model
+        With every parameter filled in; passing it back gives the same image.
+    iterations : int
+        The most that any channel or batch item took.
+    converged : bool
+        Whether all of them reached `tol`.
+    objective : float
+        The model's objective at `image`, summed over channels and batch items.
+    error_bound : float or None
+        For TV and TV2, a proven bound on the RMS distance from the exact minimiser.
+    """
+
+    image: Any = field(repr=False)
+    model: Model
+    iterations: int
+    converged: bool
+    objective: float
+    error_bound: float | None

@@ -1,0 +1,1 @@
+"""The Python drivers that run the kernels on one image."""

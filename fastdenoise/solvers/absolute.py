@@ -1,0 +1,144 @@
+"""L1TV: Algorithms 1 to 4 of Micchelli et al., and FTVd."""
+
+import math
+
+import numpy as np
+
+from fastdenoise import models
+from fastdenoise.kernels import operators
+from fastdenoise.kernels.absolute import FixedPoint
+from fastdenoise.kernels.admm import Splitting
+from fastdenoise.kernels.scheme import Scheme, Term
+from fastdenoise.solvers import admm, detector, pyramid, stopping
+from fastdenoise.solvers.grid import Grid
+from fastdenoise.solvers.problem import Outcome, Problem
+from fastdenoise.solvers.u_step import UStep
+
+# The paper's α is for this span of intensities, and its β for this ‖B‖².
+PAPER_RANGE, PAPER_NORM = 255, 8
+TOL, MAX_ITER = 1e-4, 5000
+FTVD_RULE = stopping.Rule(tol=1e-4, max_iter=MAX_ITER)
+# Algorithms 1 and 3 have reached their jitter when a period shrinks the change by less than this.
+PLATEAU = 0.97
+
+
+def terms(model: models.L1TV) -> tuple[Term, ...]:
+    return tuple(Term(operator, model.isotropic) for operator in model.operator.split("+"))
+
+
+def free_pixels(problem: Problem, model: models.L1TV) -> np.ndarray | None:
+    """The pixels that may change. `problem.out` gets a first guess at them."""
+    if problem.per_pixel is not None:
+        known = problem.per_pixel & np.isfinite(problem.image)
+        guess = known.any() and not known.all()
+        problem.out[...] = (
+            pyramid.fill(np.where(known, problem.image, np.nan)) if guess else problem.image
+        )
+        return ~problem.per_pixel
+    if model.detect:
+        return detector.repair(problem.image, problem.out, model)
+    return None
+
+
+def set_bounds(grid: Grid, bounds: tuple[float, float] | None) -> None:
+    low, high = bounds or (-math.inf, math.inf)
+    grid.set(low=grid.intensity(low), high=grid.intensity(high))
+
+
+def _grid(scheme: Scheme, problem: Problem, model: models.L1TV, free: np.ndarray | None) -> Grid:
+    grid = Grid(scheme, problem, model.data_range)
+    set_bounds(grid, model.bounds)
+    if free is not None:
+        grid.assign("free", free)
+        grid.load(problem.out, "u")
+    return grid
+
+
+def _fixed_point(grid: Grid, model: models.L1TV) -> Outcome:
+    """Each cycle takes the last iteration's dual step and then this one's primal step."""
+    start, maximum = model.alphas
+    norm = sum(operators.norm_squared(t.operator, grid.problem.spacing) for t in terms(model))
+    level, envelope = grid.length(model.data_range / PAPER_RANGE), model.solver == "envelope"
+    doublings = math.ceil(math.log2(maximum / start))
+    last_change = math.inf
+
+    def reaches(iterations: np.ndarray) -> np.ndarray:
+        """1/α."""
+        doubled = 2.0 ** np.clip(iterations // model.period, 0, doublings)
+        return np.asarray(level / np.minimum(start * doubled, maximum))
+
+    def advance(done: int, count: int) -> float:
+        nonlocal last_change
+        k = np.arange(done + 1, done + count + 1)
+        reach, before, earlier = reaches(k), reaches(k - 1), reaches(k - 2)
+        step = reach * model.weight
+        if envelope:
+            tables = {"dual_step": 2 / (norm * step), "step": step}
+        else:
+            # The multiplier is kept times β, so it is rescaled whenever β doubles.
+            dual_step = np.where(k > 1, PAPER_NORM / norm / before, 0)
+            tables = {
+                "dual_step": dual_step,
+                "keep": earlier / before,
+                "step": step * before / reach,
+            }
+        grid.set(knee=norm * step[-1] / 2 if envelope else 0)
+        sums = grid.run(
+            ("dual", "primal"), count - 1, ("dual", "measured_primal"), reach=reach, **tables
+        )
+        excess = stopping.change_excess(grid, sums, rule.tol)
+        if envelope or grid.problem.options.stop == "change" or (k[-1] - rule.first) % model.period:
+            return excess
+        settled = k[-1] > rule.first and sums["change"] > PLATEAU**2 * last_change
+        last_change = sums["change"]
+        return 0.0 if settled else excess
+
+    first = (doublings + 1) * model.period
+    rule = stopping.Rule(TOL, MAX_ITER, first, lambda _done, _excess: model.period, first)
+    rule = rule.given(grid.problem)
+    outcome = stopping.iterate(grid, rule, advance)
+    sums = grid.run(("objective",))
+    return outcome._replace(
+        objective=(sums["fidelity"] + model.weight * sums["penalty"]) * grid.unit
+    )
+
+
+def configure_ftvd(grid: Grid, model: models.L1TV) -> float:
+    """FTVd's thresholds, 1/5 and 1/20 of the range. Returns the u-step's multiple of ∇ᵀ∇."""
+    reach = model.data_range / 20 / max(model.weight, 1)
+    rho = model.weight / (model.data_range / 5)
+    laplacian = admm.configure(
+        grid, [admm.Split(t, model.weight, rho) for t in terms(model)], 1 / reach
+    )
+    grid.set(
+        reach=grid.length(reach), **{f"weight{t}": model.weight for t in grid.scheme.term_indices}
+    )
+    return laplacian
+
+
+def ftvd_objective(grid: Grid) -> float:
+    sums = grid.run(("constrain", "objective"))
+    return (sums["fidelity"] + sums["penalty"]) * grid.unit
+
+
+def solve(problem: Problem, model: models.L1TV) -> Outcome:
+    free = free_pixels(problem, model)
+    trusting, geometry = free is not None, problem.geometry
+    if model.weight == 0:
+        problem.out[...] = problem.image
+        outcome = Outcome(0, True, 0.0)
+    elif model.solver == "admm":
+        grid = _grid(Splitting(geometry, terms(model), "absolute", trusting), problem, model, free)
+        u_step = UStep(grid, configure_ftvd(grid, model))
+        outcome = admm.run(grid, u_step, FTVD_RULE.given(problem), warm=True)
+        outcome = outcome._replace(objective=ftvd_objective(grid))
+        grid.store()
+    else:
+        scheme = FixedPoint(geometry, terms(model), trusting, model.solver == "fixed-point")
+        grid = _grid(scheme, problem, model, free)
+        outcome = _fixed_point(grid, model)
+        grid.store()
+    if model.bounds:
+        # The way back from the unit scale rounds.
+        np.clip(problem.out, *model.bounds, out=problem.out, where=True if free is None else free)
+    return outcome

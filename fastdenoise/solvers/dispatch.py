@@ -1,0 +1,151 @@
+"""Takes a stack apart into single problems, and gives each to its model's solver."""
+
+import dataclasses
+import math
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from fastdenoise import models
+from fastdenoise.kernels import threads
+from fastdenoise.solvers import absolute, admm, deblur, dual, reweighted, transforms
+from fastdenoise.solvers.problem import Outcome, Problem, Stack
+
+Solver = Callable[[Problem, Any], Outcome]
+# Told of (new iterations, the problem's total, a function that copies the stack's result so far).
+Watch = Callable[[int, int, Callable[[], np.ndarray]], bool]
+
+SOLVERS: dict[type, Solver] = {
+    **dict.fromkeys(admm.SPLITS, admm.solve),
+    models.TV: dual.solve,
+    models.TV2: dual.solve,
+    models.SCAD: reweighted.solve_scad,
+    models.SATV: reweighted.solve_satv,
+    models.L1TV: absolute.solve,
+}
+# Chroma has less detail than luma, so one weight is worth this much more there.
+CHROMA_GAIN = 2.0
+# Up to this many pixels, a thread for each image beats all threads on one.
+SMALL_IMAGE = 2**18
+
+
+def combine(outcomes: Sequence[Outcome]) -> Outcome:
+    errors = [outcome.squared_error for outcome in outcomes]
+    return Outcome(
+        max(outcome.iterations for outcome in outcomes),
+        all(outcome.converged for outcome in outcomes),
+        sum(outcome.objective for outcome in outcomes),
+        None if None in errors else sum(error or 0.0 for error in errors),
+        any(outcome.interrupted for outcome in outcomes),
+    )
+
+
+def _is_idle(problem: Problem, model: Any, low: float, high: float) -> bool:
+    """Whether the image is its own minimiser."""
+    bounds = getattr(model, "bounds", None)
+    if bounds and low <= high and not (bounds[0] <= low and high <= bounds[1]):
+        return False
+    return not low < high or (model.weight == 0 and problem.psf is None)
+
+
+def _solve_one(problem: Problem, model: Any) -> Outcome:
+    image, out = problem.image, problem.out
+    low, high, valid = float(image.min()), float(image.max()), None
+    if not (math.isfinite(low) and math.isfinite(high)):
+        valid = np.isfinite(image)
+        low = float(image.min(where=valid, initial=math.inf))
+        high = float(image.max(where=valid, initial=-math.inf))
+    if _is_idle(problem, model, low, high):
+        out[...] = image
+        return Outcome(0, True, 0.0, 0.0 if SOLVERS[type(model)] is dual.solve else None)
+    solver = SOLVERS[type(model)] if problem.psf is None else deblur.solve
+    outcome = solver(dataclasses.replace(problem, masked=valid is not None), model)
+    if valid is not None:
+        np.copyto(out, image, where=~valid)
+    return outcome
+
+
+def each_problem(
+    stack: Stack, solver: Callable[[Problem, int], Outcome], watch: Watch | None, array: str = ""
+) -> tuple[np.ndarray, Outcome]:
+    """Call `solver(problem, channel)` on every image, with the per-pixel `array` of that name."""
+    images, halt = stack.images, threading.Event()
+    out = images.copy() if stack.options.callback else np.empty_like(images)
+    width = images.shape[1] if stack.color == "coupled" else 1
+    places = [(i, c) for i in range(len(images)) for c in range(0, images.shape[1], width)]
+
+    def report(new: int, total: int, store: Callable[[], None]) -> bool:
+        def render() -> np.ndarray:
+            store()
+            return np.where(np.isfinite(images), out, images)
+
+        return halt.is_set() or bool(watch and watch(new, total, render))
+
+    def run(place: tuple[int, int]) -> Outcome:
+        part = place[0], slice(place[1], place[1] + width)
+        values = stack.per_pixel[array][part] if array in stack.per_pixel else None
+        problem = Problem(
+            images[part], out[part], stack.spacing, stack.options, False, values, report, stack.psf
+        )
+        return solver(problem, place[1])
+
+    def run_alone(place: tuple[int, int]) -> Outcome:
+        with threads.limit(1):
+            return run(place)
+
+    workers, pixels = threads.allowed(), images.size // len(places)
+    few = len(places) < workers * (1 if threads.worthwhile(pixels) == 1 else 4)
+    if workers == 1 or few or pixels > SMALL_IMAGE or stack.options.callback:
+        return out, combine([run(place) for place in places])
+    pool = ThreadPoolExecutor(workers)
+    try:
+        return out, combine(list(pool.map(run_alone, places)))
+    finally:
+        halt.set()
+        pool.shutdown(cancel_futures=True)
+
+
+def _transformed(
+    stack: Stack,
+    change: transforms.Opponent | transforms.Anscombe,
+    run: Callable[[Stack, Watch | None], tuple[np.ndarray, Outcome]],
+    watch: Watch | None,
+) -> tuple[np.ndarray, Outcome]:
+    def relay(new: int, total: int, render: Callable[[], np.ndarray]) -> bool:
+        return bool(watch and watch(new, total, lambda: change.undo(render())))
+
+    out, outcome = run(stack.holding(change.changed), relay)
+    return change.undo(out), outcome
+
+
+def _by_channel(stack: Stack, model: Any, watch: Watch | None) -> tuple[np.ndarray, Outcome]:
+    shared = not isinstance(model.weight, tuple)
+    chroma = CHROMA_GAIN if shared and stack.color == "rgb" else 1.0
+    if isinstance(model.weight, np.ndarray):
+        model = model.replace(weight=1.0)
+    each = [models.for_channel(model, channel) for channel in range(stack.images.shape[1])]
+    each[1:] = [one.replace(weight=one.weight * chroma) for one in each[1:]]
+    array = "trusted" if isinstance(model, models.L1TV) else "weight"
+    return each_problem(stack, lambda problem, c: _solve_one(problem, each[c]), watch, array)
+
+
+def solve(stack: Stack, model: Any, watch: Watch | None = None) -> tuple[np.ndarray, Outcome]:
+    """The result for a model with all its parameters, in the stack's layout."""
+    if isinstance(model, models.Mixed):
+        repaired, first = solve(stack, model.impulses, watch)
+        out, then = solve(stack.holding(repaired), model.model, watch)
+        return out, combine([first, then])._replace(objective=then.objective)
+    if isinstance(model, models.Stabilized):
+        even = transforms.Anscombe(stack.images, model)
+        out, outcome = _transformed(stack, even, lambda s, w: solve(s, model.model, w), watch)
+        return out, outcome._replace(squared_error=None)
+    if isinstance(model, models.L1TV):
+        # An impulse hits one channel, and a change of basis would spread it to the others.
+        return _by_channel(stack.holding(stack.images, "separate"), model, watch)
+    if stack.color == "rgb":
+        basis = transforms.Opponent(stack.images)
+        return _transformed(stack, basis, lambda s, w: _by_channel(s, model, w), watch)
+    return _by_channel(stack, model, watch)

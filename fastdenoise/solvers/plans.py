@@ -1,0 +1,116 @@
+"""pyFFTW plans that compiled code can run: cached, shared between threads, and remembered."""
+
+import collections
+import contextlib
+import ctypes
+import functools
+import json
+import os
+import platform
+import threading
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fastdenoise import resources
+
+PLANNING_SECONDS = 0.25
+# A plan pins the two arrays that it was made with.
+CACHE_BYTES = 64 * 2**20
+CACHE_PLANS = 32
+
+
+class _PlanObject(ctypes.Structure):
+    """The start of a `pyfftw.FFTW`, as declared in the pyfftw.pxd that pyFFTW installs."""
+
+    _fields_ = (
+        ("header", ctypes.c_byte * object.__basicsize__),
+        *((name, ctypes.c_void_p) for name in ("methods", "planner", "execute", "destroy")),
+        *((name, ctypes.c_void_p) for name in ("set_threads", "plan", "array", "data")),
+    )
+
+
+class Plans:
+    """Forward and backward complex transforms over all axes of `shape`, not normalised.
+
+    `addresses` holds FFTW's execute function and the two plans. That function takes its arrays as
+    arguments and is thread-safe, so any number of threads can run one plan on their own buffers.
+    """
+
+    def __init__(self, shape: tuple[int, ...], dtype: np.dtype) -> None:
+        import pyfftw
+
+        source, target = (pyfftw.empty_aligned(shape, dtype, n=64) for _ in range(2))
+        self.nbytes = 2 * source.nbytes
+        # Threaded plans can hang after a fork, and the kernels have their own threads.
+        self._plans = [
+            pyfftw.FFTW(
+                source,
+                target,
+                axes=tuple(range(len(shape))),
+                direction=direction,
+                flags=("FFTW_MEASURE", "FFTW_DESTROY_INPUT"),
+                threads=1,
+                planning_timelimit=PLANNING_SECONDS,
+            )
+            for direction in ("FFTW_FORWARD", "FFTW_BACKWARD")
+        ]
+        forward, backward = (_PlanObject.from_address(id(plan)) for plan in self._plans)
+        if (forward.array, forward.data) != (id(source), source.ctypes.data):
+            raise RuntimeError(
+                f"pyFFTW {pyfftw.__version__} lays out its plans in a way that fastdenoise does "
+                "not know; install pyfftw 0.15"
+            )
+        self.addresses = np.array([forward.execute, forward.plan, backward.plan], np.intp)
+
+
+_cache: collections.OrderedDict[Any, Plans] = collections.OrderedDict()
+# pyFFTW sets time limits and wisdom outside its own planner lock.
+_lock = threading.Lock()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
+    )
+
+
+def wisdom_file() -> Path:
+    """Wisdom suits one kind of processor, and a cluster's nodes may share a cache folder."""
+    from llvmlite import binding
+
+    return (
+        resources.cache_folder() / f"wisdom-{platform.machine()}-{binding.get_host_cpu_name()}.json"
+    )
+
+
+def _recall_wisdom() -> None:
+    import pyfftw
+
+    with contextlib.suppress(OSError, ValueError, TypeError, AttributeError, IndexError):
+        pyfftw.import_wisdom([text.encode() for text in json.loads(wisdom_file().read_bytes())])
+
+
+def get(shape: tuple[int, ...], real: np.dtype) -> Plans:
+    """The plans for `shape` in the precision of `real`. Hold the result while it is in use."""
+    import pyfftw
+
+    key = (shape, np.result_type(real, np.complex64))
+    with _lock:
+        if key not in _cache:
+            _recall_wisdom()
+            known = pyfftw.export_wisdom()
+            _cache[key] = Plans(*key)
+            if (wisdom := pyfftw.export_wisdom()) != known:
+                texts = [text.decode() for text in wisdom]
+                resources.save_to_cache(wisdom_file(), json.dumps(texts).encode())
+        _cache.move_to_end(key)
+        plans = _cache[key]
+        while len(_cache) > CACHE_PLANS or sum(p.nbytes for p in _cache.values()) > CACHE_BYTES:
+            _cache.popitem(last=False)
+    return plans
+
+
+@functools.cache
+def fast_lengths() -> list[int]:
+    """Lengths that FFTW transforms quickly, in rising order."""
+    return sorted(odd << shift for odd in (1, 3, 5) for shift in range(3, 31))

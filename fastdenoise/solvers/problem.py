@@ -1,0 +1,66 @@
+"""What the solvers are given, and what they answer."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from fastdenoise.kernels.scheme import Geometry
+from fastdenoise.options import Options
+
+
+@dataclass(frozen=True)
+class Problem:
+    """`image` and `out` are separate contiguous float arrays, as (channel, *space).
+
+    Missing pixels are not finite, and `masked` says whether there are any. `per_pixel` is the
+    model's array of weights or trusted pixels, laid out like the image. `report` is told of
+    finished iterations as (new, total, a function that updates `out`) and returns True to stop.
+    """
+
+    image: np.ndarray
+    out: np.ndarray
+    spacing: tuple[float, ...]
+    options: Options
+    masked: bool = False
+    per_pixel: np.ndarray | None = None
+    report: Callable[[int, int, Callable[[], None]], bool] | None = None
+    psf: np.ndarray | None = None
+
+    @property
+    def periodic(self) -> bool:
+        return self.options.boundary == "periodic"
+
+    @property
+    def geometry(self) -> Geometry:
+        spaced = any(size != 1 for size in self.spacing)
+        return Geometry(self.image.ndim - 1, len(self.image), self.masked, spaced)
+
+
+@dataclass(frozen=True)
+class Stack:
+    """Checked images, as one contiguous float array of (item, channel, *space).
+
+    Missing pixels are not finite. `per_pixel` holds the model's arrays by name, in the same layout.
+    """
+
+    images: np.ndarray
+    spacing: tuple[float, ...]
+    color: str
+    options: Options
+    per_pixel: dict[str, np.ndarray] = field(default_factory=dict)
+    psf: np.ndarray | None = None
+
+    def holding(self, images: np.ndarray, color: str | None = None) -> "Stack":
+        return replace(self, images=images, color=color or self.color)
+
+
+class Outcome(NamedTuple):
+    """`squared_error` bounds ‖u − u*‖², where the solver can prove a bound."""
+
+    iterations: int
+    converged: bool
+    objective: float
+    squared_error: float | None = None
+    interrupted: bool = False

@@ -1,0 +1,46 @@
+"""Coarse-to-fine filling of holes, on arrays of (channel, *space) with NaN in the holes."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+
+def _halve(image: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """The mean of the known pixels in each block of two per axis."""
+    total, count = np.where(known, image, 0), known.astype(image.dtype)
+    for axis in range(1, image.ndim):
+        total, count = (_add_pairs(array, axis) for array in (total, count))
+    return np.asarray(total / np.where(count > 0, count, np.nan))
+
+
+def _add_pairs(array: np.ndarray, axis: int) -> np.ndarray:
+    array = np.moveaxis(array, axis, 0)
+    sums = array[::2].copy(order="K")
+    sums[: len(array) // 2] += array[1::2]
+    return np.moveaxis(sums, 0, axis)
+
+
+def _enlarge(coarse: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Linear interpolation between the centres of the blocks."""
+    for axis in range(coarse.ndim - 1, 0, -1):
+        index = np.arange(shape[axis])
+        own, other = (
+            np.take(coarse, i // 2, axis, mode="clip") for i in (index, index + 2 * (index % 2) - 1)
+        )
+        coarse = own + (other - own) / 4
+    return coarse
+
+
+def fill(
+    image: np.ndarray, refine: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
+) -> np.ndarray:
+    """A first guess at the holes. `refine(guess, holes)` improves each coarser level's.
+
+    Each channel must have a known pixel.
+    """
+    known = np.isfinite(image)
+    coarse = _halve(image, known)
+    if (holes := np.isnan(coarse)).any():
+        coarse = fill(coarse, refine)
+        coarse = refine(coarse, holes) if refine else coarse
+    return np.where(known, image, _enlarge(coarse, image.shape))

@@ -1,0 +1,116 @@
+"""ADMM's linear solve, (I + rho·∇ᵀ∇)x = rhs, laid out as overlapping tiles.
+
+The inverse is a filter whose tails decay geometrically. A tile with a margin in which they fall
+to rounding level therefore needs nothing from further away. The margins are filled by the
+boundary rule, so both boundaries and every width, primes included, use the same fast lengths.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fastdenoise.kernels import operators, screened
+from fastdenoise.solvers import plans
+from fastdenoise.solvers.grid import Grid, aligned
+
+# The tail that is cut off, by item size. It is relative to the change in u, not to u, and the
+# next iteration corrects it.
+TAILS = {4: 5e-5, 8: 1e-12}
+# A band of this many transformed rows of the longest length stays near the L2 cache.
+BAND_ROWS = 256
+LONGEST = 768
+
+
+class Cut(NamedTuple):
+    """An axis in tiles: `sources[tile]` is read, and `keep` results are kept after `skip`."""
+
+    sources: np.ndarray
+    keep: int
+    skip: int
+
+
+def _decay(rho: float, diagonal: np.ndarray) -> np.ndarray:
+    """The a < 1 for which diagonal + rho·(2 − z − 1/z) is a multiple of (1 − az)(1 − a/z)."""
+    return np.asarray(2 * rho / (diagonal + 2 * rho + np.sqrt(diagonal * (diagonal + 4 * rho))))
+
+
+def _period(size: int, periodic: bool) -> int:
+    return size if periodic or size == 1 else 2 * size
+
+
+def _cut(size: int, periodic: bool, tiles: int, length: int, skip: int) -> Cut:
+    keep, period = -(-size // tiles), _period(size, periodic)
+    index = (
+        np.arange(tiles)[:, None] * keep - skip + np.arange(length or keep + 2 * skip)
+    ) % period
+    return Cut(np.where(index < size, index, period - 1 - index), keep, skip)
+
+
+def _transformed_axis(size: int, periodic: bool, margin: int, longest: int) -> Cut:
+    """The cheapest tiling by fast lengths, or else one tile of a whole period, which is exact."""
+    period = _period(size, periodic)
+    choices = []
+    for length in plans.fast_lengths():
+        if 2 * margin < length <= max(longest, 8 * margin):
+            tiles = -(-size // (length - 2 * margin))
+            slowdown = 1.15 if length & (length - 1) else 1
+            choices.append((tiles * length * slowdown, tiles, length, margin))
+    if period <= max(longest, 8 * margin):
+        choices.append((period * (1 if period in plans.fast_lengths() else 3), 1, period, 0))
+    return _cut(size, periodic, *min(choices)[1:])
+
+
+class UStep:
+    """Calling it adds the solution to u, and returns its squared norm."""
+
+    def __init__(self, grid: Grid, rho: float) -> None:
+        self.grid, problem = grid, grid.problem
+        shape, periodic = grid["u"].shape[1:], problem.periodic
+        rhos = np.zeros(3)
+        rhos[list(operators.AXES[len(problem.spacing)])] = rho / np.square(problem.spacing)
+        # Tails are longest where the other axes' frequencies are zero.
+        rates = [2 * math.asinh(0.5 / math.sqrt(r)) if r else math.inf for r in rhos]
+        margins = [math.ceil(-math.log(TAILS[grid.dtype.itemsize]) / rate) for rate in rates]
+        volume = shape[1] > 1
+        longest = LONGEST // 4 if volume else LONGEST
+        rows, columns = (
+            _transformed_axis(shape[axis], periodic, margins[axis], longest) for axis in (1, 2)
+        )
+        period = _period(shape[0], periodic)
+        lead = max(1, min(margins[0], period))
+        pairs = -(-shape[0] // (2 * max(BAND_ROWS // 4 if volume else BAND_ROWS, 4 * lead)))
+        layers = _cut(shape[0], periodic, 2 * pairs, 0, lead)
+
+        tile = (rows.sources.shape[1], columns.sources.shape[1])
+        y, x = (4 * np.sin(np.pi * np.arange(length) / length) ** 2 for length in tile)
+        diagonal = (1 + rhos[1] * y[:, None] + rhos[2] * x).ravel()
+        decay = _decay(rhos[0], diagonal)
+        gain = (1 - decay) ** 2 / (diagonal * diagonal.size)
+        # A lead-in of one whole period stands for all earlier periods: a geometric series.
+        wrap = 1 / (1 - decay**period) if lead == period else np.ones_like(decay)
+        filters = np.repeat([decay, gain, wrap], 2, axis=1).astype(grid.dtype)
+
+        self.plans = plans.get(tile if volume else tile[1:], grid.dtype)
+        self.change = np.zeros(pairs * len(rows.sources) * len(columns.sources))
+        self.tasks = min(grid.threads, len(self.change))
+        # FFTW needs every row aligned as the plan's own arrays were.
+        pitch = -(-filters.shape[1] // 16) * 16
+        filters = np.pad(filters, [(0, 0), (0, pitch - filters.shape[1])])
+        scratch = aligned((self.tasks, 3 + layers.keep + lead, pitch), grid.dtype)[0]
+        scratch[..., 2 * diagonal.size :] = 0
+        tiling = [*shape, layers.keep, lead, rows.keep, columns.keep, rows.skip, columns.skip]
+        self.sizes = [
+            np.array([grid.fields["rhs"].start + c, grid.fields["u"].start + c, *tiling])
+            for c in grid.scheme.channels
+        ]
+        sources = (layers.sources, rows.sources, columns.sources)
+        self.arguments = (*sources, filters, self.plans.addresses, scratch, self.change)
+
+    def __call__(self) -> float:
+        total = 0.0
+        for sizes in self.sizes:
+            screened.solve_tiles(self.tasks, self.grid.arena, sizes, *self.arguments)
+            total += float(self.change.sum())
+        self.grid.wrap("u")
+        return total
