@@ -141,7 +141,7 @@ class LogTV(Squared):
     """R = Σ a·log(1 + ‖∇u‖₂/a) + second·Σ‖∇²u‖_F, with `a` in the image's units."""
 
     name: ClassVar = "logtv"
-    a: Number = number(above=0, per_weight=10, search=(1, 200))
+    a: Number = number(above=0, per_weight=3, search=(1, 200))
     second: Number = number(1 / 3, least=0, search=(0.02, 3))
     rho: Number = number(above=0, fallback=2.0, search=(1, 20))
 
@@ -153,8 +153,8 @@ class SATV(Squared):
     """
 
     name: ClassVar = "satv"
-    e: Number = number(above=0, per_weight=2, search=(0.05, 50))
-    pilot: Number = number(least=0, per_weight=1, search=(0.1, 2))
+    e: Number = number(above=0, per_weight=3, search=(0.05, 50))
+    pilot: Number = number(least=0, per_weight=0.8, search=(0.1, 2))
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,12 +11,16 @@ from fastdenoise.solvers.problem import Stack
 SAMPLE = 2**14
 # The best λ without detection, by density, on photographs.
 DENSITIES, LAMBDAS = (0, 0.1, 0.3, 0.5, 0.7, 0.9), (3.0, 2.1, 1.5, 1.15, 0.8, 0.5)
-OPERATOR_GAINS = {"gradient": 1.0, "hessian": 0.55, "haar": 1.7, "gradient+haar": 0.65}
+OPERATOR_GAINS = {"gradient": 1.08, "hessian": 0.68, "haar": 2.2, "gradient+haar": 0.78}
 TRUSTING_WEIGHT = 100.0
 
 
 class Impulses(NamedTuple):
-    """One channel's impulses. `outliers` is the fraction of pixels far from their neighbours."""
+    """One channel's impulses.
+
+    `outliers` is the fraction of pixels far from their neighbours, and `present` says whether the
+    extreme pixels are more than other noise explains.
+    """
 
     pepper: float
     salt: float
@@ -24,6 +28,7 @@ class Impulses(NamedTuple):
     salt_rate: float
     data_range: float
     outliers: float
+    present: bool = False
 
 
 def _windows(images: np.ndarray, places: np.ndarray) -> np.ndarray:
@@ -61,8 +66,8 @@ def _rate(extreme: np.ndarray) -> float | None:
 
 def _level(
     images: np.ndarray, sign: int, extreme: float, windows: np.ndarray, medians: np.ndarray
-) -> float:
-    """The value from which on pixels are salt (`sign` 1) or pepper (−1)."""
+) -> tuple[float, bool]:
+    """The value from which on pixels are salt (`sign` 1) or pepper (−1); and if they are hot."""
     span = float(medians.max()) - float(medians.min())
     # Under other noise the impulses need not be the extremes, but they still share one value.
     far = windows[0][sign * (windows[0] - medians) > span / 4]
@@ -70,7 +75,7 @@ def _level(
     if len(far) and counts.max() >= max(8, len(far) / 3):
         common = float(values[counts.argmax()])
         if np.count_nonzero(sign * far > sign * common) < counts.max():
-            return common
+            return common, False
     # Hot pixels differ from each other, but stand alone, far beyond all else.
     beyond = sign * float((sign * medians).max()) + sign * span
     if span and sign * extreme > sign * beyond:
@@ -80,8 +85,25 @@ def _level(
         hot = sign * _windows(images, places[:: len(places) // SAMPLE + 1])
         lifted = (hot[1:] > sign * beyond - span / 2).sum(axis=0)
         if np.mean(lifted <= 1 + 16 * len(places) / images.size) > 0.9:
-            return sign * float(hot[0].min())
-    return extreme
+            return sign * float(hot[0].min()), True
+    return extreme, False
+
+
+def _stand_out(
+    windows: np.ndarray, medians: np.ndarray, pepper: float, salt: float, data_range: float
+) -> bool:
+    """Whether extremes also turn up far from their neighbours, as clipped noise's would not."""
+    ordinary = (pepper < windows) & (windows < salt)
+    pairs = ordinary[1:] & ordinary[0]
+    sigma = float(np.median(abs(windows[1:] - windows[0])[pairs])) if pairs.any() else 0.0
+    for level, extreme in ((pepper, windows <= pepper), (salt, windows >= salt)):
+        distance = abs(medians - np.float64(level))
+        far = (distance > max(3.5 * sigma, data_range / 4)) & ~extreme[1:].any(axis=0)
+        # Other noise that reaches the extreme also stops just short of it, and more often.
+        short = far & ordinary[0] & (abs(windows[0] - np.float64(level)) < 0.4 * distance)
+        if np.count_nonzero(far & extreme[0]) >= 5 + 1.2 * np.count_nonzero(short):
+            return True
+    return False
 
 
 def measure(images: np.ndarray) -> Impulses:
@@ -98,7 +120,8 @@ def measure(images: np.ndarray) -> Impulses:
     if not low < high or not windows.size:
         return Impulses(0.0, 0.0, 0.0, 0.0, 1.0, 0.0)
     medians = _medians(windows)
-    pepper, salt = (_level(images, s, e, windows, medians) for s, e in ((-1, low), (1, high)))
+    pepper, cold = _level(images, -1, low, windows, medians)
+    salt, hot = _level(images, 1, high, windows, medians)
     pepper, salt = (pepper, salt) if pepper < salt else (low, high)
     dark, bright = _rate(windows <= pepper), _rate(windows >= salt)
     # On a saturated background only one kind shows; assume as much of the other.
@@ -108,7 +131,8 @@ def measure(images: np.ndarray) -> Impulses:
     span = float(np.ptp(ordinary)) if ordinary.size > len(medians) / 10 else 0.0
     data_range = min(high - low, 2 * span or math.inf)
     outliers = float(np.mean(np.abs(windows[0] - medians) > data_range / 6))
-    return Impulses(pepper, salt, dark or 0.0, bright or 0.0, data_range, outliers)
+    present = hot or cold or _stand_out(windows, medians, pepper, salt, data_range)
+    return Impulses(pepper, salt, dark or 0.0, bright or 0.0, data_range, outliers, present)
 
 
 def _weight(model: models.L1TV, found: Impulses, blurred: bool) -> float:
@@ -117,8 +141,7 @@ def _weight(model: models.L1TV, found: Impulses, blurred: bool) -> float:
     # About two in three impulses of a random value fall far enough to be seen.
     density = max(found.pepper_rate + found.salt_rate, min(1.5 * found.outliers, 0.5))
     if blurred:
-        density = 0 if model.trusting else density
-        return 0.02 + 0.3 * density**2
+        return 0.02 if model.trusting else 0.02 + 0.6 * density**2
     gain = OPERATOR_GAINS[model.operator] * (1 if model.isotropic else 0.8)
     return gain / float(np.interp(density, DENSITIES, LAMBDAS))
 

@@ -18,8 +18,6 @@ from fastdenoise.solvers.u_step import UStep
 PAPER_RANGE, PAPER_NORM = 255, 8
 TOL, MAX_ITER = 1e-4, 5000
 FTVD_RULE = stopping.Rule(tol=1e-4, max_iter=MAX_ITER)
-# Algorithms 1 and 3 have reached their jitter when a period shrinks the change by less than this.
-PLATEAU = 0.97
 
 
 def terms(model: models.L1TV) -> tuple[Term, ...]:
@@ -60,7 +58,6 @@ def _fixed_point(grid: Grid, model: models.L1TV) -> Outcome:
     norm = sum(operators.norm_squared(t.operator, grid.problem.spacing) for t in terms(model))
     level, envelope = grid.length(model.data_range / PAPER_RANGE), model.solver == "envelope"
     doublings = math.ceil(math.log2(maximum / start))
-    last_change = math.inf
 
     def reaches(iterations: np.ndarray) -> np.ndarray:
         """1/α."""
@@ -68,7 +65,6 @@ def _fixed_point(grid: Grid, model: models.L1TV) -> Outcome:
         return np.asarray(level / np.minimum(start * doubled, maximum))
 
     def advance(done: int, count: int) -> float:
-        nonlocal last_change
         k = np.arange(done + 1, done + count + 1)
         reach, before, earlier = reaches(k), reaches(k - 1), reaches(k - 2)
         step = reach * model.weight
@@ -86,16 +82,13 @@ def _fixed_point(grid: Grid, model: models.L1TV) -> Outcome:
         sums = grid.run(
             ("dual", "primal"), count - 1, ("dual", "measured_primal"), reach=reach, **tables
         )
-        excess = stopping.change_excess(grid, sums, rule.tol)
-        if envelope or grid.problem.options.stop == "change" or (k[-1] - rule.first) % model.period:
-            return excess
-        settled = k[-1] > rule.first and sums["change"] > PLATEAU**2 * last_change
-        last_change = sums["change"]
-        return 0.0 if settled else excess
+        if not envelope and plateau.reached(done + count, sums):
+            return 0.0
+        return stopping.change_excess(grid, sums, rule.tol)
 
     first = (doublings + 1) * model.period
     rule = stopping.Rule(TOL, MAX_ITER, first, lambda _done, _excess: model.period, first)
-    rule = rule.given(grid.problem)
+    rule, plateau = rule.given(grid.problem), stopping.Plateau(grid.problem, first, model.period)
     outcome = stopping.iterate(grid, rule, advance)
     sums = grid.run(("objective",))
     return outcome._replace(

@@ -76,12 +76,17 @@ def run(
     for term in () if warm else grid.scheme.term_indices:
         grid.clear(f"dual{term}")
 
-    def advance(_done: int, count: int) -> float:
+    convex = all(term.penalty == "l1" for term in grid.scheme.terms)
+    plateau = stopping.Plateau(grid.problem, 10, 10)
+
+    def advance(done: int, count: int) -> float:
         nonlocal sums
         for _ in range(count):
             # The paper measures the change against the norm of the iterate before it.
             last = {"size": sums["size"], "change": u_step()}
             sums = grid.run(("before", "split", "after"))
+        if not convex and plateau.reached(done + count, last):
+            return 0.0
         return stopping.change_excess(grid, sums | last, rule.tol)
 
     return stopping.iterate(grid, rule, advance)

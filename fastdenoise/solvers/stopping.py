@@ -13,6 +13,8 @@ from fastdenoise.solvers.problem import Outcome, Problem
 CHANGE_TOL = 1e-4
 # Keeps the tables of per-iteration scalars small.
 LONGEST_RUN = 256
+# Jitter is reached when a period leaves more than this much of the change.
+PLATEAU = 0.95
 
 
 class Rule(NamedTuple):
@@ -50,6 +52,23 @@ def change_excess(grid: Grid, sums: Sums, tol: float) -> float:
         reference = math.sqrt(sums["residual"])
     rounding = float(np.finfo(grid.dtype).eps) * grid.spread * math.sqrt(grid.problem.image.size)
     return excess(math.sqrt(sums["change"]), max(tol * reference, rounding))
+
+
+class Plateau:
+    """Sees when an iteration that need not converge has settled into its jitter.
+
+    It counts only under the default rule: a `tol` that the caller sets must really be met.
+    """
+
+    def __init__(self, problem: Problem, first: int, period: int) -> None:
+        self.active = problem.options.tol is None and problem.options.stop == "auto"
+        self.first, self.period, self.last = first, period, math.inf
+
+    def reached(self, done: int, sums: Sums) -> bool:
+        if not self.active or done < self.first or (done - self.first) % self.period:
+            return False
+        before, self.last = self.last, math.sqrt(sums["change"])
+        return self.last > PLATEAU * before
 
 
 def iterate(

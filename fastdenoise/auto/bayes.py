@@ -1,0 +1,80 @@
+"""Bayesian optimisation over all of a model's parameters, by Optuna's Parzen estimator."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastdenoise import extras
+from fastdenoise.models import Model
+
+# The weight is searched this far to either side of the first trial's.
+WEIGHT_REACH = 6.0
+
+
+class Trial(NamedTuple):
+    """`score` is PSNR or SSIM against the reference, or else SURE's mean squared error."""
+
+    model: Model
+    score: float
+
+
+class Tuning(NamedTuple):
+    """The best model, and all the trials in order."""
+
+    model: Model
+    trials: list[Trial]
+
+
+def _times(value: Any, factor: float) -> Any:
+    return tuple(entry * factor for entry in value) if isinstance(value, tuple) else value * factor
+
+
+def optimise(
+    start: Any,
+    score: Callable[[Model], float],
+    maximise: bool,
+    count: int,
+    seed: int,
+    progress: bool,
+) -> Tuning:
+    """`start` is the first trial, so the result is never worse than it."""
+    from tqdm.auto import trange
+
+    optuna = extras.need("optuna", "tune")
+    rules = {f.name: f.metadata for f in dataclasses.fields(start) if "search" in f.metadata}
+    ranges = {"weight": (1 / WEIGHT_REACH, WEIGHT_REACH)} | {
+        n: r["search"] for n, r in rules.items()
+    }
+    space = {n: optuna.distributions.FloatDistribution(*r, log=True) for n, r in ranges.items()}
+
+    def build(point: dict[str, float]) -> Model:
+        weight = _times(start.weight, point["weight"])
+        level = tuple(w or 1.0 for w in weight) if isinstance(weight, tuple) else weight
+        shapes = {
+            n: _times(level, point[n]) if "per_weight" in r else point[n] for n, r in rules.items()
+        }
+        return start.replace(weight=weight, **shapes)  # type: ignore[no-any-return]
+
+    first = {"weight": 1.0}
+    for name, rule in rules.items():
+        value = np.max(getattr(start, name)) / (np.max(start.weight) if "per_weight" in rule else 1)
+        first[name] = float(np.clip(value, *ranges[name]))
+    verbosity, trials = optuna.logging.get_verbosity(), []
+    optuna.logging.set_verbosity(optuna.logging.WARNING)
+    try:
+        sampler = optuna.samplers.TPESampler(seed=seed, n_startup_trials=max(4, count // 5))
+        study = optuna.create_study(
+            direction="maximize" if maximise else "minimize", sampler=sampler
+        )
+        study.enqueue_trial(first)
+        for index in trange(count, desc="tuning", unit="trial", disable=not progress):
+            asked = study.ask(space)
+            model = build(asked.params) if index else start
+            trials.append(Trial(model, score(model)))
+            study.tell(asked, trials[-1].score if math.isfinite(trials[-1].score) else 1e300)
+    finally:
+        optuna.logging.set_verbosity(verbosity)
+    return Tuning((max if maximise else min)(trials, key=lambda trial: trial.score).model, trials)

@@ -1,0 +1,188 @@
+"""Decides what kind of noise an image has, and how strong it is."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastdenoise.auto import blocks, correlation
+
+# Quantiles of brightness. Bright pixels are rare in fluorescence, yet fix the slope.
+BINS = (0, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.96, 1)
+# The median of |a − b| for independent standard normal a and b.
+MEDIAN_DIFFERENCE = 0.954
+
+
+@dataclass(frozen=True)
+class ChannelNoise:
+    """One channel's noise, in the image's units.
+
+    Attributes
+    ----------
+    sigma : float
+        The typical standard deviation, impulses aside.
+    impulses : float
+        The fraction of pixels that impulses hit.
+    gain, dark, floor : float
+        The variance at intensity x is floor² + gain·max(x − dark, 0).
+    correlation : float
+        Between the noise of neighbouring pixels.
+    """
+
+    sigma: float = 0.0
+    impulses: float = 0.0
+    gain: float = 0.0
+    dark: float = 0.0
+    floor: float = 0.0
+    correlation: float = 0.0
+
+    @property
+    def kind(self) -> str:
+        """One of none, white, poisson-gaussian, correlated, impulse and mixed."""
+        if self.impulses:
+            return "mixed" if self.sigma else "impulse"
+        if self.gain:
+            return "poisson-gaussian"
+        return "correlated" if self.correlation else "white" if self.sigma else "none"
+
+    def __str__(self) -> str:
+        found = [f"impulses on {100 * self.impulses:.2g}% of the pixels"] if self.impulses else []
+        if self.gain:
+            found.append(
+                f"noise that grows with brightness, sigma about {self.sigma:.3g} "
+                f"(variance {self.floor**2:.3g} + {self.gain:.3g} per unit above {self.dark:.4g})"
+            )
+        elif self.correlation:
+            found.append(
+                f"correlated noise, sigma {self.sigma:.3g} "
+                f"({self.correlation:.2f} between neighbours)"
+            )
+        elif self.sigma:
+            found.append(f"white noise, sigma {self.sigma:.3g}")
+        return " and ".join(found) or "no measurable noise"
+
+
+@dataclass(frozen=True)
+class Noise:
+    """What `estimate_noise` found, with a `ChannelNoise` in `channels` for each channel."""
+
+    channels: tuple[ChannelNoise, ...]
+
+    @property
+    def sigma(self) -> float:
+        """The root mean square over the channels."""
+        return math.hypot(*(one.sigma for one in self.channels)) / math.sqrt(len(self.channels))
+
+    @property
+    def impulses(self) -> float:
+        return sum(one.impulses for one in self.channels) / len(self.channels)
+
+    @property
+    def kind(self) -> str:
+        """The most common kind among the channels that have noise."""
+        kinds = [one.kind for one in self.channels if one.kind != "none"] or ["none"]
+        return max(kinds, key=kinds.count)
+
+    def __str__(self) -> str:
+        if len(self.channels) == 1:
+            return str(self.channels[0])
+        return "\n".join(f"channel {index}: {one}" for index, one in enumerate(self.channels))
+
+
+def median_of_differences(images: np.ndarray) -> float:
+    """Chopra and Lian's estimate, for one channel's (item, *space)."""
+    with np.errstate(invalid="ignore"):
+        steps = np.concatenate([np.diff(images, axis=a).ravel() for a in range(1, images.ndim)])
+    steps = steps[np.isfinite(steps)]
+    return float(np.median(np.abs(steps))) / MEDIAN_DIFFERENCE if steps.size else 0.0
+
+
+def _line(x: np.ndarray, y: np.ndarray) -> tuple[float, float]:
+    """Slope and intercept that fit y in relative terms, and ignore points lifted by texture."""
+    first, second = np.triu_indices(len(x), 1)
+    slopes = (y[second] - y[first]) / np.maximum(x[second] - x[first], 1e-12)
+    fits = np.maximum(y[first, None] + slopes[:, None] * (x - x[first, None]), 1e-3 * y.min())
+    errors = np.log(y / fits)
+    best = np.argmin(np.where(errors > 0, np.minimum(errors, 0.4), -errors).sum(axis=1))
+    near = abs(errors[best]) < 0.3
+    slope, intercept = np.polyfit(x[near], y[near], 1, w=1 / fits[best, near])
+    return float(slope), float(intercept)
+
+
+def _growing(found: blocks.Blocks) -> ChannelNoise | None:
+    """Poisson-Gaussian noise, if a rising line explains the variance much better than a constant."""
+    order = np.argsort(found.mean, kind="stable")
+    parts = np.split(order, [round(q * found.size) for q in BINS[1:-1]])
+    bins = [found.take(part).flattest(0.3) for part in parts if len(part) >= 8]
+    # Where texture outweighs the noise, or the sensor saturates, a bin says nothing.
+    bins = [b for b in bins if 0 < b.middle.mean() < 1.6 * b.high.mean()]
+    while bins and bins[-1].clipped.mean() > 0.05:
+        bins.pop()
+    if len(bins) < 4:
+        return None
+    x, y = np.array([b.mean.mean() for b in bins], float), np.array([b.variance() for b in bins])
+    if np.ptp(x) ** 2 < y.min():
+        return None
+    # Clipping lowers the variance of white noise in the shadows too.
+    unclipped = y / np.maximum(1 - 1.35 * np.array([b.clipped.mean() for b in bins]), 0.3)
+    slope, intercept = _line(x, unclipped)
+    fit = slope * x + intercept
+    if slope <= 0 or fit[-1] < 1.7 * fit[0]:
+        return None
+    against_line = abs(np.log(unclipped / np.maximum(fit, y.min() / 2))).mean()
+    if against_line > min(0.25, 0.6 * abs(np.log(unclipped / np.median(unclipped))).mean()):
+        return None
+    slope, intercept = _line(x, y)
+    if slope <= 0:
+        return None
+    # Below the darkest blocks the line is a guess, and must not reach zero.
+    least = max(slope * x[0] + intercept, y[0] / 2) / 2
+    variance = np.maximum(slope * found.mean + intercept, least).mean(dtype=float)
+    return ChannelNoise(
+        math.sqrt(variance), 0, slope, (least - intercept) / slope, math.sqrt(least)
+    )
+
+
+def _in_unit_terms(planes: np.ndarray, uniform: bool) -> ChannelNoise:
+    found = blocks.measure(planes)
+    if found is None or found.size < 4:
+        return ChannelNoise()
+    clear = found.clipped <= 1 / 32
+    unclipped = found.take(clear) if clear.mean() > 0.1 else found
+    flat = unclipped.flattest()
+    # A drawing has exactly flat areas, and its other blocks hold edges, not noise.
+    if (
+        np.mean(np.diff(planes) == 0) > 0.5
+        and flat.low.mean() > 2.5 * flat.high.mean()
+        and flat.equal.mean() > 0.5
+    ):
+        return ChannelNoise()
+    complete = np.isfinite(planes).mean() > 0.98 or not found.holey.any()
+    if complete and (correlated := correlation.measure(planes, unclipped)):
+        return ChannelNoise(correlated[0], floor=correlated[0], correlation=correlated[1])
+    if not uniform and (growing := _growing(found)):
+        return growing
+    sigma = math.sqrt(flat.variance())
+    return ChannelNoise(sigma, floor=sigma)
+
+
+def measure(sample: np.ndarray, uniform: bool = False) -> ChannelNoise:
+    """For one channel's (patch, *space), free of impulses. `uniform` rules out a gain."""
+    data = sample[np.isfinite(sample)]
+    if not data.size or not data.min() < data.max():
+        return ChannelNoise()
+    centre, unit = (
+        float(np.median(data[:: data.size // 1024 | 1])),
+        float(data.max()) - float(data.min()),
+    )
+    scaled = ((sample.astype(float) - centre) / unit).astype(np.float32)
+    scaled[~np.isfinite(scaled)] = np.nan
+    found = _in_unit_terms(blocks.as_planes(scaled), uniform)
+    # What is left of a smooth image after rounding is not noise.
+    if found.sigma * unit <= np.finfo(sample.dtype).eps * abs(centre) / 4 + 1e-6 * unit:
+        return ChannelNoise()
+    lengths = {name: getattr(found, name) * unit for name in ("sigma", "gain", "floor")}
+    return dataclasses.replace(
+        found, dark=found.dark * unit + centre if found.gain else 0.0, **lengths
+    )

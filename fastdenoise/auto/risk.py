@@ -1,0 +1,85 @@
+"""Monte-Carlo SURE: a model's mean squared error, estimated without the clean image."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from fastdenoise import models
+from fastdenoise.options import Options
+from fastdenoise.solvers import dispatch
+from fastdenoise.solvers.problem import Stack
+
+# The probe's size, in standard deviations. A smaller one misses the jumps of non-convex models.
+EPSILON = 0.25
+# Weights are tried at powers of this, and no further out than this many steps.
+RATIO, REACH = 1.35, 14
+LEAST_SLOPE = 3e-4
+
+
+class Risk:
+    """Calling it gives SURE + σ² for a model: ‖f − M(f)‖²/N + 2·bᵀ(M(f + εb) − M(f))/(εN).
+
+    `probe`, b, is a draw of noise like the image's own, so it may be uneven or correlated.
+    Only the pixels in `counted` count. `prepare` is applied to both images first.
+    """
+
+    def __init__(
+        self,
+        stack: Stack,
+        probe: np.ndarray,
+        counted: np.ndarray | bool = True,
+        prepare: Callable[[np.ndarray], np.ndarray] = lambda images: images,
+        epsilon: float = EPSILON,
+    ) -> None:
+        images = stack.images
+        self.stack, self.epsilon = stack, epsilon
+        self.pair = prepare(images), prepare((images + epsilon * probe).astype(images.dtype))
+        self.counted = np.isfinite(images) & counted
+        self.data, self.probe = images[self.counted], probe[self.counted]
+
+    def __call__(self, model: models.Model, iterations: int | None = None) -> float:
+        """Both solves run the same number of iterations, or their difference would be noise."""
+        options, results = self.stack.options, []
+        if iterations is None:
+            iterations = dispatch.solve(self.stack.holding(self.pair[0]), model)[1].iterations
+        options = Options(boundary=options.boundary, tol=0, max_iter=max(1, iterations))
+        for images in self.pair:
+            stack = dataclasses.replace(self.stack, images=images, options=options)
+            results.append(dispatch.solve(stack, model)[0][self.counted])
+        removed, response = np.subtract(self.data, results[0], dtype=float), results[1] - results[0]
+        total = np.sum(removed * removed) + 2 / self.epsilon * np.sum(
+            self.probe * response, dtype=float
+        )
+        return float(total) / max(1, len(self.data))
+
+
+def white_probe(shape: tuple[int, ...], seed: int | None = 0) -> np.ndarray:
+    """±1 at random, which gives a steadier estimate than Gaussian values."""
+    return np.random.default_rng(seed).integers(0, 2, shape, np.int8) * np.float32(2) - 1
+
+
+def minimise(
+    risk: Callable[[float], float], start: float, first: float | None = None
+) -> tuple[float, float]:
+    """The best weight and its risk, for noise of variance 1. `first` is the risk at `start`.
+
+    It walks downhill until the minimum is bracketed, and ends on a parabola's vertex.
+    """
+    seen = {0: risk(start) if first is None else first}
+
+    def at(step: int) -> float:
+        if step not in seen:
+            seen[step] = risk(start * RATIO**step)
+        return seen[step]
+
+    best, direction = 0, 1 if at(1) < at(0) else -1
+    while at(best + direction) < at(best):
+        best += direction
+        if abs(best) == REACH or at(best - direction) - at(best) < LEAST_SLOPE and abs(best) > 1:
+            return start * RATIO**best, at(best)
+    left, middle, right = at(best - 1), at(best), at(best + 1)
+    curvature = left - 2 * middle + right
+    shift = (left - right) / (2 * curvature) if curvature > 0 else 0.0
+    return start * math.pow(RATIO, best + shift), middle - curvature * shift**2 / 2

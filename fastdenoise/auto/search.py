@@ -1,0 +1,131 @@
+"""Chooses among squared-fidelity models, and their weights, by SURE on a sample."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from fastdenoise import models
+from fastdenoise.auto import correlation, risk, sample
+from fastdenoise.auto.noise import ChannelNoise
+from fastdenoise.options import Options
+from fastdenoise.solvers import dispatch
+from fastdenoise.solvers.problem import Stack
+
+PIXELS = 2**16
+# A typical best weight / σ on photographs, where the search starts.
+STARTS = {"tv2": 0.45, "logtv": 0.55, "satv": 0.9, "scad": 0.8}
+DEFAULT_START = 0.65
+# Noise as correlated as a camera's also varies from place to place, which misleads SURE.
+# It gets this multiple of the starting weight, with no search.
+CAMERA_CORRELATION, CAMERA_GAIN = 0.79, 2.0
+
+Family = Callable[[float], models.Squared]
+
+
+def family(model: models.Squared) -> Family:
+    """`model` at any weight, with its unset shapes following."""
+    return lambda weight: models.with_shapes(model.replace(weight=weight))
+
+
+def _blocky(weight: float) -> models.Squared:
+    return models.with_shapes(models.MCP(weight, 4 * weight or 1.0))
+
+
+def rescaled(model: models.Squared, factor: float) -> models.Squared:
+    """`model` for an image that is `factor` times as large."""
+    lengths = [f.name for f in dataclasses.fields(model) if "per_weight" in f.metadata]
+    given = {name: value for name in ("weight", *lengths) if (value := getattr(model, name))}
+    return model.replace(**{name: value * factor for name, value in given.items()})
+
+
+def _iterations(model: models.Squared) -> int:
+    """About what the solver needs on noise of variance 1. Fewer would hide oversmoothing."""
+    if isinstance(model, models.SCAD | models.SATV):
+        return 2 * _iterations(models.TV(model.weight))
+    per_weight = {"tv": 48, "tv2": 64}.get(model.name, 20)
+    return 4 * round(min(max(per_weight * model.weight, 16), 240) / 4)
+
+
+def _local_mean(images: np.ndarray) -> np.ndarray:
+    for axis in range(2, images.ndim):
+        images = (np.roll(images, 1, axis) + images + np.roll(images, -1, axis)) / 3
+    return images
+
+
+class Search:
+    """Trials on a mosaic of `patches`, scaled so that the noise has a variance of about 1.
+
+    `repair` fills the mosaic's impulses, which `patches` marks as missing.
+    """
+
+    def __init__(
+        self,
+        patches: Stack,
+        noise: ChannelNoise,
+        repair: Callable[[Stack], np.ndarray] | None = None,
+    ) -> None:
+        raw, clear = sample.mosaic(patches.images, PIXELS)
+        data, self.sigma = raw[np.isfinite(raw)], noise.sigma
+        centre = float(np.median(data[:: data.size // 1024 | 1])) if data.size else 0.0
+        images = np.ascontiguousarray((raw.astype(float) - centre) / noise.sigma, raw.dtype)
+        probe = risk.white_probe(images.shape)
+        if noise.correlation:
+            probe = correlation.blurred(probe, noise.correlation)
+        elif noise.gain:
+            bright = _local_mean(np.where(np.isfinite(raw), raw - np.float64(noise.dark), 0))
+            probe = probe * np.sqrt(noise.floor**2 + noise.gain * bright.clip(0)) / noise.sigma
+        # Padding and saturation have no noise.
+        flat = (raw == np.roll(raw, 1, -1)) & (raw == np.roll(raw, -1, -1))
+        if data.size and not noise.gain:
+            probe[flat & ((raw == data.min()) | (raw == data.max()) | (raw == 0))] = 0
+        self.camera = noise.correlation > CAMERA_CORRELATION
+        stack = Stack(images, patches.spacing, patches.color, Options())
+        prepare = (
+            (lambda images: repair(stack.holding(images))) if repair else lambda images: images
+        )
+        self.risk = risk.Risk(stack, probe, clear, prepare)
+
+    def of(self, model: models.Squared) -> float:
+        """The risk of a model on the search's own scale."""
+        return self.risk(model, _iterations(model))
+
+    def _best(
+        self, models_at: Family, start: float, first: float | None = None
+    ) -> tuple[float, models.Squared]:
+        if self.camera:
+            return 0.0, rescaled(models_at(CAMERA_GAIN * start), self.sigma)
+        weight, value = risk.minimise(lambda w: self.of(models_at(w)), start, first)
+        return value, rescaled(models_at(weight), self.sigma)
+
+    def weight_for(self, model: models.Squared) -> models.Squared:
+        """`model`, whose set parameters are in the image's units, with the best weight."""
+        start = STARTS.get(model.name, DEFAULT_START)
+        weight = self._best(family(rescaled(model, 1 / self.sigma)), start)[1].weight
+        return family(model)(weight)
+
+    def model(self) -> models.Squared:
+        """TV2, unless a slower penalty is clearly better: LogTV for edges, MCP for flat shapes."""
+        value, best = self._best(family(models.TV2()), STARTS["tv2"])
+        if self.camera:
+            return best
+        # The risk includes the noise's own variance, and its estimate is off by a few per cent.
+        error, weight = max(value - 1, 0.02), best.weight / self.sigma
+        trials: list[tuple[float, Any, float]] = []
+        for models_at, start, margin in (
+            (family(models.LogTV()), 1.2 * weight, 0.04 * error),
+            (_blocky, max(1.2, 2 * weight), 0.1 * error + 0.005),
+        ):
+            first = self.of(models_at(start))
+            if first < value - margin:
+                trials.append((first, models_at, start))
+        if not trials:
+            return best
+        first, models_at, start = min(trials, key=lambda trial: trial[0])
+        return self._best(models_at, start, first)[1]
+
+    def like(self, model: models.Squared) -> models.Squared:
+        """`model`, chosen for another channel, with all its lengths rescaled to suit this one."""
+        start = STARTS.get(model.name, DEFAULT_START) * dispatch.CHROMA_GAIN
+        return self._best(lambda w: rescaled(model, w / model.weight), start)[1]
