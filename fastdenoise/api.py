@@ -57,11 +57,9 @@ class _Job:
             raise ValueError("an integer out cannot hold the image's NaN or inf; use a float out")
 
     def restored(self, stacked: np.ndarray) -> np.ndarray:
-        result = self.layout.unstack(stacked)
-        missing = layouts.missing_pixels(self.array, self.layout, self.options.mask)
-        if missing is not None and not self.fills:
-            np.copyto(result, np.ma.getdata(self.array), where=missing, casting="unsafe")
-        return result
+        if self.fills:
+            return self.layout.unstack(stacked)
+        return layouts.restore(stacked, self.array, self.layout, self.options.mask)
 
     @contextlib.contextmanager
     def watching(self) -> Iterator[dispatch.Watch]:

@@ -10,11 +10,9 @@ from fastdenoise import layout as layouts
 from fastdenoise import metrics, models
 from fastdenoise.auto import bayes, choose, noise, risk
 from fastdenoise.kernels import threads
-from fastdenoise.options import AXIS_OPTIONS, Options
+from fastdenoise.options import AXIS_OPTIONS, LARGE_OPTIONS, Options
 from fastdenoise.parameters import check_choice, check_count, check_number
 from fastdenoise.solvers import dispatch
-
-_SOLVE_OPTIONS = (*AXIS_OPTIONS, "boundary", "tol", "max_iter", "stop")
 
 
 def estimate_noise(image: Any, **options: Any) -> noise.Noise:
@@ -62,7 +60,7 @@ def sure(
     """
     chosen = models.as_model(model)
     _check_squared(chosen)
-    _, stack = layouts.prepare(image, Options.parse(options, _SOLVE_OPTIONS), chosen)
+    _, stack = layouts.prepare(image, Options.parse(options, LARGE_OPTIONS), chosen)
     with threads.limit(stack.options.threads):
         level = (
             choose.survey(stack)[0].sigma
@@ -101,7 +99,7 @@ def tune(
     chosen = models.as_model(model)
     if not isinstance(chosen, models.Squared | models.L1TV) or "weight" in models.per_pixel(chosen):
         raise ValueError('tune needs one model with a scalar weight, such as "tl1" or "scad"')
-    layout, stack = layouts.prepare(image, Options.parse(options, _SOLVE_OPTIONS), chosen)
+    layout, stack = layouts.prepare(image, Options.parse(options, LARGE_OPTIONS), chosen)
     if reference is None:
         _check_squared(chosen)
         if metric != "psnr":

@@ -253,13 +253,25 @@ def prepare(
             f"an image of shape {layout.shape} needs about {resources.format_bytes(needed)} of "
             f"memory, and there are {resources.format_bytes(available)}; use denoise_large"
         )
-    image = as_array(image)
+    return layout, lay_out(as_array(image), layout, options, models.per_pixel(model))
+
+
+def restore(stacked: np.ndarray, image: np.ndarray, layout: Layout, mask: Any) -> np.ndarray:
+    """A result in the image's form, with the masked pixels as they were."""
+    result = layout.unstack(stacked)
+    if (missing := missing_pixels(image, layout, mask)) is not None:
+        np.copyto(result, np.ma.getdata(image), where=missing, casting="unsafe")
+    return result
+
+
+def lay_out(image: np.ndarray, layout: Layout, options: Options, arrays: dict[str, Any]) -> Stack:
+    """`arrays` are the model's per-pixel parameters."""
     per_pixel = {
         name: layout.stack(layout.expand(name, values), bool if name == "trusted" else layout.dtype)
-        for name, values in models.per_pixel(model).items()
+        for name, values in arrays.items()
     }
     missing = missing_pixels(image, layout, options.mask)
     images = layout.stack(np.ma.getdata(image), layout.dtype, copy=missing is not None)
     if missing is not None:
         np.copyto(images, np.nan, where=layout.stack(missing, bool))
-    return layout, Stack(images, layout.spacing, layout.color, options, per_pixel)
+    return Stack(images, layout.spacing, layout.color, options, per_pixel)

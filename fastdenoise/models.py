@@ -356,16 +356,3 @@ def per_pixel(model: Model | None) -> dict[str, np.ndarray]:
     """The arrays in `model`, by the name of their parameter: `weight`, `trusted`, or both."""
     values = (item for part in (parts(model) if model else ()) for item in part.values().items())
     return {name: value for name, value in values if isinstance(value, np.ndarray)}
-
-
-def as_record(model: Model) -> dict[str, Any]:
-    """`model` as plain data for JSON. A per-pixel array is given by its shape alone."""
-
-    def plain(value: Any) -> Any:
-        if isinstance(value, np.ndarray):
-            return {"array": list(value.shape)}
-        if isinstance(value, tuple):
-            return [entry if np.isfinite(entry) else None for entry in value]
-        return as_record(value) if isinstance(value, Model) else value
-
-    return {"name": model.name} | {name: plain(value) for name, value in model.values().items()}

@@ -72,6 +72,8 @@ class Options:
 
 # The options that say how to read an array.
 AXIS_OPTIONS = ("channel_axis", "batch_axes", "spacing", "color", "mask", "threads")
+# Those that also make sense for an image that is never whole in memory.
+LARGE_OPTIONS = (*AXIS_OPTIONS, "boundary", "tol", "max_iter", "stop", "progress")
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import math
 import os
+import re
 import sys
 import uuid
 from collections.abc import Iterator
@@ -39,10 +40,14 @@ def _cpu_quota() -> float:
     return min((int(q) / int(period) for q, period in pairs if q.isdigit()), default=math.inf)
 
 
-def cores() -> int:
-    """The cores left by the affinity mask, the cgroup quota and SLURM."""
-    affinity = getattr(os, "sched_getaffinity", None)
-    limits = [len(affinity(0)) if affinity else os.cpu_count() or 1, _cpu_quota()]
+def affinity() -> set[int]:
+    ask = getattr(os, "sched_getaffinity", None)
+    return set(ask(0) if ask else range(os.cpu_count() or 1))
+
+
+def cores(sharing: int = 1) -> int:
+    """The cores left by the affinity mask, the cgroup quota and SLURM, to one of `sharing`."""
+    limits = [len(affinity()) // sharing, _cpu_quota() / sharing]
     if (allotted := os.environ.get("SLURM_CPUS_PER_TASK", "")).isdigit():
         limits.append(int(allotted))
     return max(1, math.ceil(min(limits)))
@@ -74,6 +79,15 @@ def format_bytes(count: float) -> str:
     units = ["B", "kB", "MB", "GB", "TB", "PB", "EB"]
     power = min(int(math.log10(max(count, 1)) // 3), len(units) - 1)
     return f"{count / 1000**power:.4g} {units[power]}"
+
+
+def parse_bytes(size: float | str) -> int:
+    """A number of bytes, or a text such as "512MB", "1.5 GiB" or "2G"."""
+    found = re.fullmatch(r"\s*(\d+\.?\d*(?:e\+?\d+)?)\s*(?:([kmgtp])(i?))?b?\s*", str(size).lower())
+    if not found or not float(found[1]):
+        raise ValueError(f'memory must be a positive size such as "512MB" or "2GB", not {size!r}')
+    power = 1 + "kmgtp".index(found[2]) if found[2] else 0
+    return int(float(found[1]) * (1024 if found[3] else 1000) ** power)
 
 
 def cache_folder() -> Path:

@@ -62,9 +62,10 @@ def measure(planes: np.ndarray, finest: blocks.Blocks) -> tuple[float, float] | 
         if not all(levels) or levels[1] < LEAST_GROWTH * levels[0]:
             return None
     growth, further = levels[1] / levels[0], levels[2] / levels[1]
-    fine_white, coarse_white = (flat.middle.mean() < 1.4 * flat.high.mean() for flat in flats[:2])
+    slopes = [float(flat.middle.mean()) / max(float(flat.high.mean()), 1e-30) for flat in flats]
+    fine_white, whitens = slopes[0] < 1.4, slopes[1] < min(0.8 * slopes[0], 2)
     levels_off = growth / further > np.interp(growth, (2, 4), (1.15, 1.7))
-    if not (levels_off or growth > TEXTURE_GROWTH or (coarse_white and not fine_white)):
+    if not (levels_off or growth > TEXTURE_GROWTH or (whitens and not fine_white)):
         return None
     # White noise on shapes that are too thin to leave a flat block at half the resolution.
     if fine_white and levels[1] > 0.06:

@@ -1,7 +1,7 @@
 """Measures impulse noise, and fills in L1TV from it."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -72,7 +72,7 @@ def _level(
     # Under other noise the impulses need not be the extremes, but they still share one value.
     far = windows[0][sign * (windows[0] - medians) > span / 4]
     values, counts = np.unique(far, return_counts=True)
-    if len(far) and counts.max() >= max(8, len(far) / 3):
+    if len(far) and counts.max() >= max(8, len(far) / 3, 4 * np.sort(counts)[-2:-1].sum()):
         common = float(values[counts.argmax()])
         if np.count_nonzero(sign * far > sign * common) < counts.max():
             return common, False
@@ -84,25 +84,46 @@ def _level(
         )
         hot = sign * _windows(images, places[:: len(places) // SAMPLE + 1])
         lifted = (hot[1:] > sign * beyond - span / 2).sum(axis=0)
-        if np.mean(lifted <= 1 + 16 * len(places) / images.size) > 0.9:
+        # The tail of other noise thins out gradually, and leaves no gap.
+        halfway = beyond - sign * span / 2
+        gap = np.count_nonzero(images > halfway if sign > 0 else images < halfway) < 2 * len(places)
+        if gap and np.mean(lifted <= 1 + 16 * len(places) / images.size) > 0.9:
             return sign * float(hot[0].min()), True
     return extreme, False
 
 
 def _stand_out(
-    windows: np.ndarray, medians: np.ndarray, pepper: float, salt: float, data_range: float
+    images: np.ndarray, windows: np.ndarray, levels: tuple[float, float], data_range: float
 ) -> bool:
-    """Whether extremes also turn up far from their neighbours, as clipped noise's would not."""
-    ordinary = (pepper < windows) & (windows < salt)
+    """Whether extremes turn up far from their neighbours more often than values just short of them.
+
+    With clipped or counting noise it is the other way round.
+    """
+    ordinary = (levels[0] < windows) & (windows < levels[1])
     pairs = ordinary[1:] & ordinary[0]
     sigma = float(np.median(abs(windows[1:] - windows[0])[pairs])) if pairs.any() else 0.0
-    for level, extreme in ((pepper, windows <= pepper), (salt, windows >= salt)):
-        distance = abs(medians - np.float64(level))
-        far = (distance > max(3.5 * sigma, data_range / 4)) & ~extreme[1:].any(axis=0)
-        # Other noise that reaches the extreme also stops just short of it, and more often.
-        short = far & ordinary[0] & (abs(windows[0] - np.float64(level)) < 0.4 * distance)
-        if np.count_nonzero(far & extreme[0]) >= 5 + 1.2 * np.count_nonzero(short):
+
+    def far(some: np.ndarray, level: float, reaches: Any) -> tuple[np.ndarray, np.ndarray]:
+        distance = abs(_medians(some) - np.float64(level))
+        alone = ~reaches(some[1:], level).any(axis=0)
+        return alone & (distance > max(3.5 * sigma, data_range / 4)), distance
+
+    for level, reaches in zip(levels, (np.less_equal, np.greater_equal), strict=True):
+        apart, distance = far(windows, level, reaches)
+        hits = np.count_nonzero(apart & reaches(windows[0], level))
+        margin = np.where(ordinary[0], abs(windows[0] - np.float64(level)), np.inf)
+        short = np.count_nonzero(
+            apart & ordinary[0] & (margin <= np.maximum(distance / 8, 1.5 * margin.min()))
+        )
+        if hits >= 10 + 2 * short:
             return True
+        if hits > short:
+            # The sample is too thin to tell, so look at the extreme pixels themselves.
+            places = np.flatnonzero(reaches(images, level))
+            stride = len(places) // SAMPLE + 1
+            count = np.count_nonzero(far(_windows(images, places[::stride]), level, reaches)[0])
+            if count >= 8 and count * stride / images.size > 2 * (short + 1) / windows.shape[1]:
+                return True
     return False
 
 
@@ -131,7 +152,7 @@ def measure(images: np.ndarray) -> Impulses:
     span = float(np.ptp(ordinary)) if ordinary.size > len(medians) / 10 else 0.0
     data_range = min(high - low, 2 * span or math.inf)
     outliers = float(np.mean(np.abs(windows[0] - medians) > data_range / 6))
-    present = hot or cold or _stand_out(windows, medians, pepper, salt, data_range)
+    present = hot or cold or _stand_out(images, windows, (pepper, salt), data_range)
     return Impulses(pepper, salt, dark or 0.0, bright or 0.0, data_range, outliers, present)
 
 

@@ -77,7 +77,7 @@ def minimise(
     best, direction = 0, 1 if at(1) < at(0) else -1
     while at(best + direction) < at(best):
         best += direction
-        if abs(best) == REACH or at(best - direction) - at(best) < LEAST_SLOPE and abs(best) > 1:
+        if abs(best) == REACH or (at(best - direction) - at(best) < LEAST_SLOPE and abs(best) > 1):
             return start * RATIO**best, at(best)
     left, middle, right = at(best - 1), at(best), at(best + 1)
     curvature = left - 2 * middle + right

@@ -30,6 +30,15 @@ def _radius(area: float, ndim: int, least: int) -> int:
     return max(least, math.ceil((min(area, LARGEST_AREA) ** (1 / ndim) - 1) / 2))
 
 
+def radii(rates: list[float], ndim: int) -> tuple[int, int, int]:
+    """Of the near and the wide window, and of the largest median, for these two impulse rates."""
+    worst, intact = max(rates), max(1 - sum(rates), 1e-3)
+    spread = math.sqrt(worst * (1 - worst))
+    # Areas at which that many standard deviations fit between noise and a saturated area.
+    near, wide = (_radius((z * spread / intact) ** 2, ndim, r) for z, r in ((3, 1), (7, 3)))
+    return near, wide, _radius((4 * spread / max(0.5 - worst, 1e-3)) ** 2, ndim, 2)
+
+
 def repair(image: np.ndarray, out: np.ndarray, model: models.L1TV) -> np.ndarray:
     """Write `image` to `out` with its impulses replaced by medians, and return where they are.
 
@@ -39,11 +48,7 @@ def repair(image: np.ndarray, out: np.ndarray, model: models.L1TV) -> np.ndarray
     planes = image.reshape(-1, image.shape[-2] if ndim == 2 else 1, image.shape[-1])
     planes.flags.writeable = False
     rates = [round(rate, 3) for rate in (model.pepper_rate, model.salt_rate)]
-    worst, intact = max(rates), max(1 - sum(rates), 1e-3)
-    spread = math.sqrt(worst * (1 - worst))
-    # Areas at which that many standard deviations fit between noise and a saturated area.
-    near, wide = (_radius((z * spread / intact) ** 2, ndim, r) for z, r in ((3, 1), (7, 3)))
-    largest = _radius((4 * spread / max(0.5 - worst, 1e-3)) ** 2, ndim, 2)
+    near, wide, largest = radii(rates, ndim)
     margin = max(wide, largest)
     needed = np.array(
         [

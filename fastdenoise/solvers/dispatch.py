@@ -1,6 +1,7 @@
 """Takes a stack apart into single problems, and gives each to its model's solver."""
 
 import dataclasses
+import functools
 import math
 import threading
 from collections.abc import Callable, Sequence
@@ -129,7 +130,13 @@ def _by_channel(stack: Stack, model: Any, watch: Watch | None) -> tuple[np.ndarr
     each = [models.for_channel(model, channel) for channel in range(stack.images.shape[1])]
     each[1:] = [one.replace(weight=one.weight * chroma) for one in each[1:]]
     array = "trusted" if isinstance(model, models.L1TV) else "weight"
-    return each_problem(stack, lambda problem, c: _solve_one(problem, each[c]), watch, array)
+
+    def solver(problem: Problem, channel: int) -> Outcome:
+        run = functools.partial(_solve_one, model=each[channel])
+        counts = stack.counts
+        return counts.apply(f"{model.name} {channel}", problem, run) if counts else run(problem)
+
+    return each_problem(stack, solver, watch, array)
 
 
 def solve(stack: Stack, model: Any, watch: Watch | None = None) -> tuple[np.ndarray, Outcome]:

@@ -38,6 +38,23 @@ class Problem:
         return Geometry(self.image.ndim - 1, len(self.image), self.masked, spaced)
 
 
+@dataclass
+class Counts:
+    """Iterations by model and channel: noted on a sample, and then `fixed` for every tile."""
+
+    each: dict[str, int] = field(default_factory=dict)
+    fixed: bool = False
+
+    def apply(self, key: str, problem: Problem, solve: Callable[[Problem], "Outcome"]) -> "Outcome":
+        if self.fixed:
+            # A channel that was blank in the sample may hold something here.
+            count = self.each.get(key) or max([*self.each.values(), 1])
+            return solve(replace(problem, options=replace(problem.options, tol=0, max_iter=count)))
+        outcome = solve(problem)
+        self.each[key] = outcome.iterations
+        return outcome
+
+
 @dataclass(frozen=True)
 class Stack:
     """Checked images, as one contiguous float array of (item, channel, *space).
@@ -51,6 +68,7 @@ class Stack:
     options: Options
     per_pixel: dict[str, np.ndarray] = field(default_factory=dict)
     psf: np.ndarray | None = None
+    counts: Counts | None = None
 
     def holding(self, images: np.ndarray, color: str | None = None) -> "Stack":
         return replace(self, images=images, color=color or self.color)

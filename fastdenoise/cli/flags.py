@@ -1,0 +1,128 @@
+"""The flags that several commands share, and the model that they describe."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from fastdenoise import models, resources
+
+DTYPES = "uint8 uint16 uint32 int8 int16 int32 float16 float32 float64"
+PATH = click.Path(readable=False)
+
+
+def _group(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    def apply(command: Any) -> Any:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return apply
+
+
+def _size(_context: Any, _flag: Any, text: str | None) -> int | None:
+    try:
+        return None if text is None else resources.parse_bytes(text)
+    except ValueError as error:
+        raise click.BadParameter(str(error)) from None
+
+
+_flag = click.option
+MODEL_NAMES = click.Choice(["auto", *models.BY_NAME], case_sensitive=False)
+model = _group(
+    _flag(
+        "--model",
+        "-m",
+        type=MODEL_NAMES,
+        default="auto",
+        help="By default it is chosen from the noise.",
+    ),
+    _flag(
+        "--weight",
+        "-w",
+        type=float,
+        help="Larger is smoother. In the file's own units, about the noise's sigma; no unit for l1tv. Alone, it means --model tv.",
+    ),
+    _flag("--a", type=float, help="The shape of tl1, logtv or scad."),
+    _flag("--gamma", type=float, help="mcp: steps above this keep their height."),
+    _flag("--alpha", type=float, help="l1l2: the share of the L2 norm, 0 to 1."),
+    _flag("--second", type=float, help="tv2, logtv: the share of second order."),
+    _flag("--rho", type=float, help="tl1, mcp, l1l2, logtv: ADMM's penalty."),
+    _flag("--e", type=float, help="satv: the slope at which the weight halves."),
+    _flag("--pilot", type=float, help="satv: the weight of its first solve."),
+    _flag("--steps", type=int, help="scad: the number of weighted solves."),
+    _flag("--isotropic/--anisotropic", default=None, help="tv, l1tv."),
+    _flag("--solver", type=click.Choice(models.L1_SOLVERS), help="l1tv."),
+    _flag("--operator", type=click.Choice(models.L1_OPERATORS), help="l1tv."),
+    _flag("--detect/--no-detect", default=None, help="l1tv: keep all pixels but the impulses."),
+    _flag("--bounds", type=(float, float), metavar="LOW HIGH", help="l1tv: limits for the result."),
+)
+reading = _group(
+    _flag("--axes", help="Override the file's axes, such as TZYX. C is channels and S is colour."),
+    _flag("--per-slice", is_flag=True, help="Take Z as separate images."),
+    _flag(
+        "--color",
+        type=click.Choice(["rgb", "coupled", "separate"]),
+        help="How channels are combined.",
+    ),
+    _flag("--spacing", metavar="Z,Y,X", help="Override the file's pixel sizes."),
+    _flag("--threads", type=click.IntRange(1), help="By default, the cores that this job may use."),
+)
+files = _group(
+    click.argument("inputs", metavar="IN...", nargs=-1, required=True, type=PATH),
+    _flag(
+        "--output",
+        "-o",
+        required=True,
+        type=PATH,
+        help="A file, or a folder, in which names are kept.",
+    ),
+    _flag("--format", "suffix", metavar="EXT", help="The extension for the outputs in a folder."),
+    _flag(
+        "--dtype",
+        type=click.Choice(DTYPES.split()),
+        metavar="TYPE",
+        help="Such as float32. By default the input's; values are never rescaled.",
+    ),
+    _flag("--overwrite", is_flag=True, help="Replace outputs that exist, even if they are inputs."),
+    _flag("--skip-existing", is_flag=True, help="Leave outputs that exist."),
+    _flag("--json", "as_json", is_flag=True, help="Print one JSON record per file."),
+    _flag("--quiet", "-q", is_flag=True, help="Print only errors and warnings."),
+    _flag("--boundary", type=click.Choice(["reflect", "periodic"])),
+    _flag("--tol", type=click.FloatRange(0), help="0 runs exactly --max-iter iterations."),
+    _flag("--max-iter", type=click.IntRange(1)),
+    reading,
+)
+scale = _group(
+    _flag(
+        "--memory",
+        metavar="SIZE",
+        callback=_size,
+        help="Such as 2GB. A file that needs more is streamed in tiles.",
+    ),
+    _flag("--resume", is_flag=True, help="Finish a run that was cut off."),
+    _flag("--mpi", is_flag=True, help="Share the tiles, or the files, among MPI ranks."),
+    _flag("--scheduler", metavar="ADDRESS", help="Share them among a Dask cluster's workers."),
+)
+
+_PARAMETERS = {field.name for kind in models.BY_NAME.values() for field in dataclasses.fields(kind)}
+
+
+def chosen_model(flags: dict[str, Any], default: str = "tv") -> models.Model | None:
+    """Takes the model's flags out of `flags`. A parameter without --model implies `default`."""
+    name = flags.pop("model")
+    given = {
+        key: value for key in sorted(_PARAMETERS) if (value := flags.pop(key, None)) is not None
+    }
+    if name == "auto" and not given:
+        return None
+    kind = models.BY_NAME[default if name == "auto" else name]
+    if foreign := set(given) - {field.name for field in dataclasses.fields(kind)}:
+        key = min(foreign)
+        owners = [n for n, other in models.BY_NAME.items() if hasattr(other, key)]
+        raise click.UsageError(f"--{key} needs --model {' or '.join(owners)}")
+    try:
+        return kind(**given)
+    except ValueError as error:
+        raise click.UsageError(str(error)) from None

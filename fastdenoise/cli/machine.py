@@ -1,0 +1,141 @@
+"""The commands about this installation: warmup and info."""
+
+import importlib.metadata
+import os
+import platform
+import time
+from typing import Any
+
+import click
+import numpy as np
+
+import fastdenoise as fd
+from fastdenoise import resources
+from fastdenoise.cli import flags
+from fastdenoise.cli.words import say
+
+_PACKAGES = "numba llvmlite numpy pyfftw tifffile imagecodecs pillow"
+_EXTRAS = "matplotlib optuna astropy nibabel mrcfile h5py zarr pydicom dask mpi4py"
+
+
+def _noisy(shape: tuple[int, ...], dtype: str) -> np.ndarray:
+    ramp = np.linspace(0.2, 0.8, shape[-1])
+    return np.asarray(ramp + 0.03 * np.random.default_rng(0).standard_normal(shape), dtype)
+
+
+def _automatic(shape: tuple[int, ...], dtype: str) -> list[tuple[np.ndarray, Any]]:
+    """Inputs that take every route that "auto" can."""
+    grey = _noisy(shape, dtype)
+    spotted = np.where(np.random.default_rng(1).random(shape) < 0.1, 1, grey)
+    routes = [fd.TV2(0.02), fd.LogTV(0.02), fd.MCP(0.02), fd.Stabilized(fd.TV2(0.5), 0.03, 0.001)]
+    return [
+        (grey, "auto"),
+        (spotted, "auto"),
+        (np.stack([grey] * 3, -1), routes[0]),
+        *((grey, r) for r in routes),
+    ]
+
+
+@click.command()
+@click.option(
+    "--model",
+    "-m",
+    "names",
+    type=flags.MODEL_NAMES,
+    multiple=True,
+    help="By default auto and tv. Repeatable, as are the others.",
+)
+@click.option(
+    "--dtype",
+    "dtypes",
+    type=click.Choice(["float32", "float64"]),
+    multiple=True,
+    help="By default float32, which 8- and 16-bit files use.",
+)
+@click.option(
+    "--shape",
+    "shapes",
+    multiple=True,
+    metavar="Z,Y,X",
+    help="By default 512,512. ADMM's plans follow the shape.",
+)
+@click.option("--masked", is_flag=True, help="Also for images with missing pixels.")
+@click.option("--spaced", is_flag=True, help="For voxels that are not cubes.")
+def warmup(
+    names: tuple[str, ...],
+    dtypes: tuple[str, ...],
+    shapes: tuple[str, ...],
+    masked: bool,
+    spaced: bool,
+) -> None:
+    """Compile kernels and plan FFTs ahead of a job. Run it on a node of the job's kind."""
+    from fastdenoise.kernels import jit
+
+    for text in shapes or ["512,512"]:
+        if not all(size.isdigit() and int(size) for size in text.replace("x", ",").split(",")):
+            raise click.UsageError(f"--shape takes sizes such as 64,512,512, not {text}")
+        first, *rest = map(int, text.replace("x", ",").split(","))
+        # Plans do not depend on the first axis.
+        shape = (min(first, max(64, 2**18 // int(np.prod(rest)))), *rest)
+        spacing = [2.0 if spaced else 1.0] + [1.0] * len(rest)
+        for dtype in dtypes or ["float32"]:
+            for name in names or ["auto", "tv"]:
+                start = time.perf_counter()
+                for image, model in (
+                    _automatic(shape, dtype) if name == "auto" else [(_noisy(shape, dtype), name)]
+                ):
+                    for holes in {False, masked}:
+                        mask = (
+                            np.arange(image.size).reshape(image.shape) % 997 == 0 if holes else None
+                        )
+                        for threads in (1, None):
+                            fd.denoise(
+                                image,
+                                model,
+                                mask=mask,
+                                spacing=spacing,
+                                threads=threads,
+                                tol=0,
+                                max_iter=2,
+                            )
+                say(f"{name}, {text}, {dtype}: ready in {time.perf_counter() - start:.1f} s")
+    if not os.access(jit.kernel_folder(), os.R_OK):
+        raise OSError(
+            f"nothing could be saved in {resources.cache_folder()}; set FASTDENOISE_CACHE_DIR"
+        )
+    say(f"cache: {resources.cache_folder()}")
+
+
+def _versions(names: str) -> str:
+    def version(name: str) -> str:
+        try:
+            return importlib.metadata.version(name)
+        except importlib.metadata.PackageNotFoundError:
+            return "absent"
+
+    return ", ".join(f"{name} {version(name)}" for name in names.split())
+
+
+@click.command()
+def info() -> None:
+    """Print versions, the threading layer, cores and cache folders."""
+    import numba
+    from llvmlite import binding
+
+    from fastdenoise.kernels import jit, threads
+    from fastdenoise.solvers import plans
+
+    numba.get_num_threads()  # starts the layer
+    rows = {
+        "fastdenoise": fd.__version__,
+        "python": f"{platform.python_version()} on {platform.system()}, {binding.get_host_cpu_name()}",
+        "packages": _versions(_PACKAGES),
+        "extras": _versions(_EXTRAS),
+        "threading layer": threads.running_layer(),
+        "cores": resources.cores(),
+        "memory": resources.format_bytes(resources.memory()),
+        "kernel cache": f"{jit.kernel_folder()} ({len(list(jit.kernel_folder().glob('*.nbc')))} kernels)",
+        "FFTW wisdom": plans.wisdom_file(),
+    }
+    for name, value in rows.items():
+        say(f"{name + ':':17}{value}")

@@ -1,0 +1,173 @@
+"""The entry point, and the commands that write denoised files."""
+
+import contextlib
+import os
+import signal
+import sys
+from typing import Any
+
+import click
+import numpy as np
+
+import fastdenoise as fd
+from fastdenoise.cli import flags, machine, studies
+from fastdenoise.cli.words import cause, say
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(
+    fd.__version__, "--version", prog_name="fastdenoise", message="%(prog)s %(version)s"
+)
+def commands() -> None:
+    """Fast edge-preserving denoising of images and volumes.
+
+    \b
+    Examples:
+      fastdenoise run noisy.tif -o clean.tif
+      fastdenoise run scans/ -o cleaned/ --model tv --weight 20
+      fastdenoise inspect noisy.tif
+      fastdenoise compare noisy.png -o sheet.png
+    """
+
+
+def _treat(given: dict[str, Any], **task: Any) -> None:
+    """Run one task over the files that the flags name, and exit."""
+    from fastdenoise.cli import batch, paths, pictures, treatment
+
+    if given.get("mpi") and given.get("scheduler"):
+        raise click.UsageError("choose one of --mpi and --scheduler")
+    with batch.team_for(given.get("mpi", False), given.get("scheduler")) as team:
+
+        def pending() -> list[paths.Pair]:
+            pairs = paths.pairs(given["inputs"], given["output"], given["suffix"])
+            # A resumed batch has finished the outputs that exist.
+            skipping = given["skip_existing"] or (given.get("resume") and not given["overwrite"])
+            done = {p for p in pairs if skipping and os.path.lexists(p.target)}
+            if done and not given["quiet"]:
+                say(f"skipping {len(done)} file(s) whose output exists", error=True)
+            return [pair for pair in pairs if pair not in done]
+
+        if "memory" in given:
+            from fastdenoise import large
+
+            task |= {"memory": large.budget(given["memory"], team), "resume": given["resume"]}
+        steps = treatment.Treatment(
+            pictures.Reading.take(given),
+            {
+                name: given[name]
+                for name in ("boundary", "tol", "max_iter")
+                if given[name] is not None
+            },
+            dtype=given["dtype"],
+            overwrite=given["overwrite"],
+            with_noise=given["as_json"],
+            progress=not given["quiet"],
+            **task,
+        )
+        failures = batch.run(steps, team.once(pending), team, given["quiet"], given["as_json"])
+    sys.exit(1 if failures else 0)
+
+
+@commands.command()
+@flags.files
+@flags.model
+@flags.scale
+def run(**given: Any) -> None:
+    """Denoise files, folders and globs, keeping their type and metadata.
+
+    \b
+    Examples:
+      fastdenoise run photo.jpg -o clean.png
+      fastdenoise run 'raw/*.tif' -o clean/ --model tl1 --json
+      fastdenoise run stack.tif -o clean.tif --axes ZYX --spacing 3,1,1
+      fastdenoise run slide.zarr -o clean.zarr --memory 2GB --resume
+      mpiexec -n 8 fastdenoise run volume.npy -o clean.npy --mpi
+    """
+    _treat(given, model=flags.chosen_model(given))
+
+
+def _grey(path: str) -> np.ndarray:
+    """A mask or a PSF, which may have been saved in colour."""
+    try:
+        image = fd.io.read(path)
+    except (OSError, ValueError) as error:
+        raise ValueError(f"{path}: {cause(error)}") from None
+    values = np.asarray(image)
+    if image.color == "inverted":
+        values = ~values if values.dtype.kind in "bu" else -values
+    if "S" not in image.axes or not image.header:
+        return values
+    colours = np.delete(values, image.alpha, image.axes.index("S"))
+    return np.asarray(colours.max(axis=image.axes.index("S")))
+
+
+@commands.command()
+@flags.files
+@click.option("--mask", type=flags.PATH, help="An image that is not zero where pixels are missing.")
+@click.option(
+    "--order", type=click.IntRange(1, 2), default=2, help="2 continues slopes; 1 keeps steps flat."
+)
+def inpaint(mask: str | None, order: int, **given: Any) -> None:
+    """Fill masked, NaN and nodata pixels.
+
+    \b
+    Example:
+      fastdenoise inpaint scan.png --mask scratches.png -o mended.png
+    """
+    _treat(given, order=order, mask=_grey(mask) != 0 if mask else None)
+
+
+@commands.command()
+@flags.files
+@click.option(
+    "--psf", type=flags.PATH, required=True, help="An image of the point spread function."
+)
+@flags.model
+def deblur(psf: str, **given: Any) -> None:
+    """Undo a known blur.
+
+    \b
+    Example:
+      fastdenoise deblur soft.tif --psf bead.tif -o sharp.tif
+    """
+    _treat(given, model=flags.chosen_model(given), psf=_grey(psf))
+
+
+@commands.command()
+@click.argument("shell", type=click.Choice(["bash", "zsh", "fish"]))
+def completion(shell: str) -> None:
+    """Print the script for tab completion.
+
+    \b
+    Example:
+      eval "$(fastdenoise completion bash)"
+    """
+    from click.shell_completion import shell_complete
+
+    shell_complete(commands, {}, "fastdenoise", "_FASTDENOISE_COMPLETE", f"{shell}_source")
+
+
+for _command in (studies.inspect, studies.tune, studies.compare, machine.warmup, machine.info):
+    commands.add_command(_command)
+
+
+def main() -> None:
+    # A job's time limit should clean up as Ctrl-C does.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for stream in (sys.stdout, sys.stderr):
+        with contextlib.suppress(AttributeError):
+            stream.reconfigure(
+                errors="surrogateescape" if "utf" in stream.encoding else "backslashreplace"
+            )  # type: ignore[union-attr]
+    try:
+        commands.main(prog_name="fastdenoise", standalone_mode=False)
+    except click.ClickException as error:
+        error.show()
+        sys.exit(error.exit_code)
+    except (click.Abort, KeyboardInterrupt):
+        say("interrupted", error=True)
+        sys.exit(130)
+    except (OSError, ValueError, TypeError, MemoryError, ImportError) as error:
+        name = getattr(error, "filename", None)
+        say(f"error: {f'{name}: ' if name else ''}{cause(error)}", error=True)
+        sys.exit(1)

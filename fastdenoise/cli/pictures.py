@@ -1,0 +1,62 @@
+"""Applies the command's flags to the images of a file."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fastdenoise import io
+from fastdenoise.io.image import Image
+from fastdenoise.io.samples import Samples, samples_of
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The flags that say how a file's array is to be understood."""
+
+    axes: str | None = None
+    per_slice: bool = False
+    color: str | None = None
+    spacing: str | None = None
+    threads: int | None = None
+
+    @classmethod
+    def take(cls, flags: dict[str, Any]) -> "Reading":
+        return cls(**{field.name: flags.pop(field.name) for field in dataclasses.fields(cls)})
+
+    def _with_axes(self, image: Image) -> Image:
+        if not self.axes or image.fixed:
+            return image
+        axes, shape = self.axes.upper(), image.data.shape
+        if len(axes) != len(shape) or not axes.isalpha() or any(axes.count(a) > 1 for a in "ZYXCS"):
+            raise ValueError(
+                f"--axes {self.axes} does not fit the image: it has {image.axes}, of shape {shape}"
+            )
+        if image.alpha and axes.find("S") != image.axes.find("S"):
+            raise ValueError(f"--axes must keep S where it is in {image.axes}, as that holds alpha")
+        three = "S" in axes and shape[axes.index("S")] - len(image.alpha) == 3
+        color = (
+            "gray" if "S" not in axes else "rgb" if three and image.color == "gray" else image.color
+        )
+        return image.replace(axes=axes, color=color)
+
+    def samples(self, image: Image, dtype: Any = None, fills: bool = False) -> Samples:
+        return samples_of(
+            self._with_axes(image), None if image.fixed else dtype, self.per_slice, fills
+        )
+
+    def overrides(self) -> dict[str, Any]:
+        """Options of `solve` that replace the file's own."""
+        try:
+            spacing = self.spacing and [float(size) for size in self.spacing.split(",")]
+        except ValueError:
+            raise ValueError(f"--spacing takes numbers such as 3,1,1, not {self.spacing}") from None
+        given = {"color": self.color, "spacing": spacing, "threads": self.threads}
+        return {name: value for name, value in given.items() if value is not None}
+
+    def first(self, path: str) -> tuple[np.ndarray, dict[str, Any]]:
+        """The intensities of a file's first picture, and the options to solve it with."""
+        images = io.read(path).all
+        samples = self.samples(next((image for image in images if not image.fixed), images[0]))
+        return samples.decode(samples.image.data), samples.options() | self.overrides()

@@ -1,0 +1,166 @@
+"""The commands that report on one file: inspect, tune and compare."""
+
+import json
+import os
+import time
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+
+import fastdenoise as fd
+from fastdenoise import extras, records
+from fastdenoise.cli import flags
+from fastdenoise.cli.words import say, summary
+
+_source = click.argument("source", metavar="IN", type=flags.PATH)
+_reference = click.option(
+    "--reference", "-r", type=flags.PATH, help="The clean image, to score against."
+)
+_overwrite = click.option(
+    "--overwrite", is_flag=True, help="Allow the picture to replace an input."
+)
+
+
+def _reading(given: dict[str, Any]) -> Any:
+    from fastdenoise.cli.pictures import Reading
+
+    return Reading.take(given)
+
+
+def _check_picture(path: str, overwrite: bool, *inputs: str | None) -> None:
+    extras.need("matplotlib", "plot")
+    if Path(path).suffix.lower() not in (".png", ".jpg", ".jpeg", ".pdf", ".svg"):
+        raise click.UsageError(f"{path} must end in .png, .jpg, .pdf or .svg")
+    if not overwrite and os.path.realpath(path) in [os.path.realpath(i) for i in inputs if i]:
+        raise click.UsageError(f"{path} is an input; choose another name")
+
+
+@click.command()
+@_source
+@flags.reading
+def inspect(source: str, **given: Any) -> None:
+    """Say what noise a file has, and what `run` would do about it."""
+    from fastdenoise.cli.treatment import survey
+
+    reading = _reading(given)
+    with fd.io.opened(source) as file:
+        for image in file.all:
+            shape = " x ".join(map(str, image.data.shape))
+            say(
+                f"{source}{f' [{image.name}]' * bool(file.others)}: {shape} ({image.axes}), {image.data.dtype.name}, {image.color}"
+            )
+            if image.fixed:
+                say("  Not a picture; it would be copied.")
+                continue
+            samples = reading.samples(fd.io.loaded(image) if image.nbytes < 2**28 else image)
+            noise, model = survey(samples, samples.options() | reading.overrides(), choosing=True)
+            say("  Found: " + str(noise).replace("\n", "\n         "))
+            say(f"  Would run: {summary(records.of_model(model))}\n  In Python: {model!r}")
+
+
+@click.command()
+@_source
+@click.option(
+    "--model", "-m", type=click.Choice(list(fd.models.BY_NAME)), default="tv2", show_default=True
+)
+@_reference
+@click.option("--metric", type=click.Choice(["psnr", "ssim"]), default="psnr", show_default=True)
+@click.option("--trials", type=click.IntRange(1), default=40, show_default=True)
+@click.option("--seed", type=int, default=0)
+@click.option(
+    "--output", "--plot", "-o", type=flags.PATH, help="The plot; by default NAME-tune.png here."
+)
+@click.option("--json", "as_json", is_flag=True, help="Print the best model as JSON.")
+@_overwrite
+@flags.reading
+def tune(
+    source: str,
+    model: str,
+    reference: str | None,
+    output: str | None,
+    as_json: bool,
+    overwrite: bool,
+    **given: Any,
+) -> None:
+    """Search all of a model's parameters, and plot the score against the weight.
+
+    Without --reference the score is SURE, an estimate of the mean squared error.
+    """
+    from fastdenoise.cli import figures
+
+    output, reading = output or f"{Path(source).stem}-tune.png", _reading(given)
+    _check_picture(output, overwrite, source, reference)
+    values, options = reading.first(source)
+    clean = reading.first(reference)[0] if reference else None
+    best, trials = fd.tune(values, model, clean, **given, **options)
+    index = [trial.model for trial in trials].index(best)
+    label = given["metric"].upper() if reference else "SURE (mean squared error)"
+    weights = [float(np.ravel(trial.model.weight)[0]) for trial in trials]  # type: ignore[attr-defined]
+    figures.risk_plot(weights, [trial.score for trial in trials], index, label, output)
+    record = {"format": 1} | records.of_model(best) | {"score": trials[index].score, "plot": output}
+    say(
+        json.dumps(record)
+        if as_json
+        else f"{best!r}\n{label}: {trials[index].score:.5g}\nplot: {output}"
+    )
+
+
+@click.command()
+@_source
+@_reference
+@click.option(
+    "--models", "names", multiple=True, metavar="NAME...", help="By default auto tv tl1 scad."
+)
+@click.argument("more_names", nargs=-1, metavar="")
+@click.option(
+    "--output", "-o", type=flags.PATH, required=True, help="The sheet, such as sheet.png."
+)
+@_overwrite
+@flags.reading
+def compare(
+    source: str,
+    reference: str | None,
+    names: tuple[str, ...],
+    more_names: tuple[str, ...],
+    output: str,
+    overwrite: bool,
+    **given: Any,
+) -> None:
+    """Draw several models' results side by side, with a zoom, the removed noise and scores."""
+    from fastdenoise.cli import figures
+
+    chosen = (
+        ",".join(names + more_names).split(",")
+        if names + more_names
+        else ["auto", "tv", "tl1", "scad"]
+    )
+    for name in chosen:
+        fd.models.as_model(name)
+    _check_picture(output, overwrite, source, reference)
+    reading = _reading(given)
+    values, options = reading.first(source)
+    clean = reading.first(reference)[0] if reference else None
+
+    def scores(image: np.ndarray) -> str:
+        if clean is None:
+            return ""
+        peak = 255 if clean.dtype == np.uint8 else float(np.nanmax(clean)) - float(np.nanmin(clean))
+        planes = (figures.plane(one, options) for one in (clean, image))
+        return f"\n{fd.metrics.psnr(clean, image, peak):.2f} dB, SSIM {fd.metrics.ssim(*planes, data_range=peak):.3f}"  # type: ignore[misc]
+
+    noisy = figures.plane(values, options)
+    panels = [figures.Panel(f"input{scores(values)}", noisy, None)]
+    for name in chosen:
+        # The first call chooses and compiles; the second is the one to time.
+        model, start = fd.solve(values, name, **options).model, time.perf_counter()
+        result = fd.denoise(values, model, **options)
+        title = f"{name}{f' ({model.name})' * (name == 'auto')}, {1000 * (time.perf_counter() - start):.0f} ms{scores(result)}"
+        shown = figures.plane(result, options)
+        panels.append(figures.Panel(title, shown, noisy - shown))
+        say(title.replace("\n", ", "))
+    if clean is not None:
+        panels.append(figures.Panel("reference", figures.plane(clean, options), None))
+    figures.sheet(panels, output)
+    say(f"sheet: {output}")

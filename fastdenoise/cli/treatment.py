@@ -1,0 +1,172 @@
+"""What is done to one file, in three steps that a batch overlaps: read, solve and write."""
+
+import dataclasses
+import errno
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastdenoise import api, io, large, models, records, staging
+from fastdenoise.auto import choose
+from fastdenoise.cli.paths import Pair
+from fastdenoise.cli.pictures import Reading
+from fastdenoise.io import formats
+from fastdenoise.io.image import Image, joined
+from fastdenoise.io.samples import Samples
+from fastdenoise.kernels import threads
+from fastdenoise.layout import Layout, prepare
+from fastdenoise.options import Options
+from fastdenoise.tiling import recipe, teams
+
+Details = list[dict[str, Any]]
+
+
+class Solved(NamedTuple):
+    """`write` finishes the output. `details` has a record for each picture."""
+
+    write: Callable[[], None]
+    details: Details
+
+
+def noise_record(samples: Samples, options: dict[str, Any]) -> dict[str, Any]:
+    """Measured on a sample, so the file may be of any size."""
+    found = survey(samples, options)[0]
+    channels = [{"kind": one.kind} | dataclasses.asdict(one) for one in found.channels]
+    return {
+        "kind": found.kind,
+        "sigma": found.sigma,
+        "impulses": found.impulses,
+        "channels": channels,
+    }
+
+
+def survey(samples: Samples, options: dict[str, Any], choosing: bool = False) -> tuple[Any, ...]:
+    """The noise first; and if `choosing`, the automatic model next."""
+    data = samples.image.data
+    if isinstance(data, np.ndarray):
+        stack = prepare(samples.decode(data), Options(**options), solving=False)[1]
+    else:
+        layout, read = recipe.decoded(data, samples.decode, Options(**options))
+        stack = recipe.take_sample(read, layout, {})
+    with threads.limit(options.get("threads")):
+        return choose.automatic(stack) if choosing else choose.survey(stack)
+
+
+def _details(result: Any) -> dict[str, Any]:
+    return records.of_model(result.model) | {
+        "iterations": result.iterations,
+        "converged": result.converged,
+    }
+
+
+@dataclass(frozen=True)
+class Treatment:
+    """Denoising; or inpainting if there is an `order`; or deblurring if there is a `psf`."""
+
+    reading: Reading
+    options: dict[str, Any]
+    model: models.Model | None = None
+    dtype: str | None = None
+    overwrite: bool = False
+    with_noise: bool = False
+    memory: int | None = None
+    resume: bool = False
+    progress: bool = False
+    order: int | None = None
+    mask: np.ndarray | None = field(default=None, repr=False)
+    psf: np.ndarray | None = field(default=None, repr=False)
+
+    def _options(self, samples: Samples) -> dict[str, Any]:
+        return samples.options() | self.reading.overrides() | self.options
+
+    def _fits(self, image: Image) -> bool:
+        if self.memory is None:
+            return True
+        # Beside the solve: this file, its result, and those being read and written.
+        needed = 4 * sum(one.nbytes for one in image.all)
+        layouts = (
+            Layout.of(one.data, Options(**self.reading.samples(one).options() | {"color": None}))
+            for one in image.all
+            if not one.fixed
+        )
+        return (
+            needed + max((layout.needs(self.model) for layout in layouts), default=0) <= self.memory
+        )
+
+    def read(self, pair: Pair, whole: bool = True) -> Image | None:
+        """The file, or None if it is to be streamed."""
+        if not self.overwrite and os.path.lexists(pair.target):
+            same = (
+                Path(pair.source).exists()
+                and Path(pair.target).exists()
+                and Path(pair.source).samefile(pair.target)
+            )
+            cause = "the output is the input" if same else f"{pair.target} exists"
+            raise FileExistsError(
+                errno.EEXIST, f"{cause}; pass --overwrite{'' if same else ' or --skip-existing'}"
+            )
+        with io.opened(pair.source) as image:
+            formats.for_output(Path(pair.target))
+            unfinished = self.memory is not None and staging.folder_for(Path(pair.target)).exists()
+            return io.loaded(image) if whole and not unfinished and self._fits(image) else None
+
+    def _solve(self, image: Image) -> tuple[Callable[[], Image], dict[str, Any]]:
+        samples = self.reading.samples(image, self.dtype, fills=self.order is not None)
+        values, options = samples.decode(image.data), self._options(samples)
+        if self.order is not None:
+            filled = api.inpaint(values, self.mask, order=self.order, **options)
+            details: dict[str, Any] = {"model": "inpaint", "parameters": {"order": self.order}}
+        else:
+            blurred = self.psf is not None
+            result = (
+                api.solve_blurred(values, self.psf, self.model or "auto", **options)
+                if blurred
+                else api.solve(values, self.model or "auto", **options)
+            )
+            filled, details = result.image, _details(result)
+        if self.with_noise:
+            details["noise"] = noise_record(samples, options)
+        return lambda: self._output(image, samples, samples.encode(image.data, filled)), details
+
+    def _output(self, image: Image, samples: Samples, data: np.ndarray) -> Image:
+        # --axes steers the solve; the file keeps its own structure.
+        return samples.holding(data).replace(axes=image.axes, color=image.color)
+
+    def _stream(self, pair: Pair, team: teams.Alone) -> Solved:
+        request = large.Request(self.model, Options(), self.memory or 0, team)
+        given = self.reading.overrides() | self.options | {"progress": self.progress}
+        with io.opened(pair.source) as file:
+            images = file.all
+            each = [self.reading.samples(image, self.dtype) for image in images]
+            parts = [large.file_part(Path(pair.source), i, one) for i, one in enumerate(each)]
+            parts = [
+                dataclasses.replace(p, output=p.output.replace(axes=i.axes, color=i.color))
+                for p, i in zip(parts, images, strict=True)
+            ]
+            noises = [
+                {"noise": noise_record(one, self._options(one))}
+                if self.with_noise and team.leads
+                else {}
+                for one in each
+                if not one.image.fixed
+            ]
+            resume = True if self.resume else False if self.overwrite else None
+            recipes = large.stream_to_path(parts, Path(pair.target), request, given, resume)
+        return Solved(lambda: None, [_details(r) | n for r, n in zip(recipes, noises, strict=True)])
+
+    def solve(self, pair: Pair, image: Image | None, team: teams.Alone) -> Solved:
+        if image is None:
+            return self._stream(pair, team)
+        solved = [None if one.fixed else self._solve(one) for one in image.all]
+
+        def write() -> None:
+            images = [
+                part[0]() if part else one for one, part in zip(image.all, solved, strict=True)
+            ]
+            io.write(pair.target, joined(images))
+
+        return Solved(write, [part[1] for part in solved if part])

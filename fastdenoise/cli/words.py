@@ -1,0 +1,36 @@
+"""What the command prints."""
+
+import sys
+from typing import Any
+
+
+def say(line: str, error: bool = False) -> None:
+    """In one write, so that the lines of several ranks do not interleave."""
+    stream = sys.stderr if error else sys.stdout
+    stream.write(f"{line}\n")
+    stream.flush()
+
+
+def cause(error: BaseException) -> str:
+    """One line, without the path that the caller prints."""
+    if isinstance(error, OSError) and error.strerror:
+        return error.strerror
+    expected = isinstance(error, ValueError | TypeError | OSError | MemoryError | ImportError)
+    words = " ".join(str(error).split())
+    return words if expected and words else f"{type(error).__name__}: {words}".removesuffix(": ")
+
+
+def _numbers(value: Any) -> str:
+    return "/".join(map(_numbers, value)) if isinstance(value, list) else f"{value:.3g}"
+
+
+def summary(details: dict[str, Any]) -> str:
+    """A record of `records.of_model` in a few words."""
+    name, given = details["model"], details["parameters"]
+    if name == "mixed":
+        words = f"{summary(given['impulses'])}, then {summary(given['model'])}"
+    elif name == "stabilized":
+        words = f"{summary(given['model'])} times the local sigma"
+    else:
+        words = name + (f" at weight {_numbers(given['weight'])}" if "weight" in given else "")
+    return words + (f", {details['iterations']} iterations" if "iterations" in details else "")

@@ -1,0 +1,93 @@
+"""Image files, with their axes and metadata.
+
+A missing optional package raises an ImportError that gives the command to install it.
+"""
+
+import contextlib
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fastdenoise.io import atomic, convert, formats
+from fastdenoise.io.image import FormatWarning, Image, check_size, joined, plain
+
+__all__ = ["FormatWarning", "Image", "opened", "read", "write"]
+
+
+@contextlib.contextmanager
+def _decoding(label: str) -> Iterator[None]:
+    """Each library has errors of its own for a damaged file; callers should need only one."""
+    try:
+        yield
+    except (ImportError, MemoryError, PermissionError, Warning):
+        raise
+    except Exception as error:
+        raise ValueError(f"unreadable {label} file: {error or type(error).__name__}") from error
+
+
+@contextlib.contextmanager
+def opened(path: str | os.PathLike[str]) -> Iterator[Image]:
+    """The file's image with its pixels still on disk, to be sliced while the block lasts."""
+    path = Path(path)
+    entry = formats.by_content(path)
+    with contextlib.ExitStack() as closer:
+        with _decoding(entry.label):
+            images = entry.module.read(path, closer)
+        if not images:
+            raise ValueError(f"the {entry.label} file holds no image")
+        yield joined(images)
+
+
+def loaded(image: Image) -> Image:
+    """An opened image with all its pixels in memory."""
+    check_size(sum(one.nbytes for one in image.all))
+    with _decoding(formats.BY_NAME[next(iter(image.header), "npy")].label):
+        arrays = [np.asarray(one.data) for one in image.all]
+        arrays = [
+            a if a.flags.writeable and not isinstance(a.base, np.memmap) else a.copy()
+            for a in arrays
+        ]
+    return joined([one.replace(data=data) for one, data in zip(image.all, arrays, strict=True)])
+
+
+def read(path: str | os.PathLike[str]) -> Image:
+    """Read a file of any supported format, told by its content.
+
+    A damaged file raises ValueError. One whose pixels need over half the memory raises
+    MemoryError before they are read; `opened` and `denoise_large` take such files.
+    """
+    with opened(path) as image:
+        return loaded(image)
+
+
+def write(path: str | os.PathLike[str], image: Any, like: Image | None = None) -> None:
+    """Write an `Image` or an array, in the format that the name ends in, whole or not at all.
+
+    With `like`, the array holds intensities and takes that image's dtype and metadata. What the
+    format cannot hold gives a `FormatWarning`.
+    """
+    if like is not None:
+        from fastdenoise.io.samples import stored
+
+        if np.shape(image) != like.data.shape:
+            raise ValueError(
+                f"the array has shape {np.shape(image)}, but like has {like.data.shape}"
+            )
+        image = like.replace(data=stored(like, np.asarray(image), like.data.dtype))
+    elif not isinstance(image, Image):
+        image = plain(np.asarray(image))
+        if (
+            image.axes.endswith("S")
+            and image.data.shape[-1] in (2, 4)
+            and "flat" in formats.for_output(Path(path)).holds
+        ):
+            image = image.replace(alpha=(image.data.shape[-1] - 1,))
+    if image.data.dtype.kind not in "biufc":
+        raise TypeError(f"an image must hold numbers, but its dtype is {image.data.dtype}")
+    entry = formats.for_output(Path(path))
+    images = convert.fit(image.all, entry)
+    with atomic.writing(Path(path)) as draft:
+        entry.module.write(draft, images)

@@ -1,0 +1,176 @@
+"""Fits an image to a format that is not its own, and names all that is lost."""
+
+import numpy as np
+
+from fastdenoise.io import formats
+from fastdenoise.io.formats import Format
+from fastdenoise.io.image import Image, warn
+
+# Metres in each unit of length that files name.
+METRES = {
+    "m": 1.0, "meter": 1.0, "cm": 1e-2, "centimeter": 1e-2, "mm": 1e-3, "millimeter": 1e-3,
+    "inch": 0.0254, "um": 1e-6, "µm": 1e-6, "μm": 1e-6, "micron": 1e-6, "micrometer": 1e-6,
+    "nm": 1e-9, "nanometer": 1e-9, "angstrom": 1e-10, "Å": 1e-10,
+}  # fmt: skip
+
+
+def spacing_in(image: Image, unit: str, axes: str) -> list[float] | None:
+    """The pixel sizes along `axes` in `unit`, if the image's own unit is known."""
+    if image.unit not in METRES or not image.spacing:
+        return None
+    factor = METRES[image.unit] / METRES[unit]
+    return [image.spacing.get(axis, min(image.spacing.values())) * factor for axis in axes]
+
+
+def reordered(image: Image, order: str) -> Image:
+    """With the axes named in `order` last, in that order."""
+    moved = [image.axes.index(axis) for axis in order if axis in image.axes]
+    axes = [axis for axis in range(len(image.axes)) if axis not in moved] + moved
+    if axes == sorted(axes):
+        return image
+    data = np.asarray(image.data).transpose(axes)
+    return image.replace(data=data, axes="".join(image.axes[axis] for axis in axes))
+
+
+def peak(image: Image) -> float:
+    """The value of white."""
+    dtype = image.data.dtype
+    return 2**image.bits - 1 if image.bits else np.iinfo(dtype).max if dtype.kind in "iu" else 1
+
+
+def _flat(image: Image, target: Format) -> Image:
+    """As (Y, X) or (Y, X, S)."""
+    lone = tuple(i for i, n in enumerate(image.data.shape) if n == 1 and image.axes[i] not in "YX")
+    axes = "".join(axis for i, axis in enumerate(image.axes) if i not in lone)
+    image = reordered(
+        image.replace(data=np.squeeze(image.data, lone), axes=axes.replace("C", "S")), "YXS"
+    )
+    frames = "T" * ("frames" in image.header.get(target.name, {}))
+    samples = image.data.shape[-1] if "S" in image.axes else 1
+    if image.axes.removeprefix(frames) not in ("YX", "YXS") or samples > 4:
+        raise ValueError(
+            f"{target.label} cannot hold an image with axes {image.axes} and shape "
+            f"{image.data.shape}; write a TIFF"
+        )
+    if samples in (2, 4) and not image.alpha and image.color != "cmyk":
+        warn(f"{target.label} takes the last of the {samples} channels as opacity")
+        image = image.replace(alpha=(samples - 1,))
+    return image
+
+
+def _as_rgb(image: Image, target: Format) -> Image:
+    import PIL.Image
+
+    warn(f"{target.label} cannot hold {image.color.upper()}; writing 8-bit RGB without a profile")
+    image = reordered(image, "YXS")
+    stored, (*_, height, width, _) = np.asarray(image.data), image.data.shape
+    octets = (stored >> 8 * (stored.itemsize - 1)).astype(np.uint8)
+    mode, count = ("CMYK", 4) if image.color == "cmyk" else ("LAB", 3)
+    planes = octets[..., :count].reshape(-1, height, width, count)
+    rgb = [PIL.Image.frombytes(mode, (width, height), p.tobytes()).convert("RGB") for p in planes]
+    data = np.concatenate([np.reshape(rgb, (*stored.shape[:-1], 3)), octets[..., count:]], axis=-1)
+    return image.replace(
+        data=data, color="rgb", icc=None, alpha=tuple(a - count + 3 for a in image.alpha)
+    )
+
+
+def _colours(image: Image, target: Format) -> Image:
+    holds = target.holds.split()
+    if image.color in ("cmyk", "lab") and image.color not in holds and "flat" in holds:
+        image = _as_rgb(image, target)
+    if "flat" not in holds:
+        return image
+    data, count = np.array(image.data), image.alpha[0] if image.alpha else None
+    colour = data[..., :count]
+    if image.color == "inverted":
+        colour[...] = ~colour if data.dtype == bool else peak(image) - colour
+        image = image.replace(color="gray")
+    if image.premultiplied and count:
+        opacity = np.maximum(data[..., count : count + 1] / peak(image), 1e-9)
+        colour[...] = np.minimum(colour / opacity + 0.5 * (data.dtype.kind != "f"), peak(image))
+    if image.alpha and "alpha" not in holds:
+        warn(f"{target.label} cannot hold the alpha channel")
+        data = colour if colour.shape[-1] > 1 else colour[..., 0]
+        image = image.replace(data=data, axes=image.axes[: data.ndim], alpha=())
+    return image.replace(data=data, premultiplied=False)
+
+
+def _narrowed(image: Image, target: Format, dtype: np.dtype) -> Image:
+    """For a format of unsigned integers only."""
+    data, top = np.asarray(image.data), np.iinfo(dtype).max
+    finite = data[np.isfinite(data)]
+    low, high = (float(finite.min()), float(finite.max())) if finite.size else (0.0, 1.0)
+    if data.dtype.kind == "u" and data.itemsize <= 2:
+        low, high = 0, peak(image)
+    elif data.dtype.kind == "f" and low >= -0.5 and high <= 1.5:
+        low, high = 0, 1
+    elif low > -0.5 and high <= top and (data.dtype.kind != "f" or high - low > 32):
+        low, high = 0, top
+    warn(
+        f"{target.label} cannot hold {data.dtype.name}; writing {dtype}, with {low:g} as 0 and {high:g} as {top}"
+    )
+    scaled = np.nan_to_num((data - np.float64(low)) * (top / (high - low or 1)))
+    return image.replace(data=np.rint(scaled.clip(0, top)).astype(dtype), bits=None)
+
+
+def _typed(image: Image, target: Format) -> Image:
+    dtype, allowed = image.data.dtype, [np.dtype(name) for name in target.dtypes.split()]
+    if not allowed or dtype.name in target.dtypes.split():
+        return image
+    if dtype.kind == "b":
+        white = np.uint8(255 if "flat" in target.holds else 1)
+        return _typed(image.replace(data=np.asarray(image.data) * white), target)
+    wider = [other for other in allowed if np.can_cast(dtype, other)]
+    if not wider and allowed[-1].kind == "u":
+        return _narrowed(image, target, allowed[-1])
+    chosen = min(wider, key=lambda other: other.itemsize) if wider else allowed[-1]
+    warn(f"{target.label} cannot hold {dtype.name}; writing {chosen}")
+    return image.replace(data=np.asarray(image.data).astype(chosen))
+
+
+def _lost(image: Image, target: Format) -> list[str]:
+    holds, flat = target.holds.split(), "flat" in target.holds
+    present = {
+        "icc": image.icc and "the ICC profile",
+        "exif": image.exif and "the EXIF data",
+        "orientation": image.orientation != 1 and "the orientation",
+        "spacing": image.spacing and "the pixel size",
+        "nodata": image.nodata is not None and f"the nodata value {image.nodata:g}",
+        image.color: image.color in ("cmyk", "lab", "inverted")
+        and not flat
+        and f"that the values are {image.color}",
+    }
+    lost = [str(words) for feature, words in present.items() if words and feature not in holds]
+    for name, header in image.header.items():
+        if header.get("summary"):
+            lost.append(f"the {formats.BY_NAME[name].label} file's {header['summary']}")
+    return lost
+
+
+def warn_of_losses(images: list[Image], target: Format) -> None:
+    if len(images) > 1 and "many" not in target.holds:
+        raise ValueError(
+            f"{target.label} holds one image, and there are {len(images)}; write a TIFF"
+        )
+    foreign = (image for image in images if target.name not in image.header)
+    if lost := dict.fromkeys(words for image in foreign for words in _lost(image, target)):
+        warn(f"{target.label} cannot hold {'; '.join(lost)}")
+
+
+def _unscaled(image: Image) -> Image:
+    marker = np.array([image.nodata or 0], image.data.dtype)
+    nodata = None if image.nodata is None else float(image.intensities(marker)[0])
+    return image.replace(data=np.asarray(image), scale=1.0, offset=0.0, bits=None, nodata=nodata)
+
+
+def fit(images: list[Image], target: Format) -> list[Image]:
+    """`images` as `target` can write them."""
+    warn_of_losses(images, target)
+    fitted = []
+    for image in images:
+        if target.name not in image.header and (image.scale, image.offset) != (1, 0):
+            image = _unscaled(image)
+        if "flat" in target.holds:
+            image = _flat(image.replace(data=np.asarray(image.data)), target)
+        fitted.append(_typed(_colours(image, target), target))
+    return fitted

@@ -1,0 +1,28 @@
+"""The EXIF block that PNG and JPEG share."""
+
+import PIL.Image
+
+from fastdenoise.io.image import Image
+
+ORIENTATION = 274
+
+
+def _parsed(block: bytes | None) -> PIL.Image.Exif:
+    exif = PIL.Image.Exif()
+    if block:
+        exif.load(block)
+    return exif
+
+
+def orientation(block: bytes | None) -> int:
+    value = _parsed(block).get(ORIENTATION, 1)
+    return value if value in range(1, 9) else 1
+
+
+def for_writing(image: Image) -> bytes:
+    """The image's own block, byte for byte, unless its orientation has to be added."""
+    if orientation(image.exif) == image.orientation:
+        return image.exif or b""
+    exif = _parsed(image.exif)
+    exif[ORIENTATION] = image.orientation
+    return exif.tobytes()

@@ -1,0 +1,95 @@
+"""FITS, by Astropy. Tables and other extensions keep their places."""
+
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fastdenoise import extras
+from fastdenoise.io.image import Deferred, Image, holds_labels
+
+# Extensions that describe the science image, and must not be smoothed.
+_COMPANIONS = {"ERR", "ERROR", "VAR", "VARIANCE", "IVAR", "WHT", "WEIGHT", "CON", "CTX", "UNCERT"}
+_TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
+
+
+class _Unsigned:
+    """FITS stores an unsigned integer as a signed one, less half its range."""
+
+    def __init__(self, stored: Any) -> None:
+        self.stored = stored
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        signed = np.asarray(self.stored[index])
+        return np.asarray(signed.astype(f"u{signed.itemsize}") ^ (1 << 8 * signed.itemsize - 1))
+
+
+def _image(hdu: Any, before: list[Any]) -> Image:
+    cards, dtype = hdu.header.copy(), np.dtype(_TYPES[hdu.header["BITPIX"]])
+    scale, offset, blank = cards.get("BSCALE", 1), cards.get("BZERO", 0), cards.get("BLANK")
+    unsigned = dtype.kind == "i" and (scale, offset) == (1, 1 << 8 * dtype.itemsize - 1)
+    if unsigned:
+        dtype, blank, offset = (
+            np.dtype(f"u{dtype.itemsize}"),
+            blank if blank is None else blank + offset,
+            0,
+        )
+
+    def pixels() -> Any:
+        return _Unsigned(hdu.data) if unsigned else hdu.data
+
+    ndim = len(hdu.shape)
+    header = {"cards": cards, "before": before, "after": [], "summary": "header"}
+    return Image(
+        Deferred(hdu.shape, dtype, lambda: np.array(pixels()[...]), pixels),
+        "YX"[-ndim:].rjust(ndim, "I"),
+        scale=float(scale),
+        offset=float(offset),
+        nodata=blank if dtype.kind != "f" else None,
+        header={"fits": header},
+        name=hdu.name,
+        fixed=hdu.name in _COMPANIONS or holds_labels(hdu.name),
+    )
+
+
+def read(path: Path, closer: ExitStack) -> list[Image]:
+    fits = extras.need("astropy.io.fits", "fits")
+    handle = closer.enter_context(path.open("rb"))
+    hdus = closer.enter_context(
+        fits.open(handle, do_not_scale_image_data=True, lazy_load_hdus=False)
+    )
+    last = hdus.fileinfo(len(hdus) - 1)
+    plain = not last["file"].compression and not isinstance(hdus[-1], fits.CompImageHDU)
+    if plain and last["datLoc"] + hdus[-1].size > path.stat().st_size:
+        raise ValueError("it is truncated")
+    images, waiting = [], list[Any]()
+    for hdu in hdus:
+        if hdu.is_image and hdu.shape and all(hdu.shape):
+            images.append(_image(hdu, waiting))
+            waiting = []
+        else:
+            waiting.append(hdu.copy())
+    if images:
+        images[-1].header["fits"]["after"] = waiting
+    return images
+
+
+def write(path: Path, images: list[Image]) -> None:
+    fits = extras.need("astropy.io.fits", "fits")
+    hdus: list[Any] = []
+    for image in images:
+        header = image.header.get("fits", {})
+        hdus += header.get("before", [])
+        data, cards = np.asarray(image.data), header["cards"].copy() if header else fits.Header()
+        if data.dtype.kind == "f" and "BLANK" in cards:
+            data = np.where(data == image.nodata, np.nan, data)
+            del cards["BLANK"]
+        hdu = (fits.ImageHDU if hdus else fits.PrimaryHDU)(
+            data, cards, do_not_scale_image_data=True
+        )
+        if (image.scale, image.offset) != (1, 0):
+            hdu.header["BSCALE"], hdu.header["BZERO"] = image.scale, image.offset
+        hdus += [hdu, *header.get("after", [])]
+    checksum = any("CHECKSUM" in hdu.header for hdu in hdus)
+    fits.HDUList(hdus).writeto(path, output_verify="silentfix+ignore", checksum=checksum)

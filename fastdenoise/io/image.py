@@ -1,0 +1,148 @@
+"""An image as a file holds it: pixels, axes and metadata."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from fastdenoise import resources
+
+
+class FormatWarning(UserWarning):
+    """The output cannot hold something that the input had."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, FormatWarning, stacklevel=2)
+
+
+@dataclass(frozen=True, eq=False)
+class Image:
+    """`np.asarray(image)` gives its intensities.
+
+    Attributes
+    ----------
+    data : ndarray
+        As stored; the intensity is ``data * scale + offset``.
+    axes : str
+        A letter per axis. Z, Y and X are space, C is separate channels, S is the samples of a
+        pixel, and any other letter, such as T or I, is a batch.
+    color : {"gray", "inverted", "rgb", "cmyk", "lab"}
+        What the first samples mean. "inverted" is grey with zero as white.
+    alpha : tuple of int
+        The samples that hold opacity. They are `premultiplied` into the others, or not.
+    bits : int, optional
+        The bit depth, where it is less than the dtype's.
+    spacing : dict
+        The pixel size by axis letter, in `unit`.
+    nodata : float, optional
+        The stored value that marks a missing pixel.
+    orientation : int
+        EXIF's code for how to turn the picture.
+    header : dict
+        What else the file held, by the name of its format. Only that format writes it.
+    fixed : bool
+        Not a picture, but labels or the like; it is copied as it is.
+    others : tuple of Image
+        The file's further pages, series or datasets.
+    """
+
+    data: Any
+    axes: str
+    color: str = "gray"
+    alpha: tuple[int, ...] = ()
+    premultiplied: bool = False
+    bits: int | None = None
+    scale: float = 1.0
+    offset: float = 0.0
+    spacing: dict[str, float] = field(default_factory=dict)
+    unit: str | None = None
+    nodata: float | None = None
+    orientation: int = 1
+    icc: bytes | None = field(default=None, repr=False)
+    exif: bytes | None = field(default=None, repr=False)
+    header: dict[str, Any] = field(default_factory=dict, repr=False)
+    name: str = ""
+    fixed: bool = False
+    others: tuple["Image", ...] = ()
+
+    def __post_init__(self) -> None:
+        if len(self.axes) != len(self.data.shape):
+            raise ValueError(f"axes {self.axes!r} do not fit an image of shape {self.data.shape}")
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.intensities(np.asarray(self.data)), dtype, copy=copy or None)
+
+    def intensities(self, stored: np.ndarray) -> np.ndarray:
+        if (self.scale, self.offset) == (1, 0):
+            return stored
+        return np.asarray(
+            stored.astype(np.result_type(stored.dtype, np.float32)) * self.scale + self.offset
+        )
+
+    @property
+    def nbytes(self) -> int:
+        return math.prod(self.data.shape) * int(self.data.dtype.itemsize)
+
+    @property
+    def all(self) -> list["Image"]:
+        """This image and the file's others."""
+        return [self.replace(others=()), *self.others]
+
+    def replace(self, **changes: Any) -> "Image":
+        return replace(self, **changes)
+
+
+def joined(images: list[Image]) -> Image:
+    """The inverse of `Image.all`."""
+    return images[0].replace(others=tuple(images[1:]))
+
+
+def plain(data: Any, **metadata: Any) -> Image:
+    """An array with no named axes, read as `denoise` reads one."""
+    ndim = len(data.shape)
+    if ndim < 3 or data.shape[-1] > 4:
+        return Image(data, "ZYX"[-ndim:].rjust(ndim, "I")[:ndim], **metadata)
+    axes = "ZYXS"[-ndim:].rjust(ndim, "I")
+    return Image(data, axes, "rgb" if data.shape[-1] == 3 else "gray", **metadata)
+
+
+def holds_labels(name: str) -> bool:
+    """Whether a dataset's name says that its values are not intensities."""
+    words = "".join(c if c.isalpha() else " " for c in name.lower()).split()
+    return not {"label", "labels", "mask", "masks", "seg", "segmentation", "dq"}.isdisjoint(words)
+
+
+def check_size(nbytes: int) -> None:
+    """Decoding may take twice the pixels' size, so half the memory is the limit."""
+    if nbytes > (limit := resources.memory() // 2):
+        raise MemoryError(
+            f"the header claims {resources.format_bytes(nbytes)} of pixels, and the limit is "
+            f"{resources.format_bytes(limit)}, half the memory"
+        )
+
+
+class Deferred:
+    """Pixels that are still on disk. `load` reads them all; `sliceable` opens them for parts."""
+
+    def __init__(
+        self,
+        shape: Any,
+        dtype: Any,
+        load: Callable[[], Any],
+        sliceable: Callable[[], Any] | None = None,
+    ) -> None:
+        self.shape, self.dtype = tuple(map(int, shape)), np.dtype(dtype)
+        self._load, self._open, self._parts = load, sliceable or self.__array__, None
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        check_size(math.prod(self.shape) * self.dtype.itemsize)
+        return np.asarray(self._load(), dtype).reshape(self.shape)
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        if self._parts is None:
+            self._parts = self._open()
+        return np.asarray(self._parts[index])  # type: ignore[index]

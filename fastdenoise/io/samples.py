@@ -1,0 +1,138 @@
+"""Between a file's stored samples and the intensities that are denoised."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fastdenoise.io.image import Image, warn
+
+
+def stored(image: Image, values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """Intensities as `dtype`, rounded and clipped. The image's own dtype keeps its scaling."""
+    own = dtype.name == image.data.dtype.name
+    if own and (image.scale, image.offset) != (1, 0):
+        values = (values - np.float64(image.offset)) / image.scale
+    if dtype.kind == "b":
+        return values > 0.5
+    if dtype.kind == "f":
+        return values.astype(dtype, copy=False)
+    limits = np.iinfo(dtype)
+    low, high = (0, 2**image.bits - 1) if own and image.bits else (limits.min, limits.max)
+    rounded = np.rint(
+        values, dtype=np.float64 if dtype.itemsize > 2 else np.result_type(values, np.float32)
+    )
+    least, most = rounded.min(), rounded.max()
+    if np.isnan(least):
+        raise ValueError(f"{dtype.name} cannot hold the image's NaN; choose a float dtype")
+    if not own and (least < low or most > high):
+        warn(f"values beyond {dtype.name}'s range, {low} to {high}, were clipped")
+    # The largest 64-bit integers round up as floats, and would wrap.
+    return np.asarray(
+        rounded.clip(
+            low, np.nextafter(float(high), 0) if limits.bits == 64 else high, out=rounded
+        ).astype(dtype)
+    )
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Converts any block of `image` that has all its channels. `dtype` is the output's.
+
+    With `fills`, missing pixels take their new values.
+    """
+
+    image: Image
+    dtype: np.dtype
+    per_slice: bool = False
+    fills: bool = False
+
+    @property
+    def _axis(self) -> int | None:
+        axes = self.image.axes
+        return axes.index("S") if "S" in axes else axes.index("C") if "C" in axes else None
+
+    def _wanted(self) -> tuple[Any, ...]:
+        """The index that leaves out alpha."""
+        if self._axis is None or not self.image.alpha:
+            return (...,)
+        kept = [i for i in range(self.image.data.shape[self._axis]) if i not in self.image.alpha]
+        return (*[slice(None)] * self._axis, kept)
+
+    def options(self) -> dict[str, Any]:
+        """What the file's axes say, as options of `solve`."""
+        image, space = self.image, "YX" if self.per_slice else "ZYX"
+        batch = [i for i, axis in enumerate(image.axes) if axis not in space and i != self._axis]
+        sizes = [image.spacing.get(axis) for axis in image.axes if axis in space]
+        channels = 1 if self._axis is None else image.data.shape[self._axis] - len(image.alpha)
+        return {
+            "channel_axis": self._axis,
+            "batch_axes": tuple(batch),
+            "spacing": sizes if all(size and 0 < size < np.inf for size in sizes) else None,
+            "color": "rgb" if image.color == "rgb" and channels == 3 else "separate",
+        }
+
+    def _unsigned_chroma(self, block: np.ndarray) -> np.ndarray:
+        """Lab's a and b are signed, and would jump at zero. Doing this twice undoes it."""
+        if self.image.color != "lab" or block.dtype.kind != "u" or self._axis is None:
+            return block
+        block = block.copy()
+        np.moveaxis(block, self._axis, 0)[1:3] ^= 1 << 8 * block.itemsize - 1
+        return block
+
+    def _missing(self, block: np.ndarray) -> np.ndarray | None:
+        nodata = self.image.nodata
+        with np.errstate(over="ignore"):
+            return None if nodata is None or np.isnan(nodata) else block == nodata
+
+    def decode(self, block: np.ndarray) -> np.ndarray:
+        """The intensities, without alpha, and masked where they have no data."""
+        block = self._unsigned_chroma(block)[self._wanted()]
+        values, missing = self.image.intensities(block), self._missing(block)
+        return values if missing is None else np.ma.MaskedArray(values, missing)
+
+    def encode(self, block: np.ndarray, result: np.ndarray) -> np.ndarray:
+        """`block` with the `result` of `decode` put back."""
+        image, wanted, own = self.image, self._wanted(), self.dtype.name == block.dtype.name
+        block, result = self._unsigned_chroma(block), np.ma.getdata(result)
+        old, new = block[wanted], stored(image, result, self.dtype)
+        if own and (
+            image.scale != 1 or image.offset or (block.itemsize == 8 and block.dtype.kind != "f")
+        ):
+            # Floats cannot carry every such value there and back.
+            new = np.where(result == image.intensities(old), old, new)
+        if (missing := self._missing(old)) is not None:
+            if own and self.dtype.kind in "iu":
+                # A pixel with data must not be rounded into having none.
+                hit = (new == image.nodata) & ~missing
+                new[hit] = np.where(old[hit] > new[hit], new[hit] + 1, new[hit] - 1)
+            if not self.fills:
+                np.copyto(new, old, where=missing, casting="unsafe")
+        if image.alpha:
+            whole = block.astype(self.dtype) if own else stored(image, block, self.dtype).copy()
+            whole[wanted] = new
+            new = whole
+        return self._unsigned_chroma(new.astype(self.dtype, copy=False))
+
+    def holding(self, data: Any) -> Image:
+        """The image with `data`, of the output's dtype, as its pixels."""
+        if self.dtype.name == self.image.data.dtype.name:
+            return self.image.replace(data=data)
+        return self.image.replace(data=data, bits=None, scale=1.0, offset=0.0)
+
+
+def samples_of(
+    image: Image, dtype: Any = None, per_slice: bool = False, fills: bool = False
+) -> Samples:
+    chosen = np.dtype(dtype or image.data.dtype)
+    if chosen.name != image.data.dtype.name:
+        if image.color == "lab":
+            raise ValueError("a Lab image must keep its dtype")
+        nodata = image.nodata
+        if (
+            chosen.kind in "iu"
+            and nodata is not None
+            and not np.iinfo(chosen).min <= nodata <= np.iinfo(chosen).max
+        ):
+            raise ValueError(f"{chosen.name} cannot hold the nodata value {nodata:g}")
+    return Samples(image, chosen, per_slice, fills)

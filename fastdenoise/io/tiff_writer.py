@@ -1,0 +1,155 @@
+"""Writes TIFF: in the source's own structure, or as OME-TIFF when the axes need names."""
+
+import itertools
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+
+from fastdenoise.io import convert, ome
+from fastdenoise.io.image import Image, warn
+
+ORIENTATION, NODATA = 274, 42113
+PHOTOMETRIC = {"inverted": 0, "gray": 1, "rgb": 2, "mask": 4, "cmyk": 5, "lab": 8}
+_COLOUR_SAMPLES = {2: 3, 5: 4, 6: 3, 8: 3, 9: 3, 10: 3}
+# None, LZW, Deflate (twice), PackBits, LZMA and Zstandard. Others are lossy or can't be written.
+_LOSSLESS, _DEFLATE = (1, 5, 8, 32946, 32773, 34925, 50000), 8
+_CLASSIC_BYTES = 2**32 - 2**26
+
+
+def _coding(image: Image, header: dict[str, Any]) -> dict[str, Any]:
+    compression, predictor, tile = header.get("coding", (1, 1, None))
+    if image.nbytes > 2**30 and not header:
+        tile = (512, 512)
+    if image.bits:
+        # tifffile packs odd depths only without compression.
+        return {"bitspersample": image.bits}
+    return {
+        "compression": compression if compression in _LOSSLESS else _DEFLATE,
+        "predictor": (predictor > 1 and compression != 1 and image.data.dtype.itemsize < 8) or None,
+        "tile": tile[-2:] if tile and not any(side % 16 for side in tile[-2:]) else None,
+    }
+
+
+def _samples(image: Image, header: dict[str, Any]) -> dict[str, Any]:
+    count = image.data.shape[image.axes.index("S")] if "S" in image.axes else 1
+    photometric, colormap, _ = header.get("samples", (PHOTOMETRIC[image.color], None, ()))
+    if colormap is not None and colormap.shape[1] != 2 ** (
+        image.bits or 8 * image.data.dtype.itemsize
+    ):
+        warn(f"TIFF cannot hold the colour table with {image.data.dtype.name}")
+        photometric, colormap = PHOTOMETRIC["gray"], None
+    opacity = 1 if image.premultiplied else 2
+    extra = range(_COLOUR_SAMPLES.get(photometric, 1), count)
+    return {
+        "photometric": photometric,
+        "colormap": colormap,
+        "extrasamples": [opacity if index in image.alpha else 0 for index in extra] or None,
+        "planarconfig": None if count == 1 else "contig" if image.axes[-1] == "S" else "separate",
+        "iccprofile": image.icc,
+    }
+
+
+def _own_tags(image: Image) -> list[tuple[Any, ...]]:
+    tags: list[tuple[Any, ...]] = [(ORIENTATION, "H", 1, image.orientation, False)] * (
+        image.orientation != 1
+    )
+    if image.nodata is not None:
+        tags.append((NODATA, "s", 0, f"{image.nodata:.17g}", False))
+    return tags
+
+
+def _new_settings(image: Image, as_ome: bool) -> dict[str, Any]:
+    """For an image from another format."""
+    settings: dict[str, Any] = {"metadata": {"axes": image.axes}}
+    if (sizes := convert.spacing_in(image, "cm", "XY")) and min(sizes) > 2**-31:
+        settings |= {"resolution": [1 / size for size in sizes], "resolutionunit": "centimeter"}
+    elif image.spacing and not as_ome:
+        settings |= {
+            "resolution": [1 / image.spacing.get(axis, 1) for axis in "XY"],
+            "resolutionunit": "none",
+        }
+    if as_ome:
+        axes = "".join(axis for axis in image.spacing if axis in "ZYX")
+        sizes = convert.spacing_in(image, "um", axes) or [image.spacing[axis] for axis in axes]
+        settings["metadata"] |= {
+            f"PhysicalSize{axis}": size for axis, size in zip(axes, sizes, strict=True)
+        }
+    return settings
+
+
+def _plane_axes(image: Image) -> int:
+    return 2 + ("S" in image.axes[-3:])
+
+
+def _described(images: list[Image], index: int) -> dict[str, Any]:
+    """The first page's settings, with a description that fits what is now written."""
+    image, header = images[index], images[index].header["tiff"]
+    settings = header["pages"][0] | {"metadata": None}
+    if header["kind"] == "ome":
+        full = [one for one in images if not one.header["tiff"]["level"]]
+        series = [(math.prod(one.data.shape[: -_plane_axes(one)]), one.data.dtype) for one in full]
+        settings["description"] = None if index else ome.rewritten(header["xml"], series)
+    elif header["kind"] == "other" and not header["level"]:
+        settings["metadata"] = {"axes": image.axes}
+    elif header["kind"] == "shaped" and b"truncated" in (settings["description"] or b""):
+        settings["description"] = json.dumps(
+            json.loads(settings["description"]) | {"truncated": False}
+        )
+    if not header["level"] and header["levels"] > 1:
+        settings["subifds"] = header["levels"] - 1
+    return settings
+
+
+def _ordered(image: Image) -> Image:
+    """A TIFF page ends in YX, YXS or SYX."""
+    if "tiff" in image.header or image.axes.endswith(("YX", "YXS")):
+        return image
+    if "Y" not in image.axes:
+        return image.replace(data=np.asarray(image.data)[..., None, :], axes=f"{image.axes[:-1]}YX")
+    ordered = convert.reordered(image, "TZCYXS")
+    warn(f"TIFF cannot hold the axis order {image.axes}; writing {ordered.axes}")
+    return ordered
+
+
+def write(path: Path, images: list[Image]) -> None:
+    images = [_ordered(image) for image in images]
+    first = images[0].header.get("tiff", {})
+    byteorder, big = first.get("file", (None, False))
+    big = big or sum(image.nbytes for image in images) > _CLASSIC_BYTES
+    named = all(
+        set(one.axes) <= set("TZCYXS") and one.data.dtype.name not in ("float16", "int64", "uint64")
+        for one in images
+    )
+    as_ome = (
+        not first and named and (".ome." in path.name or any("Z" in one.spacing for one in images))
+    )
+    if dropped := sorted(
+        {name for one in images for name in one.header.get("tiff", {}).get("dropped", ())}
+    ):
+        warn(
+            f"the TIFF's {' and '.join(dropped)} tags point into the old file, and cannot be copied"
+        )
+    if first.get("gathered"):
+        warn("the input is part of a set of OME files; the output holds the whole set")
+    with tifffile.TiffWriter(path, bigtiff=big, byteorder=byteorder, ome=as_ome) as writer:
+        for index, image in enumerate(images):
+            header = image.header.get("tiff", {})
+            data, common = np.asarray(image.data), _coding(image, header) | _samples(image, header)
+            if not header:
+                parts = [(data, _new_settings(image, as_ome))]
+            elif header["kind"] != "pages":
+                parts = [(data, _described(images, index))]
+            else:
+                planes = data if len(header["pages"]) > 1 else [data]
+                tags = itertools.chain(header["pages"], itertools.repeat({}))
+                parts = [
+                    (plane, own | {"metadata": None})
+                    for plane, own in zip(planes, tags, strict=False)
+                ]
+            for pixels, settings in parts:
+                extratags = [*settings.get("extratags", ()), *_own_tags(image)]
+                writer.write(pixels, **common, **settings | {"extratags": extratags})

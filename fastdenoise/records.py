@@ -1,0 +1,47 @@
+"""Models as plain data, for JSON."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from fastdenoise import models
+from fastdenoise.models import Model
+
+_CLASSES = models.BY_NAME | {model.name: model for model in (models.Stabilized, models.Mixed)}
+
+
+def parameters(model: Model) -> dict[str, Any]:
+    """A per-pixel array is given by its shape alone, and an infinite bound as None."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, np.ndarray):
+            return {"array": list(value.shape)}
+        if isinstance(value, tuple):
+            return [entry if math.isfinite(entry) else None for entry in value]
+        if isinstance(value, Model):
+            return of_model(value)
+        return value.item() if isinstance(value, np.generic) else value
+
+    return {name: plain(value) for name, value in model.values().items()}
+
+
+def of_model(model: Model) -> dict[str, Any]:
+    return {"model": model.name, "parameters": parameters(model)}
+
+
+def to_model(record: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
+    """The inverse of `of_model`, given the per-pixel `arrays` by name."""
+
+    def value_of(name: str, value: Any) -> Any:
+        if isinstance(value, dict):
+            return arrays[name] if "array" in value else to_model(value, arrays)
+        if name == "bounds" and value:
+            return [
+                end if entry is None else entry
+                for entry, end in zip(value, (-math.inf, math.inf), strict=True)
+            ]
+        return tuple(value) if isinstance(value, list) else value
+
+    given = {name: value_of(name, value) for name, value in record["parameters"].items()}
+    return _CLASSES[record["model"]](**given)

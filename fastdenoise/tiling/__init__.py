@@ -1,0 +1,1 @@
+"""One plan of overlapping tiles, run locally, on Dask or on MPI."""

@@ -1,0 +1,65 @@
+"""The tiles as a Dask graph."""
+
+from typing import Any
+
+import numpy as np
+
+from fastdenoise import api, extras, models
+from fastdenoise.layout import Layout
+from fastdenoise.options import LARGE_OPTIONS, Options
+from fastdenoise.tiling import plan as plans
+from fastdenoise.tiling import recipe as recipes
+
+# Chunks are merged until they are this many halos wide.
+LEAST_HALOS = 4
+
+
+def _solve_block(
+    block: np.ndarray,
+    *arrays: np.ndarray,
+    recipe: recipes.Recipe,
+    names: list[str],
+    threads: int | None,
+) -> np.ndarray:
+    result = recipe.solve(block, dict(zip(names, arrays, strict=True)), threads)
+    return (
+        np.ma.MaskedArray(result, np.ma.getmaskarray(block))
+        if np.ma.isMaskedArray(block)
+        else result
+    )
+
+
+def denoise(source: Any, model: Any, given: dict[str, Any]) -> Any:
+    """Only a sample is computed now, to settle the parameters and the halo."""
+    da = extras.need("dask.array", "dask")
+    chosen, options = models.as_model(model), Options.parse(given, LARGE_OPTIONS)
+    if np.isnan(source.shape).any():
+        raise ValueError("the Dask array's size is unknown; call compute_chunk_sizes() first")
+    layout = Layout.of(source, options)
+    layout.check_model(chosen)
+    api.check_units(source.dtype, chosen)
+    arrays = recipes.side_arrays(layout, chosen, options.mask)
+    patches = recipes.take_sample(lambda window: plans.read(source, window), layout, arrays)
+    recipe = recipes.settle(patches, layout, chosen, options)
+    sides = (
+        size
+        if axis == layout.channel
+        else min(size, chunk * max(1, -(-LEAST_HALOS * halo // chunk)))
+        for axis, (size, chunk, halo) in enumerate(
+            zip(layout.shape, source.chunksize, recipe.halo, strict=True)
+        )
+    )
+    plan = plans.Plan(layout.shape, tuple(sides), recipe.halo, options.boundary == "periodic")
+    parts = [da.asarray(array).rechunk(plan.tile) for array in (source, *arrays.values())]
+    result = da.map_overlap(
+        _solve_block,
+        *parts,
+        depth=dict(enumerate(plan.margins)),
+        boundary="periodic" if plan.periodic else "none",
+        meta=source._meta.astype(layout.dtype),
+        recipe=recipe,
+        names=list(arrays),
+        # Dask already runs a task on each core.
+        threads=options.threads or (1 if len(plan) > 1 else None),
+    )
+    return result.rechunk(source.chunks)

@@ -1,0 +1,179 @@
+"""What is settled once for the whole image, and how one tile is solved with it."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fastdenoise import api, models
+from fastdenoise import layout as layouts
+from fastdenoise.auto import choose, sample
+from fastdenoise.kernels import threads
+from fastdenoise.layout import Layout
+from fastdenoise.options import ConvergenceWarning, Options
+from fastdenoise.solvers import admm, detector, dispatch
+from fastdenoise.solvers.problem import Counts, Stack
+from fastdenoise.tiling import plan as plans
+
+# The stencils' step sizes let a disturbance travel 1/√8 of a pixel per iteration.
+SPEED = 0.4
+BLANK_ITERATIONS = 100
+
+
+def _reach(model: Any, iterations: int) -> float:
+    """How far the border of a tile is felt. The count grows with the weight, and so does this."""
+    if isinstance(model, models.L1TV):
+        rates = [float(np.max(rate)) for rate in (model.pepper_rate, model.salt_rate)]
+        return 8 + 2 * math.sqrt(iterations) + model.detect * max(detector.radii(rates, 2))
+    if dispatch.SOLVERS[type(model)] is admm.solve:
+        return 8 + 3 * math.sqrt(float(np.max(model.rho)) * iterations)
+    return 6 + SPEED * iterations
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A complete model and its iteration counts, for images laid out like `layout`."""
+
+    layout: Layout
+    model: models.Model
+    counts: Counts
+    boundary: str
+    converged: bool = True
+
+    @property
+    def iterations(self) -> int:
+        return max(self.counts.each.values(), default=0)
+
+    @property
+    def halo(self) -> tuple[int, ...]:
+        stages = (p for p in models.parts(self.model) if type(p) in dispatch.SOLVERS)
+        reach = sum(
+            _reach(
+                stage,
+                max(
+                    (n for key, n in self.counts.each.items() if key.split()[0] == stage.name),
+                    default=self.iterations,
+                ),
+            )
+            for stage in stages
+        )
+        # A coarse axis is crossed in fewer pixels.
+        sizes = dict(zip(self.layout.space, self.layout.spacing, strict=True))
+        return tuple(
+            math.ceil(4 + (reach - 4) / sizes[axis]) if axis in sizes else 0
+            for axis in range(len(self.layout.shape))
+        )
+
+    def solve(
+        self, block: np.ndarray, arrays: dict[str, np.ndarray], count: int | None
+    ) -> np.ndarray:
+        """Denoise one window on `count` threads. `arrays` has its mask and per-pixel parameters."""
+        arrays, layout = dict(arrays), dataclasses.replace(self.layout, shape=block.shape)
+        options = Options(boundary=self.boundary, mask=arrays.pop("mask", None))
+        stack = dataclasses.replace(
+            layouts.lay_out(block, layout, options, arrays), counts=self.counts
+        )
+        with threads.limit(count):
+            return layouts.restore(
+                dispatch.solve(stack, self.model)[0], block, layout, options.mask
+            )
+
+
+def side_arrays(layout: Layout, model: models.Model | None, mask: Any) -> dict[str, Any]:
+    """The mask and the model's per-pixel parameters, each sliceable like the image."""
+    arrays: dict[str, Any] = models.per_pixel(model) | ({} if mask is None else {"mask": mask})
+    return {
+        name: array
+        if getattr(array, "shape", None) == layout.shape
+        else layout.expand(name, np.asarray(array))
+        for name, array in arrays.items()
+    }
+
+
+def decoded(
+    source: Any, decode: Callable[[np.ndarray], np.ndarray], options: Options
+) -> tuple[Layout, Callable[[plans.Index], np.ndarray]]:
+    """The layout of the intensities that `source` codes, and a reader of their windows."""
+    stored = Layout.of(source, dataclasses.replace(options, color=None))
+
+    def channels_from(shape: Any, others: Any) -> tuple[Any, ...]:
+        return tuple(shape[a] if a == stored.channel else n for a, n in enumerate(others))
+
+    # Decoding may change the dtype and drop channels, which one pixel shows.
+    pixel = decode(np.zeros(channels_from(stored.shape, [1] * len(stored.shape)), source.dtype))
+    blank = np.broadcast_to(pixel.dtype.type(0), channels_from(pixel.shape, stored.shape))
+    everything = [slice(0, size) for size in stored.shape]
+    layout = Layout.of(blank, dataclasses.replace(options, channel_axis=stored.channel))
+    return layout, lambda window: decode(plans.read(source, channels_from(everything, window)))
+
+
+def take_sample(
+    read: Callable[[plans.Index], np.ndarray], layout: Layout, arrays: dict[str, Any]
+) -> Stack:
+    """The same patches that a solve of the whole image would measure."""
+    stacks = {}
+
+    def patch(place: sample.Place) -> np.ndarray:
+        item = np.unravel_index(place[0], [layout.shape[axis] for axis in layout.batch] or [1])
+        index = [slice(0, size) for size in layout.shape]
+        for axis, part in (
+            *zip(layout.batch, (slice(int(i), int(i) + 1) for i in item), strict=False),
+            *zip(layout.space, place[1], strict=True),
+        ):
+            index[axis] = part
+        block, parts = (
+            read(tuple(index)),
+            {n: plans.read(a, tuple(index)) for n, a in arrays.items()},
+        )
+        options = Options(mask=parts.pop("mask", None))
+        stack = layouts.lay_out(
+            block, dataclasses.replace(layout, shape=block.shape), options, parts
+        )
+        stacks[repr(place)] = stack.per_pixel
+        return np.asarray(stack.images[0])
+
+    images, places = sample.gather(layout.stacked, patch)
+    kept = [stacks[repr(place)] for place in places]
+    per_pixel = {name: np.concatenate([one[name] for one in kept]) for name in kept[0]}
+    return Stack(images, layout.spacing, layout.color, Options(), per_pixel)
+
+
+def _end_to_end(patches: np.ndarray) -> np.ndarray:
+    """As one image, so that the stopping rule pools them as it would the whole."""
+    return np.ascontiguousarray(np.concatenate(list(patches), axis=1)[None])
+
+
+def settle(patches: Stack, layout: Layout, model: models.Model | None, options: Options) -> Recipe:
+    """Choose the parameters on the sample, and count the iterations that they need there."""
+    counts, stopping = (
+        Counts(),
+        {name: getattr(options, name) for name in ("tol", "max_iter", "stop")},
+    )
+    with threads.limit(options.threads):
+        model = choose.complete(patches, model)
+        arrays = {name: _end_to_end(values) for name, values in patches.per_pixel.items()}
+        whole = Stack(
+            _end_to_end(patches.images),
+            layout.spacing,
+            layout.color,
+            Options(**stopping),
+            arrays,
+            None,
+            counts,
+        )
+        outcome = dispatch.solve(whole, model)[1]
+    if not (outcome.converged or options.tol == 0):
+        api.warn(
+            f"the sample did not converge in {outcome.iterations} iterations; raise max_iter or tol",
+            ConvergenceWarning,
+        )
+    if not outcome.iterations:
+        # The sample was blank, but the rest may not be.
+        counts.each[f"{model.name} blank"] = options.max_iter or BLANK_ITERATIONS * bool(
+            np.any(model.weight)
+        )  # type: ignore[attr-defined]
+    counts.fixed = True
+    return Recipe(layout, model, counts, options.boundary, outcome.converged)
