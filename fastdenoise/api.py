@@ -209,7 +209,7 @@ def solve_blurred(
 
 
 def deblur(image: Any, psf: Any, model: str | models.Model = "auto", **options: Any) -> Any:
-    """Undo a convolution with `psf`, whose centre is at index size // 2 and whose sum is taken as 1.
+    """Undo a convolution with `psf`, which is centred at size // 2 and scaled to a sum of 1.
 
     `model` is TV, TV2 (for "auto"), an ADMM penalty, or L1TV, which runs as FTVd. The options are
     those of `solve`.

@@ -158,7 +158,7 @@ class Layout:
         leading = [] if self.channel is None else [self.channel]
         unused = [axis for axis in self.spatial if axis not in self.space]
         view = array.transpose(*leading, *self.batch, *self.space, *unused)
-        view = view[(..., *[0] * len(unused))]
+        view = view.squeeze(tuple(range(view.ndim - len(unused), view.ndim)))
         return view if leading else view[None]
 
     def stack(self, array: np.ndarray, dtype: Any, copy: bool = False) -> np.ndarray:
@@ -184,7 +184,7 @@ class Layout:
         return array
 
     def expand(self, name: str, array: Any) -> Any:
-        """A view of per-pixel values in the image's shape; channels and batch axes may be absent."""
+        """Per-pixel values as a view in the image's shape. They may lack channels or batches."""
         for absent in ([], [self.channel], [*self.batch], [*self.batch, self.channel]):
             kept = tuple(n for axis, n in enumerate(self.shape) if axis not in absent)
             if tuple(array.shape) == kept:

@@ -130,12 +130,12 @@ def measure(planes: np.ndarray) -> Blocks | None:
     rows = blocks.reshape(len(blocks), -1)
     transform = np.kron(*map(cosines, shape)).T.astype(np.float32)
     mean = rows.mean(axis=1)
-    energies = _times(np.square(_times(rows - mean[:, None], transform)), bands(shape)).T
+    low, middle, high = _times(np.square(_times(rows - mean[:, None], transform)), bands(shape)).T
     if holey:
-        energies[1:] = _finest(raw)
+        middle = high = _finest(raw)
     clipped = ((rows == np.nanmin(planes)) | (rows == np.nanmax(planes))).mean(axis=1)
     equal = (raw[:, :, 1:] == raw[:, :, :-1]).mean(axis=(1, 2))
-    found = Blocks(mean, *energies, clipped, equal, np.isnan(raw).mean(axis=(1, 2)))
+    found = Blocks(mean, low, middle, high, clipped, equal, np.isnan(raw).mean(axis=(1, 2)))
     # Padding and saturation have no noise, and neither have the blocks that reach into them.
     varied = (equal < 1) & np.isfinite(found.high)
     if not varied.any():

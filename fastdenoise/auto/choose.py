@@ -145,7 +145,9 @@ def automatic(stack: Stack) -> tuple[Noise, models.Model]:
     growing = [one for one in found.channels if one.gain]
     if not growing or (stack.color == "rgb" and len(growing) < 2):
         return found, _weighted(patches, found)
-    each = [models.Stabilized(models.TV2(), n.floor or 1.0, n.gain, n.dark) for n in found.channels]
+    # One sensor made all three colours, so a channel too dull to show the gain has it too.
+    curves = [n if n.gain or stack.color != "rgb" else growing[0] for n in found.channels]
+    each = [models.Stabilized(models.TV2(), n.floor or 1.0, n.gain, n.dark) for n in curves]
     return found, _stabilized(patches, models.from_channels(each), choosing=True)
 
 

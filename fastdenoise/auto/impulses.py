@@ -112,9 +112,9 @@ def _stand_out(
         apart, distance = far(windows, level, reaches)
         hits = np.count_nonzero(apart & reaches(windows[0], level))
         margin = np.where(ordinary[0], abs(windows[0] - np.float64(level)), np.inf)
-        short = np.count_nonzero(
-            apart & ordinary[0] & (margin <= np.maximum(distance / 8, 1.5 * margin.min()))
-        )
+        # Counts can be no nearer than their next level.
+        reach = np.clip(1.5 * margin.min(), distance / 8, 0.45 * distance)
+        short = np.count_nonzero(apart & (margin <= reach))
         if hits >= 10 + 2 * short:
             return True
         if hits > short:

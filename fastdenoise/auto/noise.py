@@ -110,14 +110,17 @@ def _line(x: np.ndarray, y: np.ndarray) -> tuple[float, float]:
     return float(slope), float(intercept)
 
 
-def _growing(found: blocks.Blocks) -> ChannelNoise | None:
-    """Poisson-Gaussian noise, if a rising line explains the variance much better than a constant."""
+def _growing(found: blocks.Blocks, halfway: float) -> ChannelNoise | None:
+    """Poisson-Gaussian noise, if a rising line fits the variance much better than a constant.
+
+    `halfway` is the middle of the range of intensities.
+    """
     order = np.argsort(found.mean, kind="stable")
     parts = np.split(order, [round(q * found.size) for q in BINS[1:-1]])
     bins = [found.take(part).flattest(0.3) for part in parts if len(part) >= 8]
     # Where texture outweighs the noise, or the sensor saturates, a bin says nothing.
     bins = [b for b in bins if 0 < b.middle.mean() < 1.6 * b.high.mean()]
-    while bins and bins[-1].clipped.mean() > 0.05:
+    while bins and bins[-1].clipped.mean() > 0.05 and bins[-1].mean.mean() > halfway:
         bins.pop()
     if len(bins) < 4:
         return None
@@ -161,7 +164,7 @@ def _in_unit_terms(planes: np.ndarray, uniform: bool) -> ChannelNoise:
     complete = np.isfinite(planes).mean() > 0.98 or not found.holey.any()
     if complete and (correlated := correlation.measure(planes, unclipped)):
         return ChannelNoise(correlated[0], floor=correlated[0], correlation=correlated[1])
-    if not uniform and (growing := _growing(found)):
+    if not uniform and (growing := _growing(found, float(np.nanmin(planes)) + 0.5)):
         return growing
     sigma = math.sqrt(flat.variance())
     return ChannelNoise(sigma, floor=sigma)

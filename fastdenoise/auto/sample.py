@@ -61,7 +61,7 @@ def gather(
 
 
 def patches(images: np.ndarray) -> np.ndarray:
-    return gather(images.shape, lambda place: images[(place[0], slice(None), *place[1])])[0]
+    return gather(images.shape, lambda place: images[place[0]][slice(None), *place[1]])[0]
 
 
 def mosaic(sample: np.ndarray, pixels: int) -> tuple[np.ndarray, np.ndarray]:

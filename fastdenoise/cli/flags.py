@@ -42,7 +42,8 @@ model = _group(
         "--weight",
         "-w",
         type=float,
-        help="Larger is smoother. In the file's own units, about the noise's sigma; no unit for l1tv. Alone, it means --model tv.",
+        help="Larger is smoother. In the file's own units, about the noise's sigma; "
+        "no unit for l1tv. Alone, it means --model tv.",
     ),
     _flag("--a", type=float, help="The shape of tl1, logtv or scad."),
     _flag("--gamma", type=float, help="mcp: steps above this keep their height."),

@@ -126,15 +126,16 @@ def info() -> None:
     from fastdenoise.solvers import plans
 
     numba.get_num_threads()  # starts the layer
+    kernels, processor = list(jit.kernel_folder().glob("*.nbc")), binding.get_host_cpu_name()
     rows = {
         "fastdenoise": fd.__version__,
-        "python": f"{platform.python_version()} on {platform.system()}, {binding.get_host_cpu_name()}",
+        "python": f"{platform.python_version()} on {platform.system()}, {processor}",
         "packages": _versions(_PACKAGES),
         "extras": _versions(_EXTRAS),
         "threading layer": threads.running_layer(),
         "cores": resources.cores(),
         "memory": resources.format_bytes(resources.memory()),
-        "kernel cache": f"{jit.kernel_folder()} ({len(list(jit.kernel_folder().glob('*.nbc')))} kernels)",
+        "kernel cache": f"{jit.kernel_folder()} ({len(kernels)} kernels)",
         "FFTW wisdom": plans.wisdom_file(),
     }
     for name, value in rows.items():

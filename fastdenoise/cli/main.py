@@ -1,6 +1,6 @@
 """The entry point, and the commands that write denoised files."""
 
-import contextlib
+import io
 import os
 import signal
 import sys
@@ -155,10 +155,11 @@ def main() -> None:
     # A job's time limit should clean up as Ctrl-C does.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     for stream in (sys.stdout, sys.stderr):
-        with contextlib.suppress(AttributeError):
+        if isinstance(stream, io.TextIOWrapper):
+            # A name that is not valid text is printed as it was typed.
             stream.reconfigure(
                 errors="surrogateescape" if "utf" in stream.encoding else "backslashreplace"
-            )  # type: ignore[union-attr]
+            )
     try:
         commands.main(prog_name="fastdenoise", standalone_mode=False)
     except click.ClickException as error:

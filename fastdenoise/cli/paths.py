@@ -89,8 +89,7 @@ def pairs(inputs: Sequence[str], output: str, suffix: str | None) -> list[Pair]:
     unnamed = not formats.by_suffix(out) and (several or not out.suffix)
     try:
         if (
-            (output.endswith(("/", os.sep))
-            and not formats.is_zarr(out))
+            (output.endswith(("/", os.sep)) and not formats.is_zarr(out))
             or unnamed
             or (_is_folder(out) and not formats.by_suffix(out))
         ):

@@ -48,9 +48,8 @@ def inspect(source: str, **given: Any) -> None:
     with fd.io.opened(source) as file:
         for image in file.all:
             shape = " x ".join(map(str, image.data.shape))
-            say(
-                f"{source}{f' [{image.name}]' * bool(file.others)}: {shape} ({image.axes}), {image.data.dtype.name}, {image.color}"
-            )
+            name = f"{source} [{image.name}]" if file.others and image.name else source
+            say(f"{name}: {shape} ({image.axes}), {image.data.dtype.name}, {image.color}")
             if image.fixed:
                 say("  Not a picture; it would be copied.")
                 continue
@@ -147,8 +146,8 @@ def compare(
         if clean is None:
             return ""
         peak = 255 if clean.dtype == np.uint8 else float(np.nanmax(clean)) - float(np.nanmin(clean))
-        planes = (figures.plane(one, options) for one in (clean, image))
-        return f"\n{fd.metrics.psnr(clean, image, peak):.2f} dB, SSIM {fd.metrics.ssim(*planes, data_range=peak):.3f}"  # type: ignore[misc]
+        ssim = fd.metrics.ssim(figures.plane(clean, options), figures.plane(image, options), peak)
+        return f"\n{fd.metrics.psnr(clean, image, peak):.2f} dB, SSIM {ssim:.3f}"
 
     noisy = figures.plane(values, options)
     panels = [figures.Panel(f"input{scores(values)}", noisy, None)]
@@ -156,7 +155,11 @@ def compare(
         # The first call chooses and compiles; the second is the one to time.
         model, start = fd.solve(values, name, **options).model, time.perf_counter()
         result = fd.denoise(values, model, **options)
-        title = f"{name}{f' ({model.name})' * (name == 'auto')}, {1000 * (time.perf_counter() - start):.0f} ms{scores(result)}"
+        seconds, label = (
+            time.perf_counter() - start,
+            f"auto ({model.name})" if name == "auto" else name,
+        )
+        title = f"{label}, {1000 * seconds:.0f} ms{scores(result)}"
         shown = figures.plane(result, options)
         panels.append(figures.Panel(title, shown, noisy - shown))
         say(title.replace("\n", ", "))

@@ -89,7 +89,9 @@ class Treatment:
         # Beside the solve: this file, its result, and those being read and written.
         needed = 4 * sum(one.nbytes for one in image.all)
         layouts = (
-            Layout.of(one.data, Options(**self.reading.samples(one).options() | {"color": None}))
+            Layout.of(
+                one.data, Options.parse(self.reading.samples(one).options() | {"color": None})
+            )
             for one in image.all
             if not one.fixed
         )

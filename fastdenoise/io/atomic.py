@@ -28,7 +28,7 @@ def check_target(path: Path) -> None:
 
 
 def publish(draft: Path, path: Path) -> None:
-    """Give `draft` the name `path`. A folder can't be renamed over, so an old one is moved first."""
+    """Give `draft` the name `path`. A folder can't be renamed over, so an old one moves first."""
     check_target(path)
     if path.exists() and (path.is_dir() or draft.is_dir()):
         old = path.rename(_beside(path))

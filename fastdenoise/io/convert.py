@@ -68,7 +68,10 @@ def _as_rgb(image: Image, target: Format) -> Image:
     mode, count = ("CMYK", 4) if image.color == "cmyk" else ("LAB", 3)
     planes = octets[..., :count].reshape(-1, height, width, count)
     rgb = [PIL.Image.frombytes(mode, (width, height), p.tobytes()).convert("RGB") for p in planes]
-    data = np.concatenate([np.reshape(rgb, (*stored.shape[:-1], 3)), octets[..., count:]], axis=-1)
+    data = np.concatenate(
+        [np.reshape([np.asarray(p) for p in rgb], (*stored.shape[:-1], 3)), octets[..., count:]],
+        axis=-1,
+    )
     return image.replace(
         data=data, color="rgb", icc=None, alpha=tuple(a - count + 3 for a in image.alpha)
     )
@@ -107,7 +110,8 @@ def _narrowed(image: Image, target: Format, dtype: np.dtype) -> Image:
     elif low > -0.5 and high <= top and (data.dtype.kind != "f" or high - low > 32):
         low, high = 0, top
     warn(
-        f"{target.label} cannot hold {data.dtype.name}; writing {dtype}, with {low:g} as 0 and {high:g} as {top}"
+        f"{target.label} cannot hold {data.dtype.name}; writing {dtype}, "
+        f"with {low:g} as 0 and {high:g} as {top}"
     )
     scaled = np.nan_to_num((data - np.float64(low)) * (top / (high - low or 1)))
     return image.replace(data=np.rint(scaled.clip(0, top)).astype(dtype), bits=None)

@@ -27,21 +27,58 @@ class Format(NamedTuple):
 
 
 FORMATS = (
-    Format("png", "PNG", (".png",), ((0, b"\x89PNG"),), "flat alpha icc exif orientation spacing", "bool uint8 uint16"),
-    Format("jpeg", "JPEG", (".jpg", ".jpeg", ".jpe"), ((0, b"\xff\xd8\xff"),), "flat cmyk icc exif orientation spacing", "uint8"),
     Format(
-        "tiff", "TIFF", (".tif", ".tiff", ".btf", ".tf8"),
+        "png",
+        "PNG",
+        (".png",),
+        ((0, b"\x89PNG"),),
+        "flat alpha icc exif orientation spacing",
+        "bool uint8 uint16",
+    ),
+    Format(
+        "jpeg",
+        "JPEG",
+        (".jpg", ".jpeg", ".jpe"),
+        ((0, b"\xff\xd8\xff"),),
+        "flat cmyk icc exif orientation spacing",
+        "uint8",
+    ),
+    Format(
+        "tiff",
+        "TIFF",
+        (".tif", ".tiff", ".btf", ".tf8"),
         ((0, b"II*\0"), (0, b"MM\0*"), (0, b"II+\0"), (0, b"MM\0+")),
         "many alpha cmyk lab inverted icc orientation spacing nodata",
     ),
     Format("npy", "NPY", (".npy",), ((0, b"\x93NUMPY"),), "alpha"),
-    Format("fits", "FITS", (".fits", ".fit", ".fts", ".fits.gz", ".fz"), ((0, b"SIMPLE  ="),), "many alpha", f"{_INTEGERS} float32 float64"),
-    Format("nifti", "NIfTI", (".nii", ".nii.gz"), ((344, b"n+1\0"), (4, b"n+2\0")), "alpha spacing", f"{_INTEGERS} float32 float64"),
-    Format("mrc", "MRC", (".mrc", ".mrcs", ".map", ".rec", ".st"), ((208, b"MAP"),), "alpha spacing", "int8 int16 uint16 float16 float32"),
+    Format(
+        "fits",
+        "FITS",
+        (".fits", ".fit", ".fts", ".fits.gz", ".fz"),
+        ((0, b"SIMPLE  ="),),
+        "many alpha",
+        f"{_INTEGERS} float32 float64",
+    ),
+    Format(
+        "nifti",
+        "NIfTI",
+        (".nii", ".nii.gz"),
+        ((344, b"n+1\0"), (4, b"n+2\0")),
+        "alpha spacing",
+        f"{_INTEGERS} float32 float64",
+    ),
+    Format(
+        "mrc",
+        "MRC",
+        (".mrc", ".mrcs", ".map", ".rec", ".st"),
+        ((208, b"MAP"),),
+        "alpha spacing",
+        "int8 int16 uint16 float16 float32",
+    ),
     Format("hdf5", "HDF5", (".h5", ".hdf5", ".hdf"), ((0, b"\x89HDF"),), "many alpha spacing"),
     Format("zarr", "Zarr", (".zarr",), (), "many alpha spacing"),
     Format("dicom", "DICOM", (".dcm", ".dicom"), ((128, b"DICM"),)),
-)  # fmt: skip
+)
 BY_NAME = {entry.name: entry for entry in FORMATS}
 ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
 

@@ -136,7 +136,8 @@ class Deferred:
         sliceable: Callable[[], Any] | None = None,
     ) -> None:
         self.shape, self.dtype = tuple(map(int, shape)), np.dtype(dtype)
-        self._load, self._open, self._parts = load, sliceable or self.__array__, None
+        self._load, self._open = load, sliceable or self.__array__
+        self._parts: Any = None
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         check_size(math.prod(self.shape) * self.dtype.itemsize)
@@ -145,4 +146,4 @@ class Deferred:
     def __getitem__(self, index: Any) -> np.ndarray:
         if self._parts is None:
             self._parts = self._open()
-        return np.asarray(self._parts[index])  # type: ignore[index]
+        return np.asarray(self._parts[index])

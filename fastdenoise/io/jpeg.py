@@ -23,7 +23,7 @@ def read(path: Path, closer: ExitStack) -> list[Image]:
     if "mp" in info:
         warn("only the main picture of a multi-picture JPEG is read")
     shape = (picture.height, picture.width, bands)[: 2 + (bands > 1)]
-    kept = {name: info[name] for name in ("xmp", "comment") if name in info}
+    kept: dict[str, Any] = {name: info[name] for name in ("xmp", "comment") if name in info}
     captions = [content for marker, content in picture.applist if marker == "APP13"]
     kept["extra"] = b"".join(b"\xff\xed" + (len(c) + 2).to_bytes(2, "big") + c for c in captions)
     dpi = info.get("dpi") if info.get("jfif_unit") else None

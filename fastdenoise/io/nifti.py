@@ -17,7 +17,7 @@ def read(path: Path, closer: ExitStack) -> list[Image]:
     # Through a handle, as NiBabel would go by the extension.
     file: Any = closer.enter_context(path.open("rb"))
     if file.peek(2).startswith(b"\x1f\x8b"):
-        file = closer.enter_context(gzip.open(file))
+        file = closer.enter_context(gzip.GzipFile(fileobj=file))
     kind = nibabel.Nifti2Image if file.read(8)[4:] == b"n+2\0" else nibabel.Nifti1Image
     file.seek(0)
     volume = kind.from_stream(file)

@@ -6,6 +6,7 @@ import struct
 import zlib
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
 import imagecodecs
 import numpy as np
@@ -114,7 +115,7 @@ def _pixel_chunks(image: Image) -> list[Chunk]:
     if bits in (1, 2, 4) and data.ndim == 2:
         return _packed(data, bits)
     if bits:
-        wide = np.dtype(np.uint16 if bits > 8 else np.uint8)
+        wide: Any = np.dtype(np.uint16 if bits > 8 else np.uint8)
         warn(f"PNG cannot hold a depth of {bits} bits; scaling to {8 * wide.itemsize}")
         data = np.rint(data * (np.iinfo(wide).max / (2**bits - 1))).astype(wide)
     if image.axes[0] == "T":

@@ -20,9 +20,9 @@ __all__ = ["read", "write"]
 
 # Tags that the writer makes anew, as they describe the layout or the coding of the pixels.
 _REMADE = {
-    *(254, 255, 256, 257, 258, 259, 262, 266, 273, ORIENTATION, 277, 278, 279, 280, 281, 284, 288, 289),
-    *(292, 293, 317, 320, 322, 323, 324, 325, 330, 338, 339, 340, 341, 347, 32997, 32998, 34675, NODATA),
-    *(270, 282, 283, 296, 305, *range(512, 522), 529, 530, 531, 532),
+    *range(254, 260), 262, 266, 270, 273, ORIENTATION, *range(277, 285), 288, 289, 292, 293, 296,
+    305, 317, 320, *range(322, 326), 330, *range(338, 342), 347, *range(512, 522),
+    *range(529, 533), 32997, 32998, 34675, NODATA,
 }  # fmt: skip
 # Tags that point to other places in the file, and so can't be copied.
 _POINTERS = {

@@ -145,7 +145,7 @@ def write(path: Path, images: list[Image]) -> None:
                 parts = [(data, _described(images, index))]
             else:
                 planes = data if len(header["pages"]) > 1 else [data]
-                tags = itertools.chain(header["pages"], itertools.repeat({}))
+                tags: Any = itertools.chain(header["pages"], itertools.repeat({}))
                 parts = [
                     (plane, own | {"metadata": None})
                     for plane, own in zip(planes, tags, strict=False)

@@ -19,7 +19,7 @@ def _levels(groups: dict[str, Any]) -> dict[str, tuple[list[Any], list[float]]]:
             axes = [a if isinstance(a, dict) else {"name": a} for a in pyramid.get("axes", "tczyx")]
             for level in pyramid["datasets"]:
                 steps = level.get("coordinateTransformations", ())
-                scale = next((step["scale"] for step in steps if "scale" in step), [])
+                scale: list[float] = next((step["scale"] for step in steps if "scale" in step), [])
                 found[f"{name}/{level['path']}".lstrip("/")] = axes, scale
     return found
 

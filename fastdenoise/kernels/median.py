@@ -38,7 +38,7 @@ def _medians_of_nine(above: Any, row: Any, below: Any, columns: Any, out: Any) -
 def _tabulate(plane: Any, pepper: Any, salt: Any, table: Any) -> None:
     """Summed areas, so that counting a window costs the same at any size."""
     for y in range(len(plane)):
-        row, last, new, running = plane[y], table[y, 1:], table[y + 1, 1:], 0
+        row, last, new, running = plane[y], table[y, 1:], table[y + 1, 1:], np.int64(0)
         for x in range(len(row)):
             value = row[x]
             finite = abs(value) < np.inf

@@ -6,6 +6,7 @@ Its prox with step s is given by what it takes away, t − prox(t), as that is t
 
 import functools
 import math
+from typing import Any
 
 import numpy as np
 
@@ -54,11 +55,11 @@ class Penalty:
 def _tl1_polynomial(degree: int) -> list[float]:
     """h/q as a polynomial in 2·√(1 − 27q/4) − 1, where h(1 − h)² = q; highest power first."""
 
-    def ratio(x: np.ndarray) -> np.ndarray:
+    def ratio(x: Any) -> Any:
         q = (1 - ((x + 1) / 2) ** 2) * 4 / 27
         return np.asarray(4 / 3 * np.sin(np.arcsin(np.sqrt(27 * q / 4)) / 3) ** 2 / q)
 
-    series = np.polynomial.chebyshev.chebinterpolate(ratio, degree)
+    series: Any = np.polynomial.chebyshev.chebinterpolate(ratio, degree)
     return list(np.polynomial.chebyshev.cheb2poly(series)[::-1])
 
 

@@ -31,7 +31,7 @@ def penalty(weight: float, contrast: float) -> float:
 
 
 def _padded(problem: Problem, psf: np.ndarray) -> tuple[np.ndarray, tuple[slice, ...]]:
-    """The first guess, with missing pixels where it would wrap, and the photograph's place in it."""
+    """The first guess, with missing pixels where it would wrap, and the frame's place in it."""
     import pyfftw
 
     image = pyramid.fill(problem.image) if problem.masked else problem.image
@@ -102,9 +102,9 @@ def solve(problem: Problem, model: Any) -> Outcome:
         grid = Grid(scheme, wider, model.data_range)
         absolute.set_bounds(grid, None)
         laplacian, rule = absolute.configure_ftvd(grid, model), absolute.FTVD_RULE
-        if model.detect or problem.per_pixel is not None:
+        if (impulses := absolute.free_pixels(problem, model)) is not None:
             # Impulses say nothing of the scene: they are simply not observed.
-            observed[frame] &= ~absolute.free_pixels(problem, model)
+            observed[frame] &= ~impulses
             grid.load(_padded(dataclasses.replace(problem, image=problem.out), psf)[0], "u")
     else:
         splits = admm.SPLITS[type(model)](model)

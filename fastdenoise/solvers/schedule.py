@@ -93,7 +93,7 @@ def plan(domain: Domain, threads: int, steps: tuple[Step, ...]) -> list[Pass]:
     passes, start = [], 0
     while start < len(steps):
         lag, lead = lags[start:] - lags[start], leads[start:] - leads[start]
-        length = int(min(longest, max(1, np.count_nonzero(lag + lead <= room))))
+        length = min(int(longest), max(1, int(np.count_nonzero(lag + lead <= room))))
         lag, lead = lag[:length], lead[:length]
         stage, iteration, _, _, fused = np.array(steps[start : start + length]).T
         # A periodic row needs its own far end first, and a pass's last step has no partner.

@@ -93,7 +93,7 @@ def fit(
     workers: int = 1,
 ) -> Plan:
     """Cut `whole` until a window's `cost` fits in `memory`. Tiles are multiples of `steps`."""
-    enough = ENOUGH_PIXELS[max(1, np.count_nonzero(whole.halo))]
+    enough = ENOUGH_PIXELS[sum(map(bool, whole.halo))]
 
     def finer(plan: Plan, least: int) -> Plan | None:
         """With the axis cut that adds least halo, while tiles keep `least` halos a side."""
@@ -124,7 +124,8 @@ def fit(
     while (needed := cost(plan.window)) > memory:
         if (smaller := finer(plan, 1)) is None:
             raise ValueError(
-                f"memory={resources.format_bytes(memory)} is too small: one tile of {plan.tile} with "
+                f"memory={resources.format_bytes(memory)} is too small: "
+                f"one tile of {plan.tile} with "
                 f"its halo of {max(plan.halo)} pixels needs {resources.format_bytes(needed)}; "
                 "allow more memory, or give the output smaller chunks"
             )

@@ -167,13 +167,13 @@ def settle(patches: Stack, layout: Layout, model: models.Model | None, options: 
         outcome = dispatch.solve(whole, model)[1]
     if not (outcome.converged or options.tol == 0):
         api.warn(
-            f"the sample did not converge in {outcome.iterations} iterations; raise max_iter or tol",
+            f"the sample did not converge in {outcome.iterations} iterations; "
+            "raise max_iter or tol",
             ConvergenceWarning,
         )
     if not outcome.iterations:
         # The sample was blank, but the rest may not be.
-        counts.each[f"{model.name} blank"] = options.max_iter or BLANK_ITERATIONS * bool(
-            np.any(model.weight)
-        )  # type: ignore[attr-defined]
+        smooths = any(np.any(getattr(part, "weight", 0)) for part in models.parts(model))
+        counts.each["blank"] = options.max_iter or BLANK_ITERATIONS * smooths
     counts.fixed = True
     return Recipe(layout, model, counts, options.boundary, outcome.converged)

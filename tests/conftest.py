@@ -1,0 +1,65 @@
+import os
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import settings
+
+from benchmarks import scenes
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
+settings.load_profile("seeded")
+ROOT = Path(__file__).parents[1]
+needs_data = pytest.mark.skipif(not scenes.DATA.is_dir(), reason=f"no sample data in {scenes.DATA}")
+
+
+def noisy(*shape, seed=0):
+    """A step edge under noise of σ = 0.1, in float64."""
+    step = np.arange(shape[-1]) >= shape[-1] / 2
+    return 0.25 + 0.5 * step + 0.1 * np.random.default_rng(seed).standard_normal(shape)
+
+
+def environment(**extra):
+    paths = {
+        "PYTHONPATH": str(ROOT),
+        "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
+    }
+    return os.environ | paths | {name: str(value) for name, value in extra.items()}
+
+
+def python(code, *args, timeout=200, cwd=None, **env):
+    """Run `code` in a new process, and return what it printed."""
+    command = [sys.executable, "-c", textwrap.dedent(code), *map(str, args)]
+    done = subprocess.run(
+        command, env=environment(**env), capture_output=True, text=True, timeout=timeout, cwd=cwd
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout.strip()
+
+
+@pytest.fixture(scope="session")
+def camera():
+    return scenes.photo()[60:316, 130:386].copy()
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch, capsys):
+    """Runs the command in this process, in an empty folder: (exit code, stdout, stderr)."""
+    from fastdenoise.cli import main
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(main.signal, "signal", lambda *_: None)
+
+    def run(*words):
+        monkeypatch.setattr(sys, "argv", ["fastdenoise", *map(str, words)])
+        try:
+            main.main()
+            code = 0
+        except SystemExit as stop:
+            code = stop.code
+        return code, *capsys.readouterr()
+
+    return run

@@ -1,0 +1,103 @@
+"""Threads, forks, signals, imports and caches, each in a process of its own."""
+
+import pytest
+
+from fastdenoise import resources
+from tests.conftest import python
+
+SETUP = """
+import numpy as np, fastdenoise as fd
+f = np.random.default_rng(0).random((400, 400), np.float32)
+def solve(model): return fd.denoise(f, model, tol=0, max_iter=5)
+"""
+
+
+@pytest.mark.parametrize("layer", ["omp", "workqueue"])
+def test_thread_pools_and_forked_pools_give_the_same_result(layer):
+    code = """
+import multiprocessing, numba
+from concurrent.futures import ThreadPoolExecutor
+models = [fd.TV(0.1), fd.TL1(0.1)] * 6
+expected = [solve(model) for model in models]
+with ThreadPoolExecutor(4) as pool:
+    threaded = list(pool.map(solve, models))
+with multiprocessing.get_context("fork").Pool(2) as pool:
+    forked = pool.map_async(solve, models).get(100)
+print(np.array_equal(threaded, expected), np.array_equal(forked, expected), numba.threading_layer())
+"""
+    printed = python(SETUP + code, NUMBA_THREADING_LAYER=layer, NUMBA_NUM_THREADS=2)
+    assert printed == f"True True {layer}"
+
+
+def test_import_has_no_side_effects(tmp_path):
+    code = """
+    import os, sys, threading, numpy
+    before = dict(os.environ)
+    import fastdenoise, fastdenoise.cli.main
+    light = "numba" not in sys.modules
+    from fastdenoise import *
+    from fastdenoise.kernels import threads
+    print(light, before == dict(os.environ), threading.active_count(), threads.running_layer())
+    """
+    assert python(code, FASTDENOISE_CACHE_DIR=tmp_path / "cache") == "True True 1 None"
+    assert not (tmp_path / "cache").exists()
+
+
+def test_it_works_where_no_cache_can_be_written(tmp_path):
+    (tmp_path / "file").touch()
+    code = "import fastdenoise as fd; print(fd.denoise([0., 1], fd.TV(0.25), tol=1e-6).round(3))"
+    assert python(code, FASTDENOISE_CACHE_DIR=tmp_path / "file" / "cache") == "[0.25 0.75]"
+
+
+def test_a_later_process_compiles_nothing_and_a_damaged_cache_is_rebuilt(tmp_path):
+    code = """
+    import fastdenoise as fd
+    from numba.core import event
+    with event.install_recorder("numba:compile") as compiled:
+        print(fd.denoise([0., 1], fd.TV(0.25), tol=1e-6).round(3), bool(compiled.buffer))
+    """
+    assert python(code, FASTDENOISE_CACHE_DIR=tmp_path) == "[0.25 0.75] True"
+    assert python(code, FASTDENOISE_CACHE_DIR=tmp_path) == "[0.25 0.75] False"
+    victim = min(tmp_path.rglob("*.nbc"))
+    victim.write_bytes(victim.read_bytes()[:-100])
+    assert python(code, FASTDENOISE_CACHE_DIR=tmp_path) == "[0.25 0.75] True"
+
+
+@pytest.mark.parametrize("batch", ["()", "0"])
+def test_ctrl_c_ends_an_endless_solve(batch):
+    code = f"""
+import os, signal, threading
+signal.signal(signal.SIGINT, signal.default_int_handler)
+f = f if {batch} == () else f.reshape(16, 100, 100)
+fd.denoise(f, fd.TV(0.1), batch_axes={batch})
+threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
+try:
+    fd.denoise(f, fd.TV(0.1), batch_axes={batch}, tol=0, max_iter=10**9)
+except KeyboardInterrupt:
+    print("interrupted")
+"""
+    assert python(SETUP + code) == "interrupted"
+
+
+def test_cgroup_and_slurm_limits_count(monkeypatch, tmp_path):
+    (tmp_path / "job").mkdir()
+    (tmp_path / "self").write_text("0::/job\n")
+    (tmp_path / "job" / "cpu.max").write_text("250000 100000\n")
+    (tmp_path / "job" / "memory.max").write_text("max\n")
+    (tmp_path / "memory.max").write_text("123456789\n")
+    monkeypatch.setattr(resources, "CGROUP_ROOT", tmp_path)
+    monkeypatch.setattr(resources, "CGROUP_MEMBERSHIP", tmp_path / "self")
+    monkeypatch.setattr(resources, "affinity", lambda: set(range(64)))
+    for name in ("_cpu_quota", "_machine_memory"):
+        monkeypatch.setattr(resources, name, getattr(resources, name).__wrapped__)
+    monkeypatch.delenv("SLURM_CPUS_PER_TASK", raising=False)
+    assert (resources.cores(), resources.cores(sharing=4), resources.memory()) == (3, 1, 123456789)
+    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "2")
+    assert resources.cores() == 2
+
+
+def test_sizes_are_parsed():
+    sizes = ["512MB", "1.5 GiB", "2g", 1000, 2e9]
+    assert list(map(resources.parse_bytes, sizes)) == [512e6, 1.5 * 2**30, 2e9, 1000, 2e9]
+    with pytest.raises(ValueError, match="such as"):
+        resources.parse_bytes("lots")
