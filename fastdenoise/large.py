@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from fastdenoise import io, layout, models, resources
-from fastdenoise.io.image import Image, plain
+from fastdenoise.io.image import Image, check_size, plain
 from fastdenoise.io.samples import Samples, samples_of
 from fastdenoise.options import LARGE_OPTIONS, Options, Result
 from fastdenoise.staging import Stage
@@ -69,6 +69,8 @@ def _blank(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
 
 def file_part(path: Path, index: int, samples: Samples) -> Part:
     image = samples.image
+    if not getattr(image.data, "streams", True):
+        check_size(image.nbytes)
     blank = _blank(image.data.shape, image.data.dtype)
     # The coding travels to other processes, and an open file cannot.
     coding = dataclasses.replace(

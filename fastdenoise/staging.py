@@ -10,8 +10,8 @@ import numpy as np
 from fastdenoise import io, resources
 from fastdenoise.io import atomic, containers, convert, formats
 from fastdenoise.io.image import Image, joined
+from fastdenoise.io.raw import RawArray
 from fastdenoise.tiling.journal import Journal
-from fastdenoise.tiling.targets import NpyFile
 
 
 def folder_for(path: Path) -> Path:
@@ -72,7 +72,7 @@ class Stage:
             self.folder.mkdir()
         if not self.zarr:
             return [
-                NpyFile.at(self._npy(i), tuple(one.data.shape), one.data.dtype, fresh)
+                RawArray.new_npy(self._npy(i), tuple(one.data.shape), one.data.dtype)
                 for i, one in enumerate(self.images)
             ]
         module = self.format.module

@@ -52,8 +52,8 @@ def test_a_read_only_memmap_works_and_no_result_aliases_its_input(tmp_path):
 @pytest.mark.parametrize(
     ("dtype", "expected"),
     [
-        *((d, "f4") for d in "? u1 i1 u2 >i2 f2 f4".split()),
-        *((d, "f8") for d in "i4 u8 f8 g".split()),
+        *((d, "f4") for d in ["?", "u1", "i1", "u2", ">i2", "f2", "f4"]),
+        *((d, "f8") for d in ["i4", "u8", "f8", "g"]),
     ],
 )
 def test_the_results_type_and_scale(dtype, expected):

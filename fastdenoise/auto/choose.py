@@ -51,10 +51,13 @@ def survey(stack: Stack) -> tuple[Noise, Stack, models.L1TV | None]:
     if not any(one.present for one in found):
         return Noise(tuple(noise.measure(patches.images[:, c]) for c in channels)), patches, None
     repair = impulses.complete(stack, models.L1TV(operator="hessian"), found)
-    patches, each = _without_impulses(patches, repair), []
+    whole, patches, each = patches, _without_impulses(patches, repair), []
     for channel, one in enumerate(found):
+        if not one.present:
+            each.append(noise.measure(whole.images[:, channel]))
+            continue
         rest = noise.measure(patches.images[:, channel], uniform=True)
-        density = max(one.pepper_rate + one.salt_rate, one.present / stack.images[:, 0].size)
+        density = max(one.pepper_rate + one.salt_rate, 1 / stack.images[:, 0].size)
         # Where few neighbours are left, they differ by more texture.
         rest = (
             rest if rest.sigma > FAINT * (1 + 3 * density**2) * one.data_range else ChannelNoise()

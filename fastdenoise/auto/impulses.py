@@ -8,9 +8,9 @@ import numpy as np
 from fastdenoise import models
 from fastdenoise.solvers.problem import Stack
 
-SAMPLE = 2**14
+SAMPLE, FEWEST_PIXELS = 2**14, 100
 # The best λ without detection, by density, on photographs.
-DENSITIES, LAMBDAS = (0, 0.1, 0.3, 0.5, 0.7, 0.9), (3.0, 2.1, 1.5, 1.15, 0.8, 0.5)
+DENSITIES, LAMBDAS = (0, 0.1, 0.3, 0.5, 0.7, 0.9), (2.8, 2.1, 1.42, 1.1, 0.78, 0.5)
 OPERATOR_GAINS = {"gradient": 1.08, "hessian": 0.68, "haar": 2.2, "gradient+haar": 0.78}
 TRUSTING_WEIGHT = 100.0
 
@@ -152,7 +152,13 @@ def measure(images: np.ndarray) -> Impulses:
     span = float(np.ptp(ordinary)) if ordinary.size > len(medians) / 10 else 0.0
     data_range = min(high - low, 2 * span or math.inf)
     outliers = float(np.mean(np.abs(windows[0] - medians) > data_range / 6))
-    present = hot or cold or _stand_out(images, windows, (pepper, salt), data_range)
+    # Faint noise on a flat field, rounded to counts, takes only a few values.
+    counts = salt - pepper <= 4 and np.array_equal(windows, np.rint(windows), equal_nan=True)
+    present = (
+        images.size >= FEWEST_PIXELS
+        and not counts
+        and (hot or cold or _stand_out(images, windows, (pepper, salt), data_range))
+    )
     return Impulses(pepper, salt, dark or 0.0, bright or 0.0, data_range, outliers, present)
 
 
@@ -160,10 +166,12 @@ def _weight(model: models.L1TV, found: Impulses, blurred: bool) -> float:
     if model.trusting and not blurred:
         return TRUSTING_WEIGHT
     # About two in three impulses of a random value fall far enough to be seen.
-    density = max(found.pepper_rate + found.salt_rate, min(1.5 * found.outliers, 0.5))
+    density = found.pepper_rate + found.salt_rate
+    density = density if found.present else min(1.5 * found.outliers, 0.5)
     if blurred:
         return 0.02 if model.trusting else 0.02 + 0.6 * density**2
     gain = OPERATOR_GAINS[model.operator] * (1 if model.isotropic else 0.8)
+    gain *= 1 if model.solver == "envelope" else 0.9
     return gain / float(np.interp(density, DENSITIES, LAMBDAS))
 
 

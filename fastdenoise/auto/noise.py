@@ -125,19 +125,16 @@ def _growing(found: blocks.Blocks, halfway: float) -> ChannelNoise | None:
     if len(bins) < 4:
         return None
     x, y = np.array([b.mean.mean() for b in bins], float), np.array([b.variance() for b in bins])
-    if np.ptp(x) ** 2 < y.min():
+    if np.ptp(x) ** 2 < y.min() / 4:
         return None
     # Clipping lowers the variance of white noise in the shadows too.
     unclipped = y / np.maximum(1 - 1.35 * np.array([b.clipped.mean() for b in bins]), 0.3)
-    slope, intercept = _line(x, unclipped)
-    fit = slope * x + intercept
-    if slope <= 0 or fit[-1] < 1.7 * fit[0]:
-        return None
-    against_line = abs(np.log(unclipped / np.maximum(fit, y.min() / 2))).mean()
-    if against_line > min(0.25, 0.6 * abs(np.log(unclipped / np.median(unclipped))).mean()):
-        return None
     slope, intercept = _line(x, y)
-    if slope <= 0:
+    fit = slope * x + intercept
+    if slope <= 0 or fit[-1] < 1.5 * fit[0] or unclipped[-2:].mean() < 1.3 * unclipped[:2].mean():
+        return None
+    against_line = abs(np.log(y / np.maximum(fit, y.min() / 2))).mean()
+    if against_line > min(0.25, 0.5 * abs(np.log(y / np.median(y))).mean()):
         return None
     # Below the darkest blocks the line is a guess, and must not reach zero.
     least = max(slope * x[0] + intercept, y[0] / 2) / 2
@@ -155,11 +152,9 @@ def _in_unit_terms(planes: np.ndarray, uniform: bool) -> ChannelNoise:
     unclipped = found.take(clear) if clear.mean() > 0.1 else found
     flat = unclipped.flattest()
     # A drawing has exactly flat areas, and its other blocks hold edges, not noise.
-    if (
-        np.mean(np.diff(planes) == 0) > 0.5
-        and flat.low.mean() > 2.5 * flat.high.mean()
-        and flat.equal.mean() > 0.5
-    ):
+    steps = 1 - np.mean(np.diff(planes) == 0)
+    edges = flat.low.mean() > 2.5 * flat.high.mean() or steps < 0.7 * (1 - found.equal.mean())
+    if steps < 0.5 and flat.equal.mean() > 0.5 and edges:
         return ChannelNoise()
     complete = np.isfinite(planes).mean() > 0.98 or not found.holey.any()
     if complete and (correlated := correlation.measure(planes, unclipped)):

@@ -11,8 +11,9 @@ from fastdenoise.options import Options
 from fastdenoise.solvers import dispatch
 from fastdenoise.solvers.problem import Stack
 
-# The probe's size, in standard deviations. A smaller one misses the jumps of non-convex models.
-EPSILON = 0.25
+# The probe's size, in standard deviations. A larger one overstates the risk, and a smaller one
+# rarely meets the jumps of a non-convex model.
+EPSILON = 0.08
 # Weights are tried at powers of this, and no further out than this many steps.
 RATIO, REACH = 1.35, 14
 LEAST_SLOPE = 3e-4
@@ -31,11 +32,10 @@ class Risk:
         probe: np.ndarray,
         counted: np.ndarray | bool = True,
         prepare: Callable[[np.ndarray], np.ndarray] = lambda images: images,
-        epsilon: float = EPSILON,
     ) -> None:
         images = stack.images
-        self.stack, self.epsilon = stack, epsilon
-        self.pair = prepare(images), prepare((images + epsilon * probe).astype(images.dtype))
+        self.stack = stack
+        self.pair = prepare(images), prepare((images + EPSILON * probe).astype(images.dtype))
         self.counted = np.isfinite(images) & counted
         self.data, self.probe = images[self.counted], probe[self.counted]
 
@@ -49,9 +49,7 @@ class Risk:
             stack = dataclasses.replace(self.stack, images=images, options=options)
             results.append(dispatch.solve(stack, model)[0][self.counted])
         removed, response = np.subtract(self.data, results[0], dtype=float), results[1] - results[0]
-        total = np.sum(removed * removed) + 2 / self.epsilon * np.sum(
-            self.probe * response, dtype=float
-        )
+        total = np.sum(removed * removed) + 2 / EPSILON * np.sum(self.probe * response, dtype=float)
         return float(total) / max(1, len(self.data))
 
 

@@ -137,6 +137,7 @@ class Deferred:
     ) -> None:
         self.shape, self.dtype = tuple(map(int, shape)), np.dtype(dtype)
         self._load, self._open = load, sliceable or self.__array__
+        self.streams = sliceable is not None
         self._parts: Any = None
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:

@@ -6,11 +6,23 @@ from pathlib import Path
 import numpy as np
 
 from fastdenoise.io.image import Deferred, Image, plain
+from fastdenoise.io.raw import RawArray
 
 
 def read(path: Path, _closer: ExitStack) -> list[Image]:
-    mapped = np.load(path, mmap_mode="r", allow_pickle=False)
-    return [plain(Deferred(mapped.shape, mapped.dtype, lambda: np.load(path), lambda: mapped))]
+    with path.open("rb") as file:
+        old = np.lib.format.read_magic(file) == (1, 0)
+        parse = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+        shape, fortran, dtype = parse(file)
+        raw = RawArray(path.absolute(), shape, dtype, file.tell())
+    if dtype.hasobject:
+        raise ValueError("it holds pickled objects, which are never loaded")
+    pixels = Deferred(
+        shape, dtype, lambda: np.load(path), lambda: np.load(path, "r") if fortran else raw
+    )
+    if raw.offset + (image := plain(pixels)).nbytes > path.stat().st_size:
+        raise ValueError("it is truncated, or its header claims more pixels than it holds")
+    return [image]
 
 
 def write(path: Path, images: list[Image]) -> None:

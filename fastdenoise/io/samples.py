@@ -52,11 +52,11 @@ class Samples:
         axes = self.image.axes
         return axes.index("S") if "S" in axes else axes.index("C") if "C" in axes else None
 
-    def _wanted(self) -> tuple[Any, ...]:
+    def _wanted(self, block: np.ndarray) -> tuple[Any, ...]:
         """The index that leaves out alpha."""
         if self._axis is None or not self.image.alpha:
             return (...,)
-        kept = [i for i in range(self.image.data.shape[self._axis]) if i not in self.image.alpha]
+        kept = [i for i in range(block.shape[self._axis]) if i not in self.image.alpha]
         return (*[slice(None)] * self._axis, kept)
 
     def options(self) -> dict[str, Any]:
@@ -87,13 +87,13 @@ class Samples:
 
     def decode(self, block: np.ndarray) -> np.ndarray:
         """The intensities, without alpha, and masked where they have no data."""
-        block = self._unsigned_chroma(block)[self._wanted()]
+        block = self._unsigned_chroma(block)[self._wanted(block)]
         values, missing = self.image.intensities(block), self._missing(block)
         return values if missing is None else np.ma.MaskedArray(values, missing)
 
     def encode(self, block: np.ndarray, result: np.ndarray) -> np.ndarray:
         """`block` with the `result` of `decode` put back."""
-        image, wanted, own = self.image, self._wanted(), self.dtype.name == block.dtype.name
+        image, wanted, own = self.image, self._wanted(block), self.dtype.name == block.dtype.name
         block, result = self._unsigned_chroma(block), np.ma.getdata(result)
         old, new = block[wanted], stored(image, result, self.dtype)
         if own and (

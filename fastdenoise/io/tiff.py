@@ -14,6 +14,7 @@ import tifffile
 from fastdenoise import extras
 from fastdenoise.io import ome
 from fastdenoise.io.image import Deferred, Image
+from fastdenoise.io.raw import RawArray
 from fastdenoise.io.tiff_writer import NODATA, ORIENTATION, PHOTOMETRIC, write
 
 __all__ = ["read", "write"]
@@ -129,7 +130,7 @@ def _pixels(series: Any, closer: contextlib.ExitStack) -> Deferred:
     def sliceable() -> Any:
         file = series.parent
         if series.dataoffset is not None and series.keyframe.is_memmappable:
-            return np.memmap(file.filehandle.path, dtype, "r", series.dataoffset, series.shape)
+            return RawArray(Path(file.filehandle.path), series.shape, dtype, series.dataoffset)
         zarr = extras.need("zarr", "zarr")
         return zarr.open_array(closer.enter_context(series.aszarr(level=0)), mode="r")
 

@@ -10,7 +10,11 @@ def _halve(image: np.ndarray, known: np.ndarray) -> np.ndarray:
     total, count = np.where(known, image, 0), known.astype(image.dtype)
     for axis in range(1, image.ndim):
         total, count = (_add_pairs(array, axis) for array in (total, count))
-    return np.asarray(total / np.where(count > 0, count, np.nan))
+    # A partly known block's mean is off its centre, and would tilt a large hole's rim.
+    whole = count == 2 ** (image.ndim - 1)
+    space = tuple(range(1, image.ndim))
+    plenty = 2 * whole.sum(space, keepdims=True) > (count > 0).sum(space, keepdims=True)
+    return np.asarray(total / np.where(np.where(plenty, whole, count > 0), count, np.nan))
 
 
 def _add_pairs(array: np.ndarray, axis: int) -> np.ndarray:

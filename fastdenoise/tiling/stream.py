@@ -1,9 +1,11 @@
 """Streams one image through its tiles, from the start or from where a journal left off."""
 
+import contextlib
 import hashlib
+import itertools
 import json
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -42,6 +44,25 @@ def _stamp(source: Any) -> list[int] | None:
     if not place or not (path := Path(place[0])).is_file():
         return None
     return [path.stat().st_size, path.stat().st_mtime_ns]
+
+
+@contextlib.contextmanager
+def _progress(done: int, total: int, shown: bool) -> Iterator[Callable[[], Any]]:
+    """A bar on a terminal, and in a job log a plain line for each tenth."""
+    if shown and sys.stderr.isatty():
+        from tqdm import tqdm
+
+        with tqdm(total=total, initial=done, unit="tile", leave=False) as bar:
+            yield bar.update
+        return
+    counter = itertools.count(done + 1)
+
+    def advance() -> None:
+        count = next(counter)
+        if shown and 10 * count // total > 10 * (count - 1) // total:
+            print(f"{count} of {total} tiles", file=sys.stderr, flush=True)
+
+    yield advance
 
 
 class Stream:
@@ -141,27 +162,16 @@ class Stream:
         return recipe, plan, [number for number in range(len(plan)) if number not in done]
 
     def run(self) -> recipes.Recipe:
-        from tqdm.auto import tqdm
-
         team, options = self.request.team, self.request.options
         recipe, plan, missing = team.once(self._prepare)
         tiles = work.Work(self.source, self.target, self.coding, recipe, plan, self.arrays)
-        # In a job log the bar becomes a plain line now and then.
-        logged = (
-            {}
-            if sys.stderr.isatty()
-            else {"mininterval": 30, "bar_format": "{n} of {total} tiles, {remaining} left\n"}
-        )
         total, left = len(team.mine(range(len(plan)))), len(team.mine(missing))
-        shown = options.progress and team.leads
-        with tqdm(
-            total=total, initial=total - left, unit="tile", disable=not shown, leave=False, **logged
-        ) as bar:
+        with _progress(total - left, total, options.progress and team.leads) as advance:
 
             def finished(number: int, checksum: int) -> None:
                 if self.journal:
                     self.journal.note(number, checksum)
-                bar.update()
+                advance()
 
             team.run(tiles, missing, options.threads, finished)
         if isinstance(self.target, np.memmap):

@@ -1,48 +1,10 @@
 """Arrays that tiles are written to."""
 
-import math
 import os
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-
-from fastdenoise.tiling.plan import Index
-
-
-@dataclass(frozen=True)
-class NpyFile:
-    """Written by plain writes. Through a map, nodes would overwrite each other's shared pages,
-    and a full disk would kill the process without a word.
-    """
-
-    path: Path
-    shape: tuple[int, ...]
-    dtype: np.dtype
-    offset: int
-
-    @classmethod
-    def at(cls, path: Path, shape: tuple[int, ...], dtype: np.dtype, create: bool) -> "NpyFile":
-        mapped = np.lib.format.open_memmap(path, "w+" if create else "r", dtype, shape)
-        return cls(path.absolute(), shape, dtype, mapped.offset)
-
-    def __setitem__(self, core: Index, values: np.ndarray) -> None:
-        values = np.ascontiguousarray(values, self.dtype)
-        # Axes that the tile spans whole lie in one piece with the last one that it cuts.
-        cut = max((a for a, size in enumerate(self.shape) if values.shape[a] < size), default=0)
-        strides = [
-            math.prod(self.shape[axis + 1 :]) * self.dtype.itemsize for axis in range(cut + 1)
-        ]
-        starts = np.array(self.offset + core[cut].start * strides[cut])
-        for part, stride in zip(core[:cut], strides, strict=False):
-            starts = np.add.outer(starts, np.arange(part.start, part.stop) * stride)
-        pieces = values.reshape(starts.size, -1).view(np.uint8)
-        with self.path.open("r+b", buffering=0) as file:
-            for start, piece in zip(starts.ravel().tolist(), pieces, strict=True):
-                file.seek(start)
-                while len(piece):
-                    piece = piece[file.write(piece.data) :]
 
 
 def steps(target: Any) -> list[int]:

@@ -119,7 +119,9 @@ class Cluster(Alone):
         """The results, as they come."""
         futures = self.client.map(task, items, pure=False)
         try:
-            for future in extras.need("distributed", "dask").as_completed(futures):
+            for future in extras.need("distributed", "dask").as_completed(
+                futures, loop=self.client.loop
+            ):
                 yield future.result()
         finally:
             self.client.cancel(futures)

@@ -1,0 +1,37 @@
+PYTHON ?= python3
+BIN := .venv/bin
+ASV := PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/asv
+# A regular expression that picks benchmarks, as in `make bench ONLY=core`.
+ONLY ?= .
+
+.PHONY: demo test bench bench-quick reproduce race
+
+demo: .venv/.with-demo
+	$(BIN)/python examples/demo.py $(if $(IMAGE),"$(IMAGE)")
+
+test: .venv/.with-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest -q -n 2
+
+bench: .venv/.with-dev .venv/.with-peers
+	$(ASV) machine --yes > /dev/null
+	$(ASV) run --python=same --show-stderr --bench '$(ONLY)'
+
+bench-quick: .venv/.with-dev .venv/.with-peers
+	$(ASV) machine --yes > /dev/null
+	FASTDENOISE_QUICK=1 $(ASV) run --python=same --show-stderr --quick --bench '$(ONLY)'
+
+reproduce: .venv/.with-demo .venv/.with-tune
+	$(BIN)/python -m benchmarks.reproduce $(if $(IMAGES),--images "$(IMAGES)")
+
+race: .venv/.with-demo .venv/.with-plot .venv/.with-peers
+	$(BIN)/python -m benchmarks.race
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/.with-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	touch $@
