@@ -9,6 +9,7 @@ from skimage.restoration import denoise_tv_chambolle
 
 import fastdenoise as fd
 
+from . import scenes
 from .measure import (
     SIGMA,
     extra_memory,
@@ -18,6 +19,7 @@ from .measure import (
     per_iteration,
     process,
     rms,
+    samples,
     seconds,
     size,
     timed,
@@ -33,7 +35,7 @@ def solver(image, model, threads=2, **options):
 
 
 def exact(image, model):
-    return fd.denoise(image.astype(float), model, tol=4e-3)
+    return fd.denoise(image.astype(float), model, tol=2e-3)
 
 
 def fft_pairs(image):
@@ -114,9 +116,13 @@ def track_tv_to_the_accuracy_of_scikit_image():
     return against_scikit_image(noisy(), 150)
 
 
-@track("times faster")
-def track_tv_default_against_scikit_images_default():
+@track("times faster", ["cameraman512", "camera"])
+def track_tv_default_against_scikit_images_default(picture):
+    """On "camera" scikit-image's rule stops by chance after 7 iterations, at 15 times our error."""
     f = noisy()
+    if picture != "camera":
+        clean = scenes.load(samples(f"classic/{picture}.png")[0], grey=True)
+        f = scenes.gaussian(np.tile(clean, (4, 4))[: len(f), : len(f)], SIGMA)
     ours, theirs = seconds(
         lambda: fd.denoise(f, TV, threads=2), lambda: denoise_tv_chambolle(f, SIGMA), rounds=3
     )

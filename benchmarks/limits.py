@@ -4,9 +4,18 @@ An iteration can be no faster than its arithmetic on rows that lie in L1, nor th
 fields through memory as often as it does. The larger of the two is its limit.
 """
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 
 import fastdenoise as fd
+from fastdenoise.kernels import wavefront
+from fastdenoise.kernels.absolute import FixedPoint
+from fastdenoise.kernels.dual import PrimalDual
+from fastdenoise.kernels.scheme import Term
+from fastdenoise.options import Options
+from fastdenoise.solvers.grid import Grid
+from fastdenoise.solvers.problem import Problem
 
 from .core import solver
 from .measure import SIGMA, noisy, per_iteration, seconds, track
@@ -23,8 +32,6 @@ SOLVERS = {
 
 def _bandwidth_seconds():
     """For one float32 to be read or written, with both cores at it."""
-    from concurrent.futures import ThreadPoolExecutor
-
     halves = np.ones((2, 2**26), np.float32)
     with ThreadPoolExecutor(2) as pool:
         took = seconds(lambda: list(pool.map(lambda half: np.negative(half, half), halves)))[0]
@@ -32,13 +39,30 @@ def _bandwidth_seconds():
 
 
 def _arithmetic_seconds(name):
-    """Per pixel and iteration, on one core, for a strip whose fields fit in cache."""
-    model = SOLVERS[name][0]
-    # ADMM's u-step needs a whole tile, which fits L2 but not L1.
-    strip = noisy(4096)[:128, :512].copy() if name == "tl1" else noisy(4096)[:2, :448].copy()
-    extra = {"boundary": "periodic"} if name == "tl1" else {}
-    many = 200 if name == "tl1" else 20_000
-    return per_iteration(solver(strip, model, 1, **extra), many=many)[0] / strip.size
+    """Per pixel and iteration on one core, for one row that is updated again and again in L1."""
+    if name == "tl1":
+        # The u-step needs a whole tile, which fits in L2 but not in L1.
+        tile = np.resize(noisy(), (64, 512))
+        return (
+            per_iteration(solver(tile, SOLVERS[name][0], 1, boundary="periodic"), many=400)[0]
+            / tile.size
+        )
+    image = np.resize(noisy(), (1, 3, 384 if name == "tv2" else 768))
+    problem = Problem(image, image, (1.0, 1.0), Options())
+    terms = (Term(), Term("hessian"))[: 1 + (name == "tv2")]
+    scheme = (FixedPoint if name == "l1tv" else PrimalDual)(problem.geometry, terms)
+    arena, width = Grid(scheme, problem, SIGMA).arena, image.shape[-1]
+    loops = [("dual",), ("primal",)] if scheme.centred else [scheme.fused]
+    steps = np.array([[scheme.loops().index(loop), 0, 0, 0, 0, 0] for loop in loops] * 10_000)
+    arguments = (
+        arena,
+        np.full((1, len(scheme.parameters())), 0.1, np.float32),
+        np.zeros((3, len(scheme.sums))),
+        steps,
+        np.tile([1, 2], (1, len(steps), 1)),
+        np.array([width, width // 16, 0, 1, width // 16]),
+    )
+    return seconds(lambda: wavefront.kernel(scheme)(1, *arguments))[0] / (10_000 * width)
 
 
 @track(

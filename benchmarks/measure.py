@@ -69,10 +69,13 @@ def rms(a, b):
 
 def fewest(solver, exact, error, start=4):
     """The iterations with which `solver(iterations)` first comes within `error` of `exact`."""
-    count = start
-    while rms(solver(count), exact) > error:
-        count += max(1, count // 12)
-    return count
+    low, high = 0, start
+    while rms(solver(high), exact) > error:
+        low, high = high, 2 * high
+    while high - low > max(1, high // 16):
+        middle = (low + high) // 2
+        low, high = (middle, high) if rms(solver(middle), exact) > error else (low, middle)
+    return high
 
 
 def extra_memory(call):

@@ -43,6 +43,16 @@ def test_import_has_no_side_effects(tmp_path):
     assert not (tmp_path / "cache").exists()
 
 
+def test_fftw_loads_without_dask_and_its_package_still_works():
+    code = """
+import sys
+solve(fd.TL1(0.1))
+light = "dask" not in sys.modules
+import pyfftw
+print(light, pyfftw.interfaces.numpy_fft.fft(np.ones(4)).real)"""
+    assert python(SETUP + code) == "True [4. 0. 0. 0.]"
+
+
 def test_it_works_where_no_cache_can_be_written(tmp_path):
     (tmp_path / "file").touch()
     code = "import fastdenoise as fd; print(fd.denoise([0., 1], fd.TV(0.25), tol=1e-6).round(3))"

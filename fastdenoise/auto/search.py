@@ -44,8 +44,8 @@ def _iterations(model: models.Squared) -> int:
     """About what the solver needs on noise of variance 1. Fewer would hide oversmoothing."""
     if isinstance(model, models.SCAD | models.SATV):
         return 2 * _iterations(models.TV(model.weight))
-    per_weight = {"tv": 48, "tv2": 64}.get(model.name, 20)
-    return 4 * round(min(max(per_weight * model.weight, 16), 240) / 4)
+    per_weight = {"tv": 28, "tv2": 40}.get(model.name, 20)
+    return 4 * round(min(max(per_weight * model.weight, 12), 160) / 4)
 
 
 def _local_mean(images: np.ndarray) -> np.ndarray:

@@ -1,17 +1,20 @@
 """Stencils for ½‖u − f‖² + Σ w·‖Bu‖."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
 from fastdenoise.kernels import lanes, prox
 from fastdenoise.kernels.lanes import Lanes
+from fastdenoise.kernels.operators import HERE, Offset
 from fastdenoise.kernels.pixel import Pixel
 from fastdenoise.kernels.scheme import ADJOINT, BOTH, FORWARD, Scheme
 
 
 @dataclass(frozen=True)
 class PrimalDual(Scheme):
-    """Chambolle and Pock's accelerated iteration. `leading` is u extrapolated, their ū.
+    """Chambolle and Pock's accelerated iteration, over-relaxed. `leading` is u extrapolated.
 
     If `weighted`, the field `weight` scales the weight pixel by pixel.
     """
@@ -19,37 +22,48 @@ class PrimalDual(Scheme):
     weighted: bool = False
 
     stages: ClassVar = {"dual": FORWARD, "primal": ADJOINT, "measure": BOTH}
-    scalars: ClassVar[tuple[str, ...]] = ("pull", "momentum")
+    scalars: ClassVar[tuple[str, ...]] = ("pull", "momentum", "relax")
     term_scalars: ClassVar = ("weight", "step")
     sums: ClassVar[tuple[str, ...]] = (*Scheme.sums, "gap", "mismatch", "rounding")
 
     def own_fields(self) -> dict[str, int]:
         return {"leading": self.geometry.channels, **({"weight": 1} if self.weighted else {})}
 
-    def _weight(self, at: Pixel, term: int) -> Lanes:
+    def _weight(self, at: Pixel, term: int, offset: Offset = HERE) -> Lanes:
         weight = at.scalar(f"weight{term}")
-        return weight * at.load("weight") if self.weighted else weight
+        return weight * at.load("weight", 0, offset) if self.weighted else weight
 
-    def _dual_image(self, at: Pixel, channel: int) -> Lanes:
-        """f − Bᵀp: the image that the multiplier stands for."""
-        pushed = lanes.total(self.adjoint(at, term, channel) for term in self.term_indices)
-        return at.load("f", channel) - pushed
+    def _feasible(self, at: Pixel, term: int) -> Callable[[int, Offset], Lanes]:
+        """Reads the multiplier projected onto its ball, which over-relaxation steps out of."""
+
+        @functools.cache
+        def projected(offset: Offset) -> dict[int, Lanes]:
+            entries: dict[int, Lanes] = {}
+            for group in self.groups(term):
+                values = [at.load(f"dual{term}", i, offset) for i in group]
+                entries |= zip(
+                    group, prox.project(values, self._weight(at, term, offset)), strict=True
+                )
+            return entries
+
+        return lambda entry, offset: projected(offset)[entry]
 
     def dual(self, at: Pixel) -> None:
         for term in self.term_indices:
             field, step = f"dual{term}", at.scalar(f"step{term}")
             slopes = self.forward(at, term, "leading")
             for group in self.groups(term):
-                moved = [at.load(field, i) + step * slopes[i] for i in group]
-                for i, value in zip(
-                    group, prox.project(moved, self._weight(at, term)), strict=True
-                ):
-                    at.store(field, i, value)
+                olds = [at.load(field, i) for i in group]
+                moved = [old + step * slopes[i] for i, old in zip(group, olds, strict=True)]
+                news = prox.project(moved, self._weight(at, term))
+                for i, old, new in zip(group, olds, news, strict=True):
+                    at.store(field, i, old + at.scalar("relax") * (new - old))
 
     def primal(self, at: Pixel) -> None:
         for channel in self.channels:
             old = at.load("u", channel)
-            change = at.scalar("pull") * (self._dual_image(at, channel) - old)
+            pushed = lanes.total(self.adjoint(at, term, channel) for term in self.term_indices)
+            change = at.scalar("pull") * (at.load("f", channel) - pushed - old)
             u = old + change
             at.store("u", channel, u)
             at.store("leading", channel, u + at.scalar("momentum") * change)
@@ -57,18 +71,20 @@ class PrimalDual(Scheme):
     def measure(self, at: Pixel) -> None:
         """The duality gap is `gap` + `mismatch`/2; `rounding` scales what rounding adds to it."""
         level = lanes.total(abs(at.load("u", channel)) for channel in self.channels)
+        duals = [self._feasible(at, term) for term in self.term_indices]
         for term in self.term_indices:
             slopes, weight = self.forward(at, term), self._weight(at, term)
             sizes = (lanes.norm([slopes[i] for i in group]) for group in self.groups(term))
             penalty = weight * lanes.total(sizes)
-            pairing = lanes.total(s * at.load(f"dual{term}", i) for i, s in enumerate(slopes))
+            pairing = lanes.total(s * duals[term](i, HERE) for i, s in enumerate(slopes))
             at.add("penalty", penalty)
             at.add("gap", penalty - pairing)
             at.add("rounding", penalty + weight * level)
         for channel in self.channels:
             u = at.load("u", channel)
             self.tally(at, channel, u)
-            at.add("mismatch", lanes.squares([u - self._dual_image(at, channel)]))
+            pushed = lanes.total(self.adjoint(at, t, channel, duals[t]) for t in self.term_indices)
+            at.add("mismatch", lanes.squares([u - (at.load("f", channel) - pushed)]))
             change = (at.load("leading", channel) - u) / at.scalar("momentum")
             at.add("change", change * change)
 

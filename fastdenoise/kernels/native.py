@@ -10,6 +10,7 @@ from numba.extending import intrinsic
 
 _HAS_MXCSR = platform.machine().lower() in ("x86_64", "amd64")
 _INT = ir.IntType(32)
+_TASK = ir.FunctionType(ir.VoidType(), [cgutils.intp_t] * 3)
 
 # MXCSR: all exceptions masked, and denormals read and written as zero. The tails of an edge
 # on a zero background decay into denormals, which some x86 cores handle 100 times slower.
@@ -72,3 +73,42 @@ def execute_plan(_typing: Any, function: Any, plan: Any, source: Any, target: An
         return context.get_dummy_value()
 
     return types.void(types.intp, types.intp, source, target), emit
+
+
+@intrinsic
+def as_task(_typing: Any, worker: Any, args: Any) -> Any:
+    """Addresses of a C function `(task, tasks, data)` and its data, which call `worker` on `args`.
+
+    `worker` is the address of compiled code. The data lasts until the calling function returns.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = cgutils.alloca_once_value(builder, cgutils.make_anonymous_struct(builder, values))
+        task = ir.Function(builder.module, _TASK, builder.module.get_unique_name("task"))
+        task.linkage = "internal"
+        inner = ir.IRBuilder(task.append_basic_block())
+        address, packed = cgutils.unpack_tuple(
+            inner, inner.load(inner.inttoptr(task.args[2], data.type)), 2
+        )
+        kinds = (types.intp, types.intp, *signature.args[1])
+        callee = inner.inttoptr(
+            address, context.call_conv.get_function_type(types.none, kinds).as_pointer()
+        )
+        given = [*task.args[:2], *cgutils.unpack_tuple(inner, packed)]
+        # Numba's convention puts slots for the result and for an exception first.
+        slots = [cgutils.alloca_once(inner, kind.pointee) for kind in callee.type.pointee.args[:2]]
+        inner.call(callee, [*slots, *context.get_arg_packer(kinds).as_arguments(inner, given)])
+        inner.ret_void()
+        addresses = [builder.ptrtoint(pointer, cgutils.intp_t) for pointer in (task, data)]
+        return context.make_tuple(builder, signature.return_type, addresses)
+
+    return types.UniTuple(types.intp, 2)(types.intp, args), emit
+
+
+@intrinsic
+def run_task(_typing: Any, function: Any, task: Any, tasks: Any, data: Any) -> Any:
+    def emit(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        builder.call(builder.inttoptr(args[0], _TASK.as_pointer()), args[1:])
+        return context.get_dummy_value()
+
+    return types.void(types.intp, types.intp, types.intp, types.intp), emit

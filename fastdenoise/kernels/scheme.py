@@ -1,5 +1,7 @@
 """How an iteration is described to the stencil engine."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
@@ -121,14 +123,19 @@ class Scheme:
                 entries.append(lanes.where(counts, self._per_length(at, value, difference), 0))
         return entries
 
-    def adjoint(self, at: Pixel, term: int, channel: int) -> Lanes:
+    def adjoint(
+        self,
+        at: Pixel,
+        term: int,
+        channel: int,
+        read: Callable[[int, operators.Offset], Lanes] | None = None,
+    ) -> Lanes:
         """Bᵀ·multiplier. It needs no border case: the entries that `forward` drops stay zero."""
+        read = read or functools.partial(at.load, f"dual{term}")
         differences, parts = self.differences(term), []
         for entry, difference in enumerate(differences, channel * len(differences)):
             taps = difference.taps
-            value = lanes.total(
-                k * at.load(f"dual{term}", entry, (-z, -y, -x)) for (z, y, x), k in taps
-            )
+            value = lanes.total(k * read(entry, (-z, -y, -x)) for (z, y, x), k in taps)
             parts.append(self._per_length(at, value, difference))
         return lanes.total(parts)
 

@@ -9,9 +9,10 @@ from typing import Any
 
 import numba
 import numpy as np
+from numba._dispatcher import compute_fingerprint
 
 from fastdenoise import resources
-from fastdenoise.kernels import jit
+from fastdenoise.kernels import jit, native
 
 # Below this, waking a thread costs more than it saves.
 PIXELS_PER_THREAD = 2**15
@@ -78,18 +79,37 @@ def worthwhile(pixels: int) -> int:
     return min(allowed(), pixels // PIXELS_PER_THREAD)
 
 
+def _spread(function: int, tasks: int, data: int) -> None:
+    for task in numba.prange(tasks):
+        native.run_task(function, np.intp(task), tasks, data)
+
+
+# One parallel loop serves every kernel, as each would take over a second to compile.
+_parallel_loop = jit.cached(_spread, parallel=True)
+
+
+@jit.cached
+def _launch(worker: int, tasks: int, args: tuple[Any, ...]) -> None:
+    function, data = native.as_task(worker, args)
+    _parallel_loop(function, tasks, data)
+
+
 class Kernel:
-    """A serial worker `(task, tasks, *args)`, and a `prange` over it for when the pool is safe."""
+    """A serial worker `(task, tasks, *args)`, run under `prange` when the pool is safe."""
 
     def __init__(self, worker: Callable[..., None], variant: str = "") -> None:
         # Workers allocate nothing, and counting references to every row would cost a lock each.
-        self.serial = serial = jit.cached(worker, variant, _nrt=False)
+        self.serial = jit.cached(worker, variant, _nrt=False)
+        self._addresses: dict[bytes, int] = {}
 
-        def spread(tasks: int, args: tuple[Any, ...]) -> None:
-            for task in numba.prange(tasks):
-                serial(np.intp(task), tasks, *args)
-
-        self.parallel = jit.cached(spread, serial.py_func.__name__, parallel=True)
+    def _address(self, args: tuple[Any, ...]) -> int:
+        """Of the worker's machine code for the types of `args`."""
+        if (key := compute_fingerprint(args)) not in self._addresses:
+            signature = tuple(map(numba.typeof, (0, 0, *args)))
+            self.serial.compile(signature)
+            code = self.serial.overloads[signature]
+            self._addresses[key] = code.library.get_pointer_to_function(code.fndesc.llvm_func_name)
+        return self._addresses[key]
 
     def __call__(self, tasks: int, *args: Any) -> None:
         """Run all the tasks, with a thread for each where possible."""
@@ -109,7 +129,7 @@ class Kernel:
             users_setting = numba.get_num_threads()
             numba.set_num_threads(threads)
             try:
-                self.parallel(tasks, args)
+                _launch(self._address(args), tasks, args)
             finally:
                 numba.set_num_threads(users_setting)
         finally:

@@ -7,6 +7,16 @@ from fastdenoise import models
 _LINE_BYTES = 64
 
 
+def pitch(vectors: int) -> int:
+    """The cache lines that a row of a field takes.
+
+    One more holds the zeros or wrapped values that border the row. Long rows also keep clear of
+    multiples of 4 kB, where they compete for cache sets and take twice as long.
+    """
+    near = (vectors + 1 + 8) % 64
+    return vectors + 1 + (17 - near if vectors > 128 and near < 17 else 0)
+
+
 def _fields(model: models.Model | None, ndim: int) -> int:
     """The most fields per channel that the model's grid holds, with one for missing pixels."""
     gradient, hessian, haar = ndim, ndim * (ndim + 1) // 2, 2**ndim - 1
@@ -28,6 +38,6 @@ def peak_bytes(
     _, channels, *space = shape
     layers = 2 if model is None else len(models.parts(model))
     copies = 2 * layers + 2 * (color == "rgb") + len(models.per_pixel(model))
-    row = (-(-space[-1] * itemsize // _LINE_BYTES) + 1) * _LINE_BYTES
+    row = pitch(-(-space[-1] * itemsize // _LINE_BYTES)) * _LINE_BYTES
     fields = _fields(model, len(space)) * (channels if color == "coupled" else 1)
     return copies * math.prod(shape) * itemsize + fields * math.prod(space[:-1]) * row

@@ -12,7 +12,7 @@ import numpy as np
 from fastdenoise import models
 from fastdenoise.kernels import operators
 from fastdenoise.kernels.admm import Splitting
-from fastdenoise.solvers import absolute, admm, pyramid, stopping
+from fastdenoise.solvers import absolute, admm, plans, pyramid, stopping
 from fastdenoise.solvers.grid import Grid
 from fastdenoise.solvers.problem import Outcome, Problem
 
@@ -32,15 +32,13 @@ def penalty(weight: float, contrast: float) -> float:
 
 def _padded(problem: Problem, psf: np.ndarray) -> tuple[np.ndarray, tuple[slice, ...]]:
     """The first guess, with missing pixels where it would wrap, and the frame's place in it."""
-    import pyfftw
-
     image = pyramid.fill(problem.image) if problem.masked else problem.image
     if problem.periodic:
         return np.ascontiguousarray(image), (slice(None),)
     margins = [(0, 0), *((size // 2, size // 2) for size in psf.shape)]
     frame = tuple(slice(m, m + size) for (m, _), size in zip(margins, image.shape, strict=True))
     image = np.pad(image, margins, "edge")
-    spare = [(0, 0), *((0, pyfftw.next_fast_len(size + 1) - size) for size in image.shape[1:])]
+    spare = [(0, 0), *((0, plans.smooth_length(size + 1) - size) for size in image.shape[1:])]
     return np.ascontiguousarray(np.pad(image, spare, constant_values=np.nan)), frame
 
 

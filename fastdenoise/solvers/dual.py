@@ -12,19 +12,21 @@ from fastdenoise.solvers import stopping
 from fastdenoise.solvers.grid import Grid, Sums
 from fastdenoise.solvers.problem import Outcome, Problem
 
-# The first primal step, and the strong convexity (of a true 1) that the acceleration counts on.
-# These gave the lowest error and the tightest bound on photographs at weights of σ/2 to 3σ.
-FIRST_STEP = 0.5
-CONVEXITY = 0.35
+# The first primal step, the strong convexity (of a true 1) that the acceleration counts on, and
+# the over-relaxation, which nearly halves the iterations. These gave the lowest error and the
+# tightest bound on photographs at weights of σ to 3σ. The bound holds whatever they are.
+FIRST_STEP = 0.4
+CONVEXITY = 0.5
+RELAXATION = 1.8
 
 
 def _ahead(done: int, excess: float) -> int:
-    """The bound falls about as k^-1.4. Whole fours keep the count steady under rounding."""
-    needed = done * (min(max(excess, 1), 5) ** (1 / 1.4) - 1)
+    """The bound falls about as k^-1.8. Whole fours keep the count steady under rounding."""
+    needed = done * (min(max(excess, 1), 5) ** (1 / 1.8) - 1)
     return 4 * math.ceil(max(needed, done / 16) / 4)
 
 
-RULE = stopping.Rule(tol=0.05, max_iter=10_000, first=16, ahead=_ahead)
+RULE = stopping.Rule(tol=0.05, max_iter=10_000, first=24, ahead=_ahead)
 
 
 class Descent:
@@ -41,7 +43,7 @@ class Descent:
             1 / (len(terms) * operators.norm_squared(term.operator, spacing)) for term in terms
         ]
 
-    def advance(self, _done: int, count: int) -> float:
+    def advance(self, done: int, count: int) -> float:
         steps = [self.step]
         for _ in range(count):
             steps.append(steps[-1] / math.sqrt(1 + 2 * CONVEXITY * steps[-1]))
@@ -50,8 +52,10 @@ class Descent:
             ("dual", "primal"),
             count,
             ("measure",),
-            pull=step / (1 + step),
-            momentum=steps[1:] / step,
+            # The first step brings a warm start's multiplier inside its new ball.
+            relax=np.where(np.arange(done, done + count), RELAXATION, 1),
+            pull=RELAXATION * step / (1 + step),
+            momentum=(1 + steps[1:] / step) / RELAXATION - 1,
             **{f"step{term}": gain / step for term, gain in enumerate(self.dual_gains)},
         )
         if self.grid.problem.options.stop == "change":

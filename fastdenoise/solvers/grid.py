@@ -10,7 +10,7 @@ import numpy as np
 from fastdenoise.kernels import operators, threads, transfer, wavefront
 from fastdenoise.kernels.lanes import VECTOR_BYTES
 from fastdenoise.kernels.scheme import Scheme
-from fastdenoise.solvers import schedule
+from fastdenoise.solvers import cost, schedule
 from fastdenoise.solvers.problem import Problem
 
 Sums = dict[str, float]
@@ -88,9 +88,8 @@ class Grid:
         _, depth, height, self.width = self._image.shape
         lanes, count = VECTOR_BYTES // self.dtype.itemsize, [*self.fields.values()][-1].stop
         vectors = -(-self.width // lanes)
-        # The extra vector holds the zeros or wrapped values that border this row and the next.
         self.arena, self._shifted = aligned(
-            (depth, height, count, (vectors + 1) * lanes), self.dtype
+            (depth, height, count, cost.pitch(vectors) * lanes), self.dtype
         )
         self._domain = schedule.Domain(depth, height, self.width, vectors, count, problem.periodic)
         self._columns = {name: i for i, name in enumerate(scheme.parameters())}

@@ -4,9 +4,13 @@ import collections
 import contextlib
 import ctypes
 import functools
+import importlib.machinery
+import importlib.util
+import itertools
 import json
 import os
 import platform
+import sys
 import threading
 from pathlib import Path
 from typing import Any
@@ -19,6 +23,20 @@ PLANNING_SECONDS = 0.25
 # A plan pins the two arrays that it was made with.
 CACHE_BYTES = 64 * 2**20
 CACHE_PLANS = 32
+
+
+@functools.cache
+def library() -> Any:
+    """pyFFTW's compiled core alone: its package imports SciPy and Dask, which takes a second."""
+    name, package = "pyfftw.pyfftw", importlib.util.find_spec("pyfftw")
+    folders = package.submodule_search_locations if package else None
+    spec = importlib.machinery.PathFinder.find_spec(name, folders or [])
+    # On Windows the package must first say where the DLLs are.
+    if name in sys.modules or sys.platform == "win32" or not (spec and spec.loader):
+        return importlib.import_module(name)
+    module = sys.modules[name] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
 
 
 class _PlanObject(ctypes.Structure):
@@ -39,8 +57,7 @@ class Plans:
     """
 
     def __init__(self, shape: tuple[int, ...], dtype: np.dtype) -> None:
-        import pyfftw
-
+        pyfftw = library()
         source, target = (pyfftw.empty_aligned(shape, dtype, n=64) for _ in range(2))
         self.nbytes = 2 * source.nbytes
         # Threaded plans can hang after a fork, and the kernels have their own threads.
@@ -59,7 +76,7 @@ class Plans:
         forward, backward = (_PlanObject.from_address(id(plan)) for plan in self._plans)
         if (forward.array, forward.data) != (id(source), source.ctypes.data):
             raise RuntimeError(
-                f"pyFFTW {pyfftw.__version__} lays out its plans in a way that fastdenoise does "
+                "this pyFFTW lays out its plans in a way that fastdenoise does "
                 "not know; install pyfftw 0.15"
             )
         self.addresses = np.array([forward.execute, forward.plan, backward.plan], np.intp)
@@ -84,23 +101,21 @@ def wisdom_file() -> Path:
 
 
 def _recall_wisdom() -> None:
-    import pyfftw
-
+    pyfftw = library()
     with contextlib.suppress(OSError, ValueError, TypeError, AttributeError, IndexError):
         pyfftw.import_wisdom([text.encode() for text in json.loads(wisdom_file().read_bytes())])
 
 
 def get(shape: tuple[int, ...], real: np.dtype) -> Plans:
     """The plans for `shape` in the precision of `real`. Hold the result while it is in use."""
-    import pyfftw
-
     key = (shape, np.result_type(real, np.complex64))
     with _lock:
+        pyfftw = library()
         if key not in _cache:
             _recall_wisdom()
             known = pyfftw.export_wisdom()
             _cache[key] = Plans(*key)
-            if (wisdom := pyfftw.export_wisdom()) != known:
+            if (wisdom := pyfftw.export_wisdom()) != known or not os.path.exists(wisdom_file()):  # noqa: PTH110
                 texts = [text.decode() for text in wisdom]
                 resources.save_to_cache(wisdom_file(), json.dumps(texts).encode())
         _cache.move_to_end(key)
@@ -114,3 +129,8 @@ def get(shape: tuple[int, ...], real: np.dtype) -> Plans:
 def fast_lengths() -> list[int]:
     """Lengths that FFTW transforms quickly, in rising order."""
     return sorted(odd << shift for odd in (1, 3, 5) for shift in range(3, 31))
+
+
+def smooth_length(least: int) -> int:
+    """The first length from `least` on with no prime factor above 7."""
+    return next(n for n in itertools.count(least) if pow(210, 64, n) == 0)

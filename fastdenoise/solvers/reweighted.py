@@ -54,6 +54,7 @@ def solve_satv(problem: Problem, model: models.SATV) -> Outcome:
     rounds = _Rounds(problem, model.weight, 2)
     grid = rounds.grid
     grid["weight"][...] = min(model.pilot / model.weight, grid.limit)
+    grid.wrap("weight")
     rounds.solve()
     grid.set(shape=max(grid.length(model.e), 1 / grid.limit))
     grid.run(("satv",))

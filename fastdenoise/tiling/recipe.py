@@ -14,12 +14,12 @@ from fastdenoise.auto import choose, sample
 from fastdenoise.kernels import threads
 from fastdenoise.layout import Layout
 from fastdenoise.options import ConvergenceWarning, Options
-from fastdenoise.solvers import admm, detector, dispatch
+from fastdenoise.solvers import admm, detector, dispatch, dual
 from fastdenoise.solvers.problem import Counts, Stack
 from fastdenoise.tiling import plan as plans
 
-# The stencils' step sizes let a disturbance travel 1/√8 of a pixel per iteration.
-SPEED = 0.4
+# The stencil lets a disturbance travel 1/√8 of a pixel per iteration, times its relaxation.
+SPEED = dual.RELAXATION / 2.5
 BLANK_ITERATIONS = 100
 
 
