@@ -82,7 +82,7 @@ def psnr(clean, image):
 
 
 def best_weight(clean, denoise, low=0.002, high=0.8):
-    """The (PSNR, weight) of `denoise(weight)` at the weight that someone with `clean` would pick."""
+    """The (PSNR, weight) of `denoise(weight)` at its best weight."""
     from scipy.optimize import minimize_scalar
 
     found = minimize_scalar(

@@ -43,10 +43,8 @@ def main(path=None, folder=Path("output")):
     print(f"output: {folder / f'denoised{suffix}'} (its input: {folder / f'noisy{suffix}'})")
     print(f"model:  {result.model}")
     print(f"PSNR:   {before:.2f} dB before, {after:.2f} dB after")
-    print(
-        f"speed:  {1000 * seconds:.0f} ms, {clean.size / seconds / 1e6:.0f} million values a second; "
-        f"{1000 * (chosen - start):.0f} ms with choosing the model"
-    )
+    print(f"speed:  {1000 * seconds:.0f} ms, or {clean.size / seconds / 1e6:.0f} million values/s")
+    print(f"        {1000 * (chosen - start):.0f} ms with choosing the model")
 
 
 if __name__ == "__main__":

@@ -11,9 +11,18 @@ from tests.conftest import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
-    "__main__", "cli", "large staging arrays", "io", "tiling", "api estimates compat custom", "layout",
-    "auto", "solvers", "kernels", "models options parameters records metrics resources extras",
-]  # fmt: skip
+    "__main__",
+    "cli",
+    "large staging arrays",
+    "io",
+    "tiling",
+    "api estimates compat custom",
+    "layout",
+    "auto",
+    "solvers",
+    "kernels",
+    "models options parameters records metrics resources extras",
+]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names.split()}
 
 

@@ -77,7 +77,7 @@ def _table(report, title, pictures, names, densities):
 
 def run(report):
     report.say(
-        f"## L1/TV\n\nPSNR in dB, as the mean of {RUNS} runs at the best λ. PDTV is our implementation."
+        f"## L1/TV\n\nMean PSNR of {RUNS} runs at the best λ, in dB. PDTV is our implementation."
     )
     pictures = {name: report.picture(name, 256) for name in PRINTED}
     _table(

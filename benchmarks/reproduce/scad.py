@@ -1,4 +1,4 @@
-"""Chopra and Lian: Figures 3 to 6 and Tables 1 to 3, for intensities of 0 to 255 and λ = 2·weight."""
+"""Chopra and Lian: Figures 3 to 6 and Tables 1 to 3. Intensities are 0 to 255, and λ is 2w."""
 
 import numpy as np
 from scipy import ndimage
@@ -118,9 +118,7 @@ def _figures(report, clean):
 
 
 def run(report):
-    report.say(
-        "## SCAD\n\nEvery image is a stand-in, so only the ratios between methods compare with the paper's."
-    )
+    report.say("## SCAD\n\nEvery image is a stand-in, so compare only the ratios between methods.")
     _figures(report, scenes.squares(128, 4, (0, 255)))
     grey = scenes.squares(182, 4, (0, 170, 60, 255, 110))
     turned = ndimage.rotate(grey, 45, reshape=False, order=0)[27:-27, 27:-27]
