@@ -42,7 +42,9 @@ def pdtv(image, weight, data_knee=1e-3, slope_knee=1e-2, tol=1e-4, max_iter=60):
         ]
         coupling = sparse.block_array([[sparse.diags_array(b) for b in row] for row in blocks])
         system = sparse.diags_array(data + 1e-7) + weight * grad.T @ coupling @ grad
-        step = splu(system.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0).solve(-residual)
+        # Without the symmetric mode, SuperLU's factors fill in and take minutes.
+        factors = splu(system.tocsc(), "MMD_AT_PLUS_A", 0, 1, 2, options={"SymmetricMode": True})
+        step = factors.solve(-residual)
         u, v = u + step, error / size + data * step
         q = slope / length + (coupling @ (grad @ step)).reshape(2, -1)
     return u.reshape(image.shape)
