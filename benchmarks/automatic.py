@@ -87,6 +87,11 @@ def track_least_gain(name):
     return min(scenes.psnr(c, fd.denoise(f)) - scenes.psnr(c, f) for c, f in pairs(name))
 
 
+@track("dB above scikit-image's default TV", SETS[3:])
+def track_mean_against_scikit_image(name):
+    return np.mean(_gains(name, "fastdenoise")) - np.mean(_gains(name, "scikit-image TV"))
+
+
 @track("seconds at 512²", list(METHODS))
 def track_time(method):
     f = noisy(512)

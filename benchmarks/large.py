@@ -1,6 +1,5 @@
 """Tiles, Dask and MPI."""
 
-import contextlib
 import os
 import shutil
 import sys
@@ -138,13 +137,12 @@ def track_two_workers_against_one():
     lazy = fd.denoise(
         da.random.default_rng(0).standard_normal((4 * side,) * 2, side, dtype="f4") / 10, TV
     ).sum()
-    with contextlib.ExitStack() as closer:
-        local = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-        clusters = [
-            closer.enter_context(distributed.LocalCluster(n_workers=n, **local)) for n in (1, 2)
-        ]
-        clients = [
-            closer.enter_context(distributed.Client(c, set_as_default=False)) for c in clusters
-        ]
-        one, two = seconds(*(lambda c=c: lazy.compute(scheduler=c) for c in clients), rounds=3)
+    local = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+
+    def on_workers(count):
+        # One cluster at a time, as even an idle one keeps a tenth of a core busy.
+        with distributed.LocalCluster(n_workers=count, **local) as cluster, cluster.get_client():
+            return seconds(lazy.compute, rounds=2)[0]
+
+    one, two = np.min([[on_workers(1), on_workers(2)] for _ in range(1 if QUICK else 3)], axis=0)
     return one / two
