@@ -99,9 +99,7 @@ class _Job:
             stacked, outcome = dispatch.solve(self.stack, model, watch)
         bound = outcome.squared_error
         if bound:
-            # min and max are finite only if all pixels are, and cost less than counting.
-            whole = math.isfinite(float(stacked.min()) + float(stacked.max()))
-            bound = math.sqrt(bound / (stacked.size if whole else np.isfinite(stacked).sum()))
+            bound = math.sqrt(bound / (stacked.size - outcome.missing))
         image = self.finish(stacked, outcome)
         return Result(image, model, outcome.iterations, outcome.converged, outcome.objective, bound)
 

@@ -7,7 +7,7 @@ from skimage import metrics, restoration
 
 import fastdenoise as fd
 from benchmarks import scenes
-from fastdenoise.solvers import schedule
+from fastdenoise.solvers import grid, schedule, u_step
 from tests import naive
 from tests.conftest import noisy
 
@@ -84,7 +84,7 @@ def test_blocking_and_threads_change_no_bit(monkeypatch, shape, model, boundary)
     # A callback makes each iteration a pass of its own.
     expected = fd.denoise(f, model, threads=1, callback=lambda _: False, **options)
     monkeypatch.setattr(schedule, "STRIP_BYTES", 1)
-    monkeypatch.setattr(schedule, "plan", schedule.plan.__wrapped__)
+    monkeypatch.setattr(grid, "_passes", grid._passes.__wrapped__)
     monkeypatch.setattr("fastdenoise.solvers.grid.Grid.threads", 5)
     np.testing.assert_allclose(fd.denoise(f, model, **options), expected, rtol=0, atol=1e-14)
 
@@ -93,6 +93,7 @@ def test_a_large_image_has_work_for_64_cores():
     domain = schedule.Domain(4096, 1, 4096, 256, 5, False)
     steps = tuple(schedule.Step(k % 2, k // 2, k % 2, 1 - k % 2, 0) for k in range(88))
     assert {len(one.phases[0]) for one in schedule.plan(domain, 64, steps)} == {64}
+    assert u_step.tiling((4096, 1, 4096), False, (3, 0, 3), np.dtype("f4")).tiles >= 64
 
 
 def test_the_default_is_accurate_on_a_photograph(camera):
@@ -139,3 +140,16 @@ def test_metrics_take_their_range_from_integers_and_skip_missing_pixels():
     assert fd.metrics.psnr([0, np.nan], [0.1, 5], data_range=1) == pytest.approx(20)
     with pytest.raises(ValueError, match="data_range"):
         fd.metrics.psnr([0.0], [1.0])
+
+
+def test_the_bound_is_over_the_pixels_that_are_there():
+    f = noisy(400, 300)
+    padded = np.pad(f, ((0, 0), (0, 600)), constant_values=np.nan)
+    bounds = [fd.solve(one, fd.TV(0.1), tol=0, max_iter=20).error_bound for one in (f, padded)]
+    assert bounds[1] == pytest.approx(bounds[0], rel=1e-3)
+
+
+def test_one_odd_pixel_in_a_constant_image_is_smoothed():
+    f = np.zeros((64, 64))
+    f[20, 31] = 1
+    assert fd.denoise(f, fd.TV(0.1)).max() == pytest.approx(1 - 0.1 * (2 + 2**0.5), abs=0.01)

@@ -1,5 +1,6 @@
 """The linear operators B that penalties act on, as tables of taps."""
 
+import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -28,6 +29,7 @@ def _separable(
     return Difference(tuple(taps), axes)
 
 
+@functools.cache
 def differences(operator: str, ndim: int) -> list[Difference]:
     """The components of "gradient", "hessian" or "haar" (one undecimated level's details)."""
     axes = AXES[ndim]

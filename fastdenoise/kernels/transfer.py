@@ -1,10 +1,19 @@
-"""Copies images into and out of the solvers' padded, unit-scale fields."""
+"""Scans images, and copies them into and out of the solvers' padded, unit-scale fields."""
 
 from typing import Any
 
 import numpy as np
 
 from fastdenoise.kernels.threads import Kernel, share
+
+
+@Kernel
+def count_missing(task: int, tasks: int, values: Any, counts: Any) -> None:
+    first, end = share(task, tasks, len(values))
+    part, finite = values[first:end], 0
+    for i in range(len(part)):
+        finite += abs(part[i]) < np.inf
+    counts[task] = len(part) - finite
 
 
 @Kernel

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from fastdenoise import models
-from fastdenoise.kernels import threads
+from fastdenoise.kernels import threads, transfer
 from fastdenoise.solvers import absolute, admm, deblur, dual, reweighted, transforms
 from fastdenoise.solvers.problem import Outcome, Problem, Stack
 
@@ -31,6 +31,8 @@ SOLVERS: dict[type, Solver] = {
 CHROMA_GAIN = 2.0
 # Up to this many pixels, a thread for each image beats all threads on one.
 SMALL_IMAGE = 2**18
+# Each solve holds the interpreter's lock for a while, so tiny images keep few threads busy.
+PIXELS_PER_WORKER = 2**11
 
 
 def combine(outcomes: Sequence[Outcome]) -> Outcome:
@@ -41,32 +43,45 @@ def combine(outcomes: Sequence[Outcome]) -> Outcome:
         sum(outcome.objective for outcome in outcomes),
         None if None in errors else sum(error or 0.0 for error in errors),
         any(outcome.interrupted for outcome in outcomes),
+        sum(outcome.missing for outcome in outcomes),
     )
 
 
-def _is_idle(problem: Problem, model: Any, low: float, high: float) -> bool:
+def _is_idle(problem: Problem, model: Any) -> bool:
     """Whether the image is its own minimiser."""
+    image, off = problem.image, model.weight == 0 and problem.psf is None
+    glance = image.reshape(-1)[:: image.size // 8 | 1].tolist()
+    if not off and len(set(filter(math.isfinite, glance))) > 1:
+        return False
+    valid = np.isfinite(image)
+    low = float(image.min(where=valid, initial=math.inf))
+    high = float(image.max(where=valid, initial=-math.inf))
     bounds = getattr(model, "bounds", None)
     if bounds and low <= high and not (bounds[0] <= low and high <= bounds[1]):
         return False
-    return not low < high or (model.weight == 0 and problem.psf is None)
+    return off or not low < high
+
+
+def _count_missing(image: np.ndarray) -> int:
+    """On all threads, as a scan by one would take as long as the solve by many."""
+    values, counts = image.reshape(-1), np.empty(threads.worthwhile(image.size), np.intp)
+    values.flags.writeable = False
+    transfer.count_missing(len(counts), values, counts)
+    return sum(counts.tolist())
 
 
 def _solve_one(problem: Problem, model: Any) -> Outcome:
-    image, out = problem.image, problem.out
-    low, high, valid = float(image.min()), float(image.max()), None
-    if not (math.isfinite(low) and math.isfinite(high)):
-        valid = np.isfinite(image)
-        low = float(image.min(where=valid, initial=math.inf))
-        high = float(image.max(where=valid, initial=-math.inf))
-    if _is_idle(problem, model, low, high):
+    image, out, missing = problem.image, problem.out, _count_missing(problem.image)
+    if _is_idle(problem, model):
         out[...] = image
-        return Outcome(0, True, 0.0, 0.0 if SOLVERS[type(model)] is dual.solve else None)
+        error = 0.0 if SOLVERS[type(model)] is dual.solve else None
+        return Outcome(0, True, 0.0, error, missing=missing)
     solver = SOLVERS[type(model)] if problem.psf is None else deblur.solve
-    outcome = solver(dataclasses.replace(problem, masked=valid is not None), model)
-    if valid is not None:
-        np.copyto(out, image, where=~valid)
-    return outcome
+    if not missing:
+        return solver(problem, model)
+    outcome = solver(dataclasses.replace(problem, masked=True), model)
+    np.copyto(out, image, where=~np.isfinite(image))
+    return outcome._replace(missing=missing)
 
 
 def each_problem(
@@ -97,7 +112,8 @@ def each_problem(
         with threads.limit(1):
             return run(place)
 
-    workers, pixels = threads.allowed(), images.size // len(places)
+    pixels = images.size // len(places)
+    workers = min(threads.allowed(), max(1, pixels // PIXELS_PER_WORKER))
     few = len(places) < workers * (1 if threads.worthwhile(pixels) == 1 else 4)
     if workers == 1 or few or pixels > SMALL_IMAGE or stack.options.callback:
         return out, combine([run(place) for place in places])

@@ -26,7 +26,7 @@ def _ahead(done: int, excess: float) -> int:
     return 4 * math.ceil(max(needed, done / 16) / 4)
 
 
-RULE = stopping.Rule(tol=0.05, max_iter=10_000, first=24, ahead=_ahead)
+RULE = stopping.Rule(tol=0.06, max_iter=10_000, first=24, ahead=_ahead)
 
 
 class Descent:

@@ -18,6 +18,10 @@ Sums = dict[str, float]
 # On the unit scale, values are held within this, so that sums of squares stay finite.
 LIMITS = {4: 1e15, 8: 1e100}
 _SAMPLE = 1024
+_VOLUME_INDEX = {
+    ndim: (slice(None), *(slice(None) if axis in axes else None for axis in range(3)))
+    for ndim, axes in operators.AXES.items()
+}
 
 
 def aligned(shape: tuple[int, ...], dtype: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -35,8 +39,7 @@ def as_volume(image: np.ndarray, writeable: bool = False) -> np.ndarray:
 
     Read-only unless asked, so that one compiled kernel serves all inputs.
     """
-    absent = [1 + axis for axis in range(3) if axis not in operators.AXES[image.ndim - 1]]
-    view = np.expand_dims(image, absent)
+    view = image[_VOLUME_INDEX[image.ndim - 1]]
     view.flags.writeable = writeable
     return view
 
@@ -48,13 +51,20 @@ def _centre_and_spread(image: np.ndarray) -> tuple[float, float]:
     sample = sample[np.isfinite(sample)]
     if not sample.size:
         sample = flat[np.isfinite(flat)][:_SAMPLE]
-    ordered = np.sort(sample)
-    centre = float(ordered[len(ordered) // 2])
-    deviations = np.sort(np.abs(ordered.astype(float) - centre))
-    return centre, float(deviations[len(ordered) // 2])
+    middle = len(sample) // 2
+    sample.partition(middle)
+    centre = float(sample[middle])
+    deviations = np.abs(sample.astype(float) - centre)
+    deviations.partition(middle)
+    return centre, float(deviations[middle])
 
 
-@functools.lru_cache(maxsize=256)
+@functools.cache
+def _names(scheme: Scheme) -> tuple[dict[str, slice], dict[str, int]]:
+    """The place of each field, and the column of each scalar."""
+    return scheme.fields(), {name: i for i, name in enumerate(scheme.parameters())}
+
+
 def _steps(
     scheme: Scheme, cycle: tuple[str, ...], count: int, then: tuple[str, ...]
 ) -> tuple[schedule.Step, ...]:
@@ -65,6 +75,18 @@ def _steps(
         fused = numbers.get((name, following), 0) if k == its_k else 0
         steps.append(schedule.Step(numbers[name,], k, *scheme.reach(name), fused))
     return tuple(steps)
+
+
+@functools.lru_cache(maxsize=256)
+def _passes(
+    scheme: Scheme,
+    domain: schedule.Domain,
+    tasks: int,
+    cycle: tuple[str, ...],
+    count: int,
+    then: tuple[str, ...],
+) -> list[schedule.Pass]:
+    return schedule.plan(domain, tasks, _steps(scheme, cycle, count, then))
 
 
 class Grid:
@@ -84,7 +106,7 @@ class Grid:
         self.spread = self.length(spread)
         self._scaling = np.array([self.centre, self.unit, self.limit])
 
-        self.fields = scheme.fields()
+        self.fields, self._columns = _names(scheme)
         _, depth, height, self.width = self._image.shape
         lanes, count = VECTOR_BYTES // self.dtype.itemsize, [*self.fields.values()][-1].stop
         vectors = -(-self.width // lanes)
@@ -92,7 +114,7 @@ class Grid:
             (depth, height, count, cost.pitch(vectors) * lanes), self.dtype
         )
         self._domain = schedule.Domain(depth, height, self.width, vectors, count, problem.periodic)
-        self._columns = {name: i for i, name in enumerate(scheme.parameters())}
+        self._kernel = wavefront.kernel(scheme)
         self._scalars = np.zeros(len(self._columns), self.dtype)
         self._sums = np.empty((depth, len(scheme.sums)))
         self.set(origin=self.intensity(0))
@@ -114,7 +136,7 @@ class Grid:
 
     def __getitem__(self, name: str) -> np.ndarray:
         """A field as (component, z, y, x). Call `wrap` after writing to it."""
-        return np.moveaxis(self.arena[:, :, self.fields[name], : self.width], 2, 0)
+        return self.arena[:, :, self.fields[name], : self.width].transpose(2, 0, 1, 3)
 
     def assign(self, name: str, values: np.ndarray) -> None:
         """Fill a field from (component, *space), without rescaling."""
@@ -164,8 +186,8 @@ class Grid:
             table[:, self._columns[name]] = values[-1]
             table[: len(values), self._columns[name]] = values
         self._sums.fill(0)
-        kernel, steps = wavefront.kernel(self.scheme), _steps(self.scheme, cycle, count, then)
-        for order, phases, sizes in schedule.plan(self._domain, self.threads, steps):
+        passes = _passes(self.scheme, self._domain, self.threads, cycle, count, then)
+        for order, phases, sizes in passes:
             for spans in phases:
-                kernel(len(spans), self.arena, table, self._sums, order, spans, sizes)
+                self._kernel(len(spans), self.arena, table, self._sums, order, spans, sizes)
         return dict(zip(self.scheme.sums, self._sums.sum(axis=0).tolist(), strict=True))

@@ -82,3 +82,4 @@ class Outcome(NamedTuple):
     objective: float
     squared_error: float | None = None
     interrupted: bool = False
+    missing: int = 0

@@ -4,7 +4,6 @@ Threads take bands of z. A band shrinks at each stage by what the stage would ne
 neighbours; a second phase then fills in the wedges left between the bands.
 """
 
-import functools
 import itertools
 from typing import NamedTuple
 
@@ -69,7 +68,6 @@ def _phases(domain: Domain, bands: int, lag: np.ndarray, lead: np.ndarray) -> li
     return [*phases, wedges] if len(seams) and lag[-1] + lead[-1] else phases
 
 
-@functools.lru_cache(maxsize=256)
 def plan(domain: Domain, threads: int, steps: tuple[Step, ...]) -> list[Pass]:
     """The passes that run `steps` in order."""
     tile_y, tile_x = _tiles(domain)

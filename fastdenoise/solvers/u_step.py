@@ -5,6 +5,7 @@ to rounding level therefore needs nothing from further away. The margins are fil
 boundary rule, so both boundaries and every width, primes included, use the same fast lengths.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -61,47 +62,70 @@ def _transformed_axis(size: int, periodic: bool, margin: int, longest: int) -> C
     return _cut(size, periodic, *min(choices)[1:])
 
 
+class Tiling(NamedTuple):
+    """The cuts along z, y and x, and each frequency's (decay, gain, wrap) for the filter down z."""
+
+    layers: Cut
+    rows: Cut
+    columns: Cut
+    filters: np.ndarray
+
+    @property
+    def tiles(self) -> int:
+        """The tasks that can run at once. It ignores the threads, so that results do too."""
+        return len(self.layers.sources) // 2 * len(self.rows.sources) * len(self.columns.sources)
+
+
+# On a small image, laying out the tiles takes as long as several iterations.
+@functools.lru_cache(maxsize=8)
+def tiling(
+    shape: tuple[int, ...], periodic: bool, rhos: tuple[float, ...], dtype: np.dtype
+) -> Tiling:
+    # Tails are longest where the other axes' frequencies are zero.
+    rates = [2 * math.asinh(0.5 / math.sqrt(r)) if r else math.inf for r in rhos]
+    margins = [math.ceil(-math.log(TAILS[dtype.itemsize]) / rate) for rate in rates]
+    volume = shape[1] > 1
+    longest = LONGEST // 4 if volume else LONGEST
+    rows, columns = (
+        _transformed_axis(shape[axis], periodic, margins[axis], longest) for axis in (1, 2)
+    )
+    period = _period(shape[0], periodic)
+    lead = max(1, min(margins[0], period))
+    pairs = -(-shape[0] // (2 * max(BAND_ROWS // 4 if volume else BAND_ROWS, 4 * lead)))
+
+    lengths = (rows.sources.shape[1], columns.sources.shape[1])
+    y, x = (4 * np.sin(np.pi * np.arange(length) / length) ** 2 for length in lengths)
+    diagonal = (1 + rhos[1] * y[:, None] + rhos[2] * x).ravel()
+    decay = _decay(rhos[0], diagonal)
+    gain = (1 - decay) ** 2 / (diagonal * diagonal.size)
+    # A lead-in of one whole period stands for all earlier periods: a geometric series.
+    wrap = 1 / (1 - decay**period) if lead == period else np.ones_like(decay)
+    filters = np.repeat([decay, gain, wrap], 2, axis=1).astype(dtype)
+    # FFTW needs every row aligned as the plan's own arrays were.
+    filters = np.pad(filters, [(0, 0), (0, -filters.shape[1] % 16)])
+    return Tiling(_cut(shape[0], periodic, 2 * pairs, 0, lead), rows, columns, filters)
+
+
 class UStep:
     """Calling it adds the solution to u, and returns its squared norm."""
 
     def __init__(self, grid: Grid, rho: float) -> None:
-        self.grid, problem = grid, grid.problem
-        shape, periodic = grid["u"].shape[1:], problem.periodic
+        self.grid, problem, shape = grid, grid.problem, grid["u"].shape[1:]
         rhos = np.zeros(3)
         rhos[list(operators.AXES[len(problem.spacing)])] = rho / np.square(problem.spacing)
-        # Tails are longest where the other axes' frequencies are zero.
-        rates = [2 * math.asinh(0.5 / math.sqrt(r)) if r else math.inf for r in rhos]
-        margins = [math.ceil(-math.log(TAILS[grid.dtype.itemsize]) / rate) for rate in rates]
-        volume = shape[1] > 1
-        longest = LONGEST // 4 if volume else LONGEST
-        rows, columns = (
-            _transformed_axis(shape[axis], periodic, margins[axis], longest) for axis in (1, 2)
-        )
-        period = _period(shape[0], periodic)
-        lead = max(1, min(margins[0], period))
-        pairs = -(-shape[0] // (2 * max(BAND_ROWS // 4 if volume else BAND_ROWS, 4 * lead)))
-        layers = _cut(shape[0], periodic, 2 * pairs, 0, lead)
+        cuts = tiling(shape, problem.periodic, tuple(rhos.tolist()), grid.dtype)
+        layers, rows, columns, filters = cuts
 
         tile = (rows.sources.shape[1], columns.sources.shape[1])
-        y, x = (4 * np.sin(np.pi * np.arange(length) / length) ** 2 for length in tile)
-        diagonal = (1 + rhos[1] * y[:, None] + rhos[2] * x).ravel()
-        decay = _decay(rhos[0], diagonal)
-        gain = (1 - decay) ** 2 / (diagonal * diagonal.size)
-        # A lead-in of one whole period stands for all earlier periods: a geometric series.
-        wrap = 1 / (1 - decay**period) if lead == period else np.ones_like(decay)
-        filters = np.repeat([decay, gain, wrap], 2, axis=1).astype(grid.dtype)
-
-        self.plans = plans.get(tile if volume else tile[1:], grid.dtype)
-        self.change = np.zeros(pairs * len(rows.sources) * len(columns.sources))
-        self.tasks = min(grid.threads, len(self.change))
-        # FFTW needs every row aligned as the plan's own arrays were.
-        pitch = -(-filters.shape[1] // 16) * 16
-        filters = np.pad(filters, [(0, 0), (0, pitch - filters.shape[1])])
-        scratch = aligned((self.tasks, 3 + layers.keep + lead, pitch), grid.dtype)[0]
-        scratch[..., 2 * diagonal.size :] = 0
-        tiling = [*shape, layers.keep, lead, rows.keep, columns.keep, rows.skip, columns.skip]
+        self.plans = plans.get(tile if shape[1] > 1 else tile[1:], grid.dtype)
+        self.change = np.zeros(cuts.tiles)
+        self.tasks = min(grid.threads, cuts.tiles)
+        kept = layers.keep + layers.skip
+        scratch = aligned((self.tasks, 3 + kept, filters.shape[1]), grid.dtype)[0]
+        scratch[..., 2 * math.prod(tile) :] = 0
+        sizes = [*shape, layers.keep, layers.skip, rows.keep, columns.keep, rows.skip, columns.skip]
         self.sizes = [
-            np.array([grid.fields["rhs"].start + c, grid.fields["u"].start + c, *tiling])
+            np.array([grid.fields["rhs"].start + c, grid.fields["u"].start + c, *sizes])
             for c in grid.scheme.channels
         ]
         sources = (layers.sources, rows.sources, columns.sources)
@@ -111,6 +135,6 @@ class UStep:
         total = 0.0
         for sizes in self.sizes:
             screened.solve_tiles(self.tasks, self.grid.arena, sizes, *self.arguments)
-            total += float(self.change.sum())
+            total += sum(self.change.tolist())
         self.grid.wrap("u")
         return total
