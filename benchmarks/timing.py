@@ -32,7 +32,7 @@ SHAPES = {
     "small": lambda: noisy(1024)[:64, :64].copy(),
     "tall and thin": lambda: noisy(1024).reshape(-1, 8),
     "line": lambda: noisy(1024).ravel(),
-    "batch": lambda: noisy(1024).reshape(-1, 64, 64),
+    "batch": lambda: noisy(1024).reshape(-1, 128, 128),
     "volume": lambda: scenes.gaussian(scenes.volume(size(100)), SIGMA),
     "zero background": _impulse,
 }

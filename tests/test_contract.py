@@ -1,6 +1,7 @@
 """The input contract, line by line."""
 
 import pickle
+import threading
 import warnings
 
 import numpy as np
@@ -12,6 +13,8 @@ from hypothesis import strategies as st
 import fastdenoise as fd
 from benchmarks import scenes
 from fastdenoise import records
+from fastdenoise.kernels import threads
+from fastdenoise.solvers import dispatch
 from tests.conftest import noisy
 
 NAMES = list(fd.models.BY_NAME)
@@ -206,6 +209,22 @@ def test_the_results_model_replays_pickles_and_survives_json(name):
 def test_the_thread_count_does_not_matter(model):
     f = scenes.salt_and_pepper(noisy(600, 300).clip(0, 1).astype(np.float32), 0.1)
     np.testing.assert_array_equal(*(fd.denoise(f, model, threads=count) for count in (1, 2)))
+
+
+@pytest.mark.parametrize("model", [TV, fd.TL1(0.1)], ids=repr)
+def test_a_batch_is_spread_over_threads_image_by_image(model, monkeypatch):
+    if threads.allowed() < 2:
+        pytest.skip("one core")
+    stack, seen, solve = noisy(12, 128, 130), set(), dispatch._solve_one
+    expected = [fd.denoise(image, model) for image in stack]
+
+    def noting(problem, model):
+        seen.add((threading.get_ident(), threads.allowed()))
+        return solve(problem, model)
+
+    monkeypatch.setattr(dispatch, "_solve_one", noting)
+    np.testing.assert_array_equal(fd.denoise(stack, model, batch_axes=0, threads=2), expected)
+    assert [count for _, count in seen] == [1, 1]
 
 
 def test_axes_are_told_apart():

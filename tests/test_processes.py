@@ -78,7 +78,7 @@ def test_ctrl_c_ends_an_endless_solve(batch):
     code = f"""
 import os, signal, threading
 signal.signal(signal.SIGINT, signal.default_int_handler)
-f = f if {batch} == () else f.reshape(16, 100, 100)
+f = f if {batch} == () else f.reshape(8, 100, 200)
 fd.denoise(f, fd.TV(0.1), batch_axes={batch})
 threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT)).start()
 try:

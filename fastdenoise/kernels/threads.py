@@ -65,6 +65,21 @@ def limit(threads: int | None) -> Iterator[None]:
             _pool.callers.discard(me)
 
 
+@contextlib.contextmanager
+def taking_turns(turn: threading.Lock) -> Iterator[None]:
+    """Run one thread's solve, with `turn` held except in long kernels.
+
+    Otherwise every short call would pass the interpreter's lock to a sleeping thread, and
+    waking that takes longer than the call.
+    """
+    with limit(1), turn:
+        try:
+            _local.turn = turn
+            yield
+        finally:
+            _local.turn = None
+
+
 def allowed() -> int:
     """This thread's limit; without one, the cores are shared among the calls in progress."""
     share = resources.cores() // max(1, len(_pool.callers))
@@ -111,11 +126,22 @@ class Kernel:
             self._addresses[key] = code.library.get_pointer_to_function(code.fndesc.llvm_func_name)
         return self._addresses[key]
 
-    def __call__(self, tasks: int, *args: Any) -> None:
-        """Run all the tasks, with a thread for each where possible."""
-        if tasks == 1 or not self._run_on_pool(tasks, args):
+    def __call__(self, tasks: int, *args: Any, updates: int = 0) -> None:
+        """Run all the tasks, with a thread for each where possible.
+
+        `updates`, the pixels times the passes over them, says whether the call is a long one.
+        """
+        if tasks > 1 and self._run_on_pool(tasks, args):
+            return
+        turn = getattr(_local, "turn", None) if updates >= PIXELS_PER_THREAD else None
+        if turn:
+            turn.release()
+        try:
             for task in range(tasks):
                 self.serial(task, tasks, *args)
+        finally:
+            if turn:
+                turn.acquire()
 
     def _run_on_pool(self, tasks: int, args: tuple[Any, ...]) -> bool:
         threads = min(tasks, allowed())

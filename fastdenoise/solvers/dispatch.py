@@ -32,7 +32,7 @@ CHROMA_GAIN = 2.0
 # Up to this many pixels, a thread for each image beats all threads on one.
 SMALL_IMAGE = 2**18
 # Each solve holds the interpreter's lock for a while, so tiny images keep few threads busy.
-PIXELS_PER_WORKER = 2**11
+PIXELS_PER_WORKER = 2**13
 
 
 def combine(outcomes: Sequence[Outcome]) -> Outcome:
@@ -109,7 +109,7 @@ def each_problem(
         return solver(problem, place[1])
 
     def run_alone(place: tuple[int, int]) -> Outcome:
-        with threads.limit(1):
+        with threads.taking_turns(turn):
             return run(place)
 
     pixels = images.size // len(places)
@@ -117,7 +117,7 @@ def each_problem(
     few = len(places) < workers * (1 if threads.worthwhile(pixels) == 1 else 4)
     if workers == 1 or few or pixels > SMALL_IMAGE or stack.options.callback:
         return out, combine([run(place) for place in places])
-    pool = ThreadPoolExecutor(workers)
+    pool, turn = ThreadPoolExecutor(workers), threading.Lock()
     try:
         return out, combine(list(pool.map(run_alone, places)))
     finally:

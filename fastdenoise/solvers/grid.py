@@ -189,5 +189,6 @@ class Grid:
         passes = _passes(self.scheme, self._domain, self.threads, cycle, count, then)
         for order, phases, sizes in passes:
             for spans in phases:
-                self._kernel(len(spans), self.arena, table, self._sums, order, spans, sizes)
+                arguments = (self.arena, table, self._sums, order, spans, sizes)
+                self._kernel(len(spans), *arguments, updates=self._image.size * len(order))
         return dict(zip(self.scheme.sums, self._sums.sum(axis=0).tolist(), strict=True))

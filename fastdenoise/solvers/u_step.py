@@ -118,6 +118,8 @@ class UStep:
 
         tile = (rows.sources.shape[1], columns.sources.shape[1])
         self.plans = plans.get(tile if shape[1] > 1 else tile[1:], grid.dtype)
+        # Two transforms and two filters go over each pixel.
+        self.updates = 4 * math.prod(shape)
         self.change = np.zeros(cuts.tiles)
         self.tasks = min(grid.threads, cuts.tiles)
         kept = layers.keep + layers.skip
@@ -132,9 +134,9 @@ class UStep:
         self.arguments = (*sources, filters, self.plans.addresses, scratch, self.change)
 
     def __call__(self) -> float:
-        total = 0.0
+        total, arena = 0.0, self.grid.arena
         for sizes in self.sizes:
-            screened.solve_tiles(self.tasks, self.grid.arena, sizes, *self.arguments)
+            screened.solve_tiles(self.tasks, arena, sizes, *self.arguments, updates=self.updates)
             total += sum(self.change.tolist())
         self.grid.wrap("u")
         return total
