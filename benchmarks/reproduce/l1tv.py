@@ -42,16 +42,19 @@ PRINTED = {
 }
 
 
+def _draws(clean, density):
+    return [scenes.salt_and_pepper(clean, density, seed) for seed in range(RUNS)]
+
+
+def _pdtv_mean(clean, density, weight):
+    with ThreadPoolExecutor() as pool:
+        results = pool.map(lambda f: pdtv(255 * f, weight, tol=1e-2), _draws(clean, density))
+    return np.mean([scenes.psnr(clean, u / 255) for u in results])
+
+
 def best_mean(clean, density, name):
     """The mean PSNR of five runs at the best weight, and that weight."""
-    draws = [scenes.salt_and_pepper(clean, density, seed) for seed in range(RUNS)]
-    if name == "PDTV":
-        # It solves FTVd's problem, far more slowly, so it takes FTVd's weight.
-        weight = best_mean(clean, density, "FTVd")[1]
-        with ThreadPoolExecutor(2) as pool:
-            results = pool.map(lambda f: pdtv(255 * f, weight, tol=1e-2) / 255, draws)
-        return np.mean([scenes.psnr(clean, u) for u in results]), weight
-    model = MODELS[name]
+    model, draws = MODELS[name], _draws(clean, density)
     start = fd.solve(draws[0], model).model.weight
     factors = (0.3, 1, 3, 10) if model.detect else np.geomspace(0.8, 1.25, 13)
     return max(
@@ -61,17 +64,20 @@ def best_mean(clean, density, name):
 
 
 def _table(report, title, pictures, names, densities):
-    def cell(image, name, density):
-        printed = PRINTED[image][name].get(density)
-        return f"{best_mean(pictures[image], density, name)[0]:.2f}" + (
-            f" ({printed:.2f})" if printed else ""
-        )
+    def row(image, density):
+        print(f"{title}: {image} at {density:.0%}", flush=True)
+        clean = pictures[image]
+        found = {name: best_mean(clean, density, name) for name in names if name in MODELS}
+        if "PDTV" in names:
+            # It solves FTVd's problem, far more slowly, so it takes FTVd's weight.
+            found["PDTV"] = (_pdtv_mean(clean, density, found["FTVd"][1]),)
+        cells = [image, f"{density:.0%}"]
+        for name in names:
+            printed = PRINTED[image][name].get(density)
+            cells.append(f"{found[name][0]:.2f}" + (f" ({printed:.2f})" if printed else ""))
+        return cells
 
-    rows = [
-        [image, f"{d:.0%}", *(cell(image, name, d) for name in names)]
-        for image in pictures
-        for d in densities
-    ]
+    rows = [row(image, density) for image in pictures for density in densities]
     report.table(title, ["Image", "Noise", *names], rows)
 
 
