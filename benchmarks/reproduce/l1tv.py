@@ -7,6 +7,7 @@ import numpy as np
 import fastdenoise as fd
 
 from .. import scenes
+from ..measure import seconds, timed
 from ..pdtv import pdtv
 
 RUNS = 5
@@ -46,10 +47,14 @@ def _draws(clean, density):
     return [scenes.salt_and_pepper(clean, density, seed) for seed in range(RUNS)]
 
 
+def _pdtv(f, weight):
+    return pdtv(255 * f, weight, tol=1e-2) / 255
+
+
 def _pdtv_mean(clean, density, weight):
     with ThreadPoolExecutor() as pool:
-        results = pool.map(lambda f: pdtv(255 * f, weight, tol=1e-2), _draws(clean, density))
-    return np.mean([scenes.psnr(clean, u / 255) for u in results])
+        results = pool.map(lambda f: _pdtv(f, weight), _draws(clean, density))
+    return np.mean([scenes.psnr(clean, u) for u in results])
 
 
 def best_mean(clean, density, name):
@@ -81,6 +86,15 @@ def _table(report, title, pictures, names, densities):
     report.table(title, ["Image", "Noise", *names], rows)
 
 
+def _times(report, clean):
+    f = scenes.salt_and_pepper(clean, 0.3)
+    weight = fd.solve(f, MODELS["FTVd"]).model.weight
+    ours = seconds(*(lambda model=model: fd.denoise(f, model) for model in MODELS.values()))
+    times = [timed(lambda: _pdtv(f, weight))[0], *ours]
+    cells = [f"{1000 * took:.0f}" for took in times]
+    report.table("Milliseconds for cameraman at 30%", ["PDTV", *MODELS], [cells])
+
+
 def run(report):
     report.say(
         f"## L1/TV\n\nMean PSNR of {RUNS} runs at the best λ, in dB. PDTV is our implementation."
@@ -91,6 +105,7 @@ def run(report):
     )
     _table(report, "Table 2, with 70% and 90%", pictures, ["Algorithm 3", "Algorithm 4"], DENSITIES)
     clean = pictures["cameraman"]
+    _times(report, clean)
 
     def schedules(grid):
         f, axes = scenes.salt_and_pepper(clean, 0.3), grid[0, 0]
