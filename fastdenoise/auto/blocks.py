@@ -111,19 +111,28 @@ def _finest(blocks: np.ndarray) -> np.ndarray:
     return np.asarray(np.nansum(fine**2, axis=(1, 2)) / np.where(counts, counts, np.nan))
 
 
-def measure(planes: np.ndarray) -> Blocks | None:
+def at_extremes(values: np.ndarray) -> np.ndarray:
+    """Where the noise may have been clipped."""
+    known = np.isfinite(values)
+    low, high = values.min(where=known, initial=math.inf), values.max(where=known, initial=-math.inf)
+    return np.asarray(known & ((values == low) | (values == high)))
+
+
+def measure(planes: np.ndarray, clipping: np.ndarray | None = None) -> Blocks | None:
     """The blocks that can speak for the noise, or None if there are too few.
 
-    `planes` is float32 of about unit spread, with NaN for no data.
+    `planes` is float32 of about unit spread, with NaN for no data. `clipping` says how far each
+    pixel was clipped, from 0 to 1, where its own value no longer shows that.
     """
     shape = (8, 8) if planes.shape[1] > 1 else (1, 16)
     known = np.isfinite(planes)
     if any(np.less(planes.shape[1:], shape)) or np.count_nonzero(known) < 64:
         return None
+    clipping = at_extremes(planes) if clipping is None else clipping
     blocks = raw = _cut(planes, shape)
     whole = np.isfinite(raw.sum(axis=(1, 2)))
     if holey := whole.mean() < 0.25:
-        filled = planes[known.any(axis=(1, 2))]
+        filled, clipping = (one[known.any(axis=(1, 2))] for one in (planes, clipping))
         raw, blocks = _cut(filled, shape), _cut(pyramid.fill(filled), shape)
     elif not whole.all():
         blocks = raw = raw[whole]
@@ -133,7 +142,7 @@ def measure(planes: np.ndarray) -> Blocks | None:
     low, middle, high = _times(np.square(_times(rows - mean[:, None], transform)), bands(shape)).T
     if holey:
         middle = high = _finest(raw)
-    clipped = ((rows == np.nanmin(planes)) | (rows == np.nanmax(planes))).mean(axis=1)
+    clipped = _cut(clipping, shape).mean(axis=(1, 2))[slice(None) if holey else whole]
     equal = (raw[:, :, 1:] == raw[:, :, :-1]).mean(axis=(1, 2))
     found = Blocks(mean, low, middle, high, clipped, equal, np.isnan(raw).mean(axis=(1, 2)))
     # Padding and saturation have no noise, and neither have the blocks that reach into them.

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fastdenoise import models
-from fastdenoise.auto import impulses, noise, sample, search
+from fastdenoise.auto import blocks, impulses, noise, sample, search
 from fastdenoise.auto.noise import ChannelNoise, Noise
 from fastdenoise.options import Options
 from fastdenoise.solvers import deblur, detector, dispatch, inpaint, transforms
@@ -117,12 +117,14 @@ def _in_solved_basis(
         filled = _inpainted(patches.holding(patches.images, "separate"))
         images = np.where(known | (known.mean() < 0.2), transforms.Opponent(filled).changed, np.nan)
         return patches.holding(images), [ChannelNoise(found.sigma, floor=found.sigma)] * 3
+    channels, clipping = range(patches.images.shape[1]), None
     if patches.color == "rgb":
+        # Clipped areas look flat and quiet, and the change of basis hides why.
+        clipping = np.mean([blocks.at_extremes(patches.images[:, c]) for c in channels], 0, "f4")
         patches, found = patches.holding(transforms.Opponent(patches.images).changed), None
-    channels = range(patches.images.shape[1])
-    return patches, list(found.channels) if found else [
-        noise.measure(patches.images[:, c]) for c in channels
-    ]
+    if found:
+        return patches, list(found.channels)
+    return patches, [noise.measure(patches.images[:, c], clipping=clipping) for c in channels]
 
 
 def _weighted(

@@ -144,12 +144,12 @@ def _growing(found: blocks.Blocks, halfway: float) -> ChannelNoise | None:
     )
 
 
-def _in_unit_terms(planes: np.ndarray, uniform: bool) -> ChannelNoise:
-    found = blocks.measure(planes)
+def _in_unit_terms(planes: np.ndarray, clipping: np.ndarray | None, uniform: bool) -> ChannelNoise:
+    found = blocks.measure(planes, clipping)
     if found is None or found.size < 4:
         return ChannelNoise()
-    clear = found.clipped <= 1 / 32
-    unclipped = found.take(clear) if clear.mean() > 0.1 else found
+    clear = found.clipped <= max(1 / 32, np.quantile(found.clipped, 0.15))
+    unclipped = found.take(clear)
     flat = unclipped.flattest()
     # A drawing has exactly flat areas, and its other blocks hold edges, not noise.
     steps = 1 - np.mean(np.diff(planes) == 0)
@@ -165,8 +165,13 @@ def _in_unit_terms(planes: np.ndarray, uniform: bool) -> ChannelNoise:
     return ChannelNoise(sigma, floor=sigma)
 
 
-def measure(sample: np.ndarray, uniform: bool = False) -> ChannelNoise:
-    """For one channel's (patch, *space), free of impulses. `uniform` rules out a gain."""
+def measure(
+    sample: np.ndarray, uniform: bool = False, clipping: np.ndarray | None = None
+) -> ChannelNoise:
+    """For one channel's (patch, *space), free of impulses. `uniform` rules out a gain.
+
+    A channel mixed from others needs `clipping`: the share of those that each pixel had clipped.
+    """
     data = sample[np.isfinite(sample)]
     if not data.size or not data.min() < data.max():
         return ChannelNoise()
@@ -176,7 +181,8 @@ def measure(sample: np.ndarray, uniform: bool = False) -> ChannelNoise:
     )
     scaled = ((sample.astype(float) - centre) / unit).astype(np.float32)
     scaled[~np.isfinite(scaled)] = np.nan
-    found = _in_unit_terms(blocks.as_planes(scaled), uniform)
+    clipping = None if clipping is None else blocks.as_planes(clipping)
+    found = _in_unit_terms(blocks.as_planes(scaled), clipping, uniform)
     # What is left of a smooth image after rounding is not noise.
     if found.sigma * unit <= np.finfo(sample.dtype).eps * abs(centre) / 4 + 1e-6 * unit:
         return ChannelNoise()
