@@ -1,5 +1,6 @@
 """Noise estimates, SURE, tuning and the automatic choice."""
 
+import imagecodecs
 import numpy as np
 import pytest
 from skimage import restoration
@@ -119,6 +120,26 @@ def test_colour_gains_over_separate_channels(spoil):
     clean = scenes.photo("chelsea")[:200, 100:300]
     f = spoil(clean)
     assert scenes.psnr(clean, fd.denoise(f)) >= best_tv(clean, f) + 1.2
+
+
+def eight_bits(image):
+    return np.rint(255 * image.clip(0, 1)).astype(np.uint8)
+
+
+@pytest.mark.parametrize("sigma", [0.04, 0.1, 0.2])
+def test_clipped_shadows_in_colour_do_not_hide_the_noise(sigma):
+    clean = scenes.photo("astronaut")[256:]
+    f = eight_bits(scenes.gaussian(clean, sigma)) / np.float32(255)
+    assert scenes.psnr(clean, fd.denoise(f)) >= best_tv(clean, f) + 0.5
+
+
+@pytest.mark.parametrize("quality", [60, 75, 90])
+@pytest.mark.parametrize("crop", [np.s_[:], np.s_[3:, 2:]], ids=["on the grid", "off it"])
+def test_noise_that_went_through_a_jpeg_is_removed(quality, crop):
+    clean = scenes.photo("astronaut")
+    stored = imagecodecs.jpeg8_encode(eight_bits(scenes.gaussian(clean, 0.06)), level=quality)
+    clean, f = clean[crop], imagecodecs.jpeg8_decode(stored)[crop] / np.float32(255)
+    assert scenes.psnr(clean, fd.denoise(f)) >= best_tv(clean, f) - 0.3
 
 
 def test_volumes_and_coupled_channels_need_no_parameters():

@@ -37,6 +37,10 @@ class Blocks(NamedTuple):
     def take(self, index: np.ndarray) -> "Blocks":
         return Blocks(*(column[index] for column in self))
 
+    def unclipped(self) -> "Blocks":
+        """Those that clipping has hardly touched, or else the least touched."""
+        return self.take(self.clipped <= max(1 / 32, np.quantile(self.clipped, 0.15)))
+
     def flattest(self, fraction: float = FLAT_FRACTION) -> "Blocks":
         """All that noise alone could explain, or else the flattest `fraction`."""
         count = min(self.size, max(FEWEST, round(fraction * self.size)))
@@ -97,7 +101,8 @@ def halved(planes: np.ndarray) -> np.ndarray:
 
 
 def _cut(planes: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    step = 8 if planes.size > 2**17 else 4 if planes.size > 2**12 else 2
+    # Odd steps keep off a JPEG's own grid, where rounding has emptied most high bands.
+    step = 7 if planes.size > 2**17 else 5 if planes.size > 2**15 else 3
     windows = np.lib.stride_tricks.sliding_window_view(planes, shape, (1, 2))
     return windows[:, ::step, ::step].reshape(-1, *shape)
 
@@ -111,24 +116,27 @@ def _finest(blocks: np.ndarray) -> np.ndarray:
     return np.asarray(np.nansum(fine**2, axis=(1, 2)) / np.where(counts, counts, np.nan))
 
 
-def at_extremes(values: np.ndarray) -> np.ndarray:
-    """Where the noise may have been clipped."""
-    known = np.isfinite(values)
-    low, high = values.min(where=known, initial=math.inf), values.max(where=known, initial=-math.inf)
-    return np.asarray(known & ((values == low) | (values == high)))
+def clipped(values: np.ndarray) -> np.ndarray:
+    """Where values pile up at an extreme. The tail of rounded noise thins out instead."""
+    data, found = values[np.isfinite(values)], np.zeros(values.shape, bool)
+    for extreme in (np.min, np.max) if data.size else ():
+        level = extreme(data)
+        rest = data[data != level]
+        if not rest.size or data.size - rest.size > np.count_nonzero(rest == extreme(rest)):
+            found |= values == level
+    return found
 
 
-def measure(planes: np.ndarray, clipping: np.ndarray | None = None) -> Blocks | None:
+def measure(planes: np.ndarray, clipping: np.ndarray) -> Blocks | None:
     """The blocks that can speak for the noise, or None if there are too few.
 
-    `planes` is float32 of about unit spread, with NaN for no data. `clipping` says how far each
-    pixel was clipped, from 0 to 1, where its own value no longer shows that.
+    `planes` is float32 of about unit spread, with NaN for no data. `clipping` is the share of
+    clipped values among those that each pixel was mixed from.
     """
     shape = (8, 8) if planes.shape[1] > 1 else (1, 16)
     known = np.isfinite(planes)
     if any(np.less(planes.shape[1:], shape)) or np.count_nonzero(known) < 64:
         return None
-    clipping = at_extremes(planes) if clipping is None else clipping
     blocks = raw = _cut(planes, shape)
     whole = np.isfinite(raw.sum(axis=(1, 2)))
     if holey := whole.mean() < 0.25:
@@ -142,9 +150,9 @@ def measure(planes: np.ndarray, clipping: np.ndarray | None = None) -> Blocks | 
     low, middle, high = _times(np.square(_times(rows - mean[:, None], transform)), bands(shape)).T
     if holey:
         middle = high = _finest(raw)
-    clipped = _cut(clipping, shape).mean(axis=(1, 2))[slice(None) if holey else whole]
+    cut_off = _cut(clipping, shape).mean(axis=(1, 2))[slice(None) if holey else whole]
     equal = (raw[:, :, 1:] == raw[:, :, :-1]).mean(axis=(1, 2))
-    found = Blocks(mean, low, middle, high, clipped, equal, np.isnan(raw).mean(axis=(1, 2)))
+    found = Blocks(mean, low, middle, high, cut_off, equal, np.isnan(raw).mean(axis=(1, 2)))
     # Padding and saturation have no noise, and neither have the blocks that reach into them.
     varied = (equal < 1) & np.isfinite(found.high)
     if not varied.any():

@@ -120,7 +120,7 @@ def _in_solved_basis(
     channels, clipping = range(patches.images.shape[1]), None
     if patches.color == "rgb":
         # Clipped areas look flat and quiet, and the change of basis hides why.
-        clipping = np.mean([blocks.at_extremes(patches.images[:, c]) for c in channels], 0, "f4")
+        clipping = np.mean([blocks.clipped(patches.images[:, c]) for c in channels], 0, "f4")
         patches, found = patches.holding(transforms.Opponent(patches.images).changed), None
     if found:
         return patches, list(found.channels)

@@ -12,6 +12,8 @@ from fastdenoise.auto import blocks
 WIDTHS = np.linspace(0.35, 1.2, 18)
 # The growth from full to half resolution that white noise stays under, and texture too.
 LEAST_GROWTH, TEXTURE_GROWTH = 1.4, 6.0
+# Less will do where only the finest band has lost energy, as compression leaves white noise.
+COMPRESSED_GROWTH = 1.15
 
 
 def kernel(width: float) -> np.ndarray:
@@ -44,7 +46,9 @@ def _expected_level(width: float, scale: int) -> float:
     return _level(*(np.outer(variances, variances).ravel() @ blocks.bands((8, 8)))[1:])
 
 
-def measure(planes: np.ndarray, finest: blocks.Blocks) -> tuple[float, float] | None:
+def measure(
+    planes: np.ndarray, clipping: np.ndarray, finest: blocks.Blocks
+) -> tuple[float, float] | None:
     """The noise's standard deviation and its correlation between neighbours, if it has any.
 
     `planes` spans a range of 1.
@@ -54,16 +58,18 @@ def measure(planes: np.ndarray, finest: blocks.Blocks) -> tuple[float, float] | 
     flats = [finest.flattest()]
     levels = [_level(float(flats[0].middle.mean()), float(flats[0].high.mean()))]
     while len(flats) < 3:
-        planes = blocks.halved(planes)
-        if (found := blocks.measure(planes)) is None or found.size < 25:
+        planes, clipping = blocks.halved(planes), blocks.halved(clipping.astype(np.float32)) / 2
+        if (found := blocks.measure(planes, clipping)) is None or found.size < 25:
             return None
-        flats.append(found.flattest())
+        flats.append(found.unclipped().flattest())
         levels.append(_level(float(flats[-1].middle.mean()), float(flats[-1].high.mean())))
-        if not all(levels) or levels[1] < LEAST_GROWTH * levels[0]:
+        if not all(levels) or levels[1] < COMPRESSED_GROWTH * levels[0]:
             return None
     growth, further = levels[1] / levels[0], levels[2] / levels[1]
     slopes = [float(flat.middle.mean()) / max(float(flat.high.mean()), 1e-30) for flat in flats]
     fine_white, whitens = slopes[0] < 1.4, slopes[1] < min(0.8 * slopes[0], 2)
+    if growth < LEAST_GROWTH and (fine_white or slopes[1] > 1.25):
+        return None
     levels_off = growth / further > np.interp(growth, (2, 4), (1.15, 1.7))
     if not (levels_off or growth > TEXTURE_GROWTH or (whitens and not fine_white)):
         return None

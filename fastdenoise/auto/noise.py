@@ -144,12 +144,11 @@ def _growing(found: blocks.Blocks, halfway: float) -> ChannelNoise | None:
     )
 
 
-def _in_unit_terms(planes: np.ndarray, clipping: np.ndarray | None, uniform: bool) -> ChannelNoise:
+def _in_unit_terms(planes: np.ndarray, clipping: np.ndarray, uniform: bool) -> ChannelNoise:
     found = blocks.measure(planes, clipping)
     if found is None or found.size < 4:
         return ChannelNoise()
-    clear = found.clipped <= max(1 / 32, np.quantile(found.clipped, 0.15))
-    unclipped = found.take(clear)
+    unclipped = found.unclipped()
     flat = unclipped.flattest()
     # A drawing has exactly flat areas, and its other blocks hold edges, not noise.
     steps = 1 - np.mean(np.diff(planes) == 0)
@@ -157,7 +156,7 @@ def _in_unit_terms(planes: np.ndarray, clipping: np.ndarray | None, uniform: boo
     if steps < 0.5 and flat.equal.mean() > 0.5 and edges:
         return ChannelNoise()
     complete = np.isfinite(planes).mean() > 0.98 or not found.holey.any()
-    if complete and (correlated := correlation.measure(planes, unclipped)):
+    if complete and (correlated := correlation.measure(planes, clipping, unclipped)):
         return ChannelNoise(correlated[0], floor=correlated[0], correlation=correlated[1])
     if not uniform and (growing := _growing(found, float(np.nanmin(planes)) + 0.5)):
         return growing
@@ -181,8 +180,8 @@ def measure(
     )
     scaled = ((sample.astype(float) - centre) / unit).astype(np.float32)
     scaled[~np.isfinite(scaled)] = np.nan
-    clipping = None if clipping is None else blocks.as_planes(clipping)
-    found = _in_unit_terms(blocks.as_planes(scaled), clipping, uniform)
+    clipping = blocks.clipped(sample) if clipping is None else clipping
+    found = _in_unit_terms(blocks.as_planes(scaled), blocks.as_planes(clipping), uniform)
     # What is left of a smooth image after rounding is not noise.
     if found.sigma * unit <= np.finfo(sample.dtype).eps * abs(centre) / 4 + 1e-6 * unit:
         return ChannelNoise()

@@ -17,9 +17,11 @@ PIXELS = 2**16
 # A typical best weight / σ on photographs, where the search starts.
 STARTS = {"tv2": 0.45, "logtv": 0.55, "satv": 0.9, "scad": 0.8}
 DEFAULT_START = 0.65
-# Noise as correlated as a camera's also varies from place to place, which misleads SURE.
-# It gets this multiple of the starting weight, with no search.
-CAMERA_CORRELATION, CAMERA_GAIN = 0.79, 2.0
+# Correlated noise has mostly been through a camera or a codec. It is then sparse and uneven, and
+# SURE takes it for detail. So by its correlation it gets at least these multiples of the start.
+CORRELATIONS, LEAST_GAINS = (0.1, 0.45, 0.6, 0.7), (0.9, 1.2, 1.8, 2.0)
+# Where SURE finds almost nothing to remove, it is texture after all. So this caps the correction.
+MOST_LIFT = 4
 
 Family = Callable[[float], models.Squared]
 
@@ -80,7 +82,8 @@ class Search:
         flat = (raw == np.roll(raw, 1, -1)) & (raw == np.roll(raw, -1, -1))
         if data.size and not noise.gain:
             probe[flat & ((raw == data.min()) | (raw == data.max()) | (raw == 0))] = 0
-        self.camera = noise.correlation > CAMERA_CORRELATION
+        gain = np.interp(noise.correlation, CORRELATIONS, LEAST_GAINS)
+        self.least_gain = float(gain) if noise.correlation else 0.0
         stack = Stack(images, patches.spacing, patches.color, Options())
         prepare = (
             (lambda images: repair(stack.holding(images))) if repair else lambda images: images
@@ -91,12 +94,14 @@ class Search:
         """The risk of a model on the search's own scale."""
         return self.risk(model, _iterations(model))
 
+    def _least(self, name: str) -> float:
+        return self.least_gain * STARTS.get(name, DEFAULT_START)
+
     def _best(
         self, models_at: Family, start: float, first: float | None = None
     ) -> tuple[float, models.Squared]:
-        if self.camera:
-            return 0.0, rescaled(models_at(CAMERA_GAIN * start), self.sigma)
         weight, value = risk.minimise(lambda w: self.of(models_at(w)), start, first)
+        weight = max(weight, min(self._least(models_at(start).name), MOST_LIFT * weight))
         return value, rescaled(models_at(weight), self.sigma)
 
     def weight_for(self, model: models.Squared) -> models.Squared:
@@ -108,7 +113,8 @@ class Search:
     def model(self) -> models.Squared:
         """TV2, unless a slower penalty is clearly better: LogTV for edges, MCP for flat shapes."""
         value, best = self._best(family(models.TV2()), STARTS["tv2"])
-        if self.camera:
+        # Where SURE was overruled, it cannot rank the penalties either.
+        if best.weight <= self._least("tv2") * self.sigma:
             return best
         # The risk includes the noise's own variance, and its estimate is off by a few per cent.
         error, weight = max(value - 1, 0.02), best.weight / self.sigma
