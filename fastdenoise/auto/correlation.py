@@ -71,7 +71,9 @@ def measure(
     if growth < LEAST_GROWTH and (fine_white or slopes[1] > 1.25):
         return None
     levels_off = growth / further > np.interp(growth, (2, 4), (1.15, 1.7))
-    if not (levels_off or growth > TEXTURE_GROWTH or (whitens and not fine_white)):
+    # Whitening alone is weak evidence, and a soft photograph's steady growth outweighs it.
+    whitens = whitens and not fine_white and further < 2.8
+    if not (levels_off or growth > TEXTURE_GROWTH or whitens):
         return None
     # White noise on shapes that are too thin to leave a flat block at half the resolution.
     if fine_white and levels[1] > 0.06:
