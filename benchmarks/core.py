@@ -107,7 +107,7 @@ def against_scikit_image(f, iterations):
     """How many times sooner we reach the accuracy of its `iterations`."""
     theirs, result = timed(lambda: denoise_tv_chambolle(f, SIGMA, 0, iterations))
     best, ours = exact(f, TV), solver(f, TV)
-    count = fewest(ours, best, rms(result, best))
+    count = fewest(lambda n: rms(ours(n), best), rms(result, best))
     return theirs / seconds(lambda: ours(count))[0]
 
 
@@ -144,9 +144,9 @@ def track_anisotropic_tv_against_prox_tv():
         def theirs(count, method=method):
             return prox_tv.tv1_2d(f, SIGMA, n_threads=2, max_iters=count, method=method)
 
-        count = fewest(theirs, best, 1e-3)
+        count = fewest(lambda n, run=theirs: rms(run(n), best), 1e-3)
         times.append(timed(lambda run=theirs, count=count: run(count))[0])
-    count = fewest(ours, best, 1e-3)
+    count = fewest(lambda n: rms(ours(n), best), 1e-3)
     return min(times) / seconds(lambda: ours(count))[0]
 
 

@@ -15,10 +15,13 @@ from .measure import QUICK, SIGMA, extra_memory, noisy, peer, process, seconds, 
 
 TV = fd.TV(SIGMA)
 ON_RANKS = """
-import time, fastdenoise as fd
+import pathlib, time, fastdenoise as fd
 from mpi4py.MPI import COMM_WORLD as comm
 times = []
 for _ in range({rounds}):
+    # Replacing the last round's output would time the file system's deleting it.
+    comm.Barrier()
+    pathlib.Path("out.npy").unlink(missing_ok=True)
     comm.Barrier()
     start = time.perf_counter()
     fd.denoise_large("in.npy", "out.npy", fd.{model!r}, memory="{memory}", comm=comm, threads=1)
@@ -126,7 +129,8 @@ def track_streaming_over_in_memory_throughput():
 @track("times faster")
 def track_two_ranks_against_one():
     f = np.tile(noisy(), (4, 4))
-    one, two = (on_ranks(count, f, TV, rounds=2 if QUICK else 4)[0] for count in (1, 2))
+    turns = range(1 if QUICK else 3)
+    one, two = np.min([[on_ranks(n, f, TV, rounds=3)[0] for n in (1, 2)] for _ in turns], axis=0)
     return one / two
 
 

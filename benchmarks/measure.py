@@ -67,14 +67,16 @@ def rms(a, b):
     return scenes.mse(a, b) ** 0.5
 
 
-def fewest(solver, exact, error, start=4):
-    """The iterations with which `solver(iterations)` first comes within `error` of `exact`."""
-    low, high = 0, start
-    while rms(solver(high), exact) > error:
+def fewest(error, goal):
+    """The iterations with which `error(iterations)` first reaches `goal`."""
+    low, high = 0, 4
+    while error(high) > goal:
+        if high > 10_000:
+            raise RuntimeError(f"{high} iterations did not reach an error of {goal}")
         low, high = high, 2 * high
     while high - low > max(1, high // 16):
         middle = (low + high) // 2
-        low, high = (middle, high) if rms(solver(middle), exact) > error else (low, middle)
+        low, high = (middle, high) if error(middle) > goal else (low, middle)
     return high
 
 

@@ -16,7 +16,9 @@ import fastdenoise as fd
 from . import scenes
 from .measure import QUICK, SIGMA, extra_memory, fewest, noisy, process, rms, seconds, timed
 
-ERROR, PATIENCE = 2e-3, 60
+# The goals: an RMS error, and for L1/TV, whose minimiser is not unique, an excess of the objective.
+ERROR, EXCESS = 2e-3, 1e-2
+PATIENCE = 40
 SIDES = (256, 512, 1024, 2048, 4096, 8192)
 
 
@@ -97,22 +99,32 @@ def problem(objective, side):
     return scenes.salt_and_pepper(scenes.tiled(len(noisy(side))), 0.3)
 
 
+def judge(f, model):
+    """A function that gives a result's error, and the goal for it."""
+    if not isinstance(model, fd.L1TV):
+        exact = fd.denoise(f.astype(float), model, tol=0, max_iter=3000)
+        return lambda u: rms(u, exact), ERROR
+
+    def objective(u):
+        slopes = (np.diff(u, axis=axis, append=u.take([-1], axis)) for axis in (0, 1))
+        return float(np.sum(abs(u - f) + model.weight * np.hypot(*slopes), dtype=float))
+
+    least = objective(
+        fd.denoise(f.astype(float), model.replace(solver="admm"), tol=0, max_iter=1500)
+    )
+    return lambda u: objective(u) / least - 1, EXCESS
+
+
 def qualify(peer):
     """Its best setting, the iterations that reach the goal, and its (seconds, error) curve."""
-    f, model = problem(peer.objective, 512), OBJECTIVES[peer.objective]
-    absolute = isinstance(model, fd.L1TV)
-    strict = {"tol": 0, "max_iter": 3000}
-    exact = fd.denoise(
-        f.astype(float), model.replace(solver="admm") if absolute else model, **strict
-    )
-    # The L1 minimiser is not unique, so that goal is looser.
-    goal, entries = 5 * ERROR if absolute else ERROR, []
+    f, entries = problem(peer.objective, 512), []
+    error, goal = judge(f, OBJECTIVES[peer.objective])
     for setting in peer.settings:
 
         def run(count, setting=setting):
             return peer.run(f, count, setting)
 
-        count = fewest(run, exact, goal)
+        count = fewest(lambda n, run=run: error(run(n)), goal)
         entries.append(
             (seconds(lambda run=run, count=count: run(count), rounds=2)[0], count, setting, run)
         )
@@ -121,7 +133,7 @@ def qualify(peer):
     return (
         setting,
         count,
-        [(seconds(lambda n=n: run(n), rounds=1)[0], rms(run(n), exact)) for n in counts],
+        [(seconds(lambda n=n: run(n), rounds=1)[0], error(run(n))) for n in counts],
     )
 
 
@@ -166,7 +178,8 @@ def main(folder=Path("output/race")):
         label, style = f"{peer.name}, {peer.objective}", {"color": f"C{index}", "marker": "."}
         axes = curves[list(OBJECTIVES).index(peer.objective)]
         axes.loglog(*zip(*curve, strict=True), label=peer.name, **style)
-        axes.set(title=f"{peer.objective}, 512²", xlabel="seconds", ylabel="RMS error")
+        measure = "objective / least − 1" if peer.objective == "L1/TV" else "RMS error"
+        axes.set(title=f"{peer.objective}, 512²", xlabel="seconds", ylabel=measure)
         axes.legend()
         speeds.loglog(list(rates), list(rates.values()), label=label, **style)
         peaks.barh(label, peak, color=style["color"])
@@ -177,6 +190,7 @@ def main(folder=Path("output/race")):
         print(rows[-1], flush=True)
     speeds.set(title="at equal accuracy", xlabel="side", ylabel="megapixels per second")
     speeds.set_xticks(SIDES, map(str, SIDES))
+    speeds.minorticks_off()
     peaks.set(xlabel="extra memory / float32 input")
     folder.mkdir(parents=True, exist_ok=True)
     figure.savefig(folder / "race.png", dpi=90)

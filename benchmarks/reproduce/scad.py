@@ -85,6 +85,7 @@ def _figures(report, clean):
                     2 * np.array(weights(sigma)), curve(clean, noisy, sigma, model), label=name
                 )
             axes.set(title=f"σ = {sigma}", xlabel="λ", ylabel="MSE")
+            axes.tick_params(which="minor", labelbottom=False)
             axes.legend()
 
     def bias(grid):

@@ -1,6 +1,7 @@
 """Parts of an uncompressed array in a file, without mapping all of it."""
 
 import math
+import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,14 @@ import numpy as np
 
 # Mapped pages count towards a job's resident size and `ulimit -v`.
 MAP_BYTES = 2**24
+
+
+def _write_at(file: Any, data: memoryview, place: int) -> int:
+    """In one system call where there is one, as a tile takes a write for each row."""
+    if hasattr(os, "pwrite"):
+        return os.pwrite(file.fileno(), data, place)
+    file.seek(place)
+    return int(file.write(data))
 
 
 @dataclass(frozen=True)
@@ -71,6 +80,6 @@ class RawArray:
         pieces = values.reshape(starts.size, -1).view(np.uint8)
         with self.path.open("r+b", buffering=0) as file:
             for start, piece in zip(starts.ravel().tolist(), pieces, strict=True):
-                file.seek(start)
-                while len(piece):
-                    piece = piece[file.write(piece.data) :]
+                done = 0
+                while done < len(piece):
+                    done += _write_at(file, piece[done:].data, start + done)
