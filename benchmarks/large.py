@@ -31,11 +31,11 @@ if comm.rank == 0:
 """
 
 
-def on_ranks(count, f, model, memory="200MB", rounds=1):
+def on_ranks(count, f, model, memory="200MB", rounds=1, flags=()):
     """The (seconds, result) of `count` one-thread ranks."""
     peer("mpi4py")
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    launcher = [shutil.which("mpiexec", path=path) or skip("no mpiexec"), "-n", str(count)]
+    launcher = [shutil.which("mpiexec", path=path) or skip("no mpiexec"), *flags, "-n", str(count)]
     with tempfile.TemporaryDirectory() as folder:
         np.save(Path(folder, "in.npy"), f)
         code = ON_RANKS.format(rounds=rounds, model=model, memory=memory)
@@ -126,11 +126,12 @@ def track_streaming_over_in_memory_throughput():
     return in_memory / streaming
 
 
-@track("times faster")
-def track_two_ranks_against_one():
-    f = np.tile(noisy(), (4, 4))
+@track("times faster", ["core", "none"])
+def track_two_ranks_against_one(bound_to):
+    """Unbound, a lone rank's reading and writing run on the other core, which it gets for free."""
+    f, settings = np.tile(noisy(), (4, 4)), {"rounds": 3, "flags": ("--bind-to", bound_to)}
     turns = range(1 if QUICK else 3)
-    one, two = np.min([[on_ranks(n, f, TV, rounds=3)[0] for n in (1, 2)] for _ in turns], axis=0)
+    one, two = np.min([[on_ranks(n, f, TV, **settings)[0] for n in (1, 2)] for _ in turns], axis=0)
     return one / two
 
 
