@@ -147,7 +147,7 @@ def throughput(peer, setting, count):
             return peer.run(f, count, setting)
 
         took = timed(run)[0]
-        took = min(took, *seconds(run, rounds=2)) if took < 2 else took
+        took = min(took, *seconds(run, rounds=2)) if took < 4 else took
         found[side] = f.size / took / 1e6
         if 4 * took > PATIENCE:
             break
