@@ -118,7 +118,7 @@ def track_tv_to_the_accuracy_of_scikit_image():
 
 @track("times faster", ["cameraman512", "camera"])
 def track_tv_default_against_scikit_images_default(picture):
-    """On "camera" scikit-image's rule stops by chance after 7 iterations, at 15 times our error."""
+    """On "camera" scikit-image's rule stops by chance after 7 iterations, at 13 times our error."""
     f = noisy()
     if picture != "camera":
         clean = scenes.load(samples(f"classic/{picture}.png")[0], grey=True)
