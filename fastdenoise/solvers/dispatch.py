@@ -53,7 +53,7 @@ def _is_idle(problem: Problem, model: Any) -> bool:
     glance = image.reshape(-1)[:: image.size // 8 | 1].tolist()
     if not off and len(set(filter(math.isfinite, glance))) > 1:
         return False
-    valid = np.isfinite(image)
+    valid = np.isfinite(image) if problem.masked else True
     low = float(image.min(where=valid, initial=math.inf))
     high = float(image.max(where=valid, initial=-math.inf))
     bounds = getattr(model, "bounds", None)
@@ -72,15 +72,15 @@ def _count_missing(image: np.ndarray) -> int:
 
 def _solve_one(problem: Problem, model: Any) -> Outcome:
     image, out, missing = problem.image, problem.out, _count_missing(problem.image)
+    problem = dataclasses.replace(problem, masked=True) if missing else problem
     if _is_idle(problem, model):
         out[...] = image
         error = 0.0 if SOLVERS[type(model)] is dual.solve else None
         return Outcome(0, True, 0.0, error, missing=missing)
     solver = SOLVERS[type(model)] if problem.psf is None else deblur.solve
-    if not missing:
-        return solver(problem, model)
-    outcome = solver(dataclasses.replace(problem, masked=True), model)
-    np.copyto(out, image, where=~np.isfinite(image))
+    outcome = solver(problem, model)
+    if missing:
+        np.copyto(out, image, where=~np.isfinite(image))
     return outcome._replace(missing=missing)
 
 
