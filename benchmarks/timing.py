@@ -32,7 +32,8 @@ SHAPES = {
     "small": lambda: noisy(1024)[:64, :64].copy(),
     "tall and thin": lambda: noisy(1024).reshape(-1, 8),
     "line": lambda: noisy(1024).ravel(),
-    "batch": lambda: noisy(1024).reshape(-1, 128, 128),
+    "batch of 64²": lambda: noisy(1024).reshape(-1, 64, 64),
+    "batch of 128²": lambda: noisy(1024).reshape(-1, 128, 128),
     "volume": lambda: scenes.gaussian(scenes.volume(size(100)), SIGMA),
     "zero background": _impulse,
 }
@@ -49,5 +50,5 @@ class Shapes:
         self.time_40_iterations(name, shape)
 
     def time_40_iterations(self, name, shape):
-        model, batch = fd.models.BY_NAME[name](SIGMA), 0 if shape == "batch" else ()
+        model, batch = fd.models.BY_NAME[name](SIGMA), 0 if "batch" in shape else ()
         fd.denoise(self.image, model, tol=0, max_iter=40, batch_axes=batch)
