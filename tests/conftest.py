@@ -13,6 +13,7 @@ from benchmarks import scenes
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=15, database=None)
 settings.load_profile("seeded")
 ROOT = Path(__file__).parents[1]
+MAIN = "from fastdenoise.cli.main import main; main()"
 needs_data = pytest.mark.skipif(not scenes.DATA.is_dir(), reason=f"no sample data in {scenes.DATA}")
 
 
@@ -38,6 +39,12 @@ def python(code, *args, timeout=200, cwd=None, **env):
     )
     assert done.returncode == 0, done.stderr
     return done.stdout.strip()
+
+
+def in_process(*words, before="", cwd):
+    """Start the command in a new process, after the code `before`."""
+    command = [sys.executable, "-c", f"{before}\n{MAIN}", *map(str, words)]
+    return subprocess.Popen(command, cwd=cwd, env=environment(), stderr=subprocess.PIPE, text=True)
 
 
 @pytest.fixture(scope="session")

@@ -4,7 +4,6 @@ import json
 import os
 import signal
 import struct
-import subprocess
 import sys
 import time
 import zlib
@@ -19,9 +18,7 @@ from scipy import ndimage
 import fastdenoise as fd
 from benchmarks import scenes
 from fastdenoise import records
-from tests.conftest import environment, python
-
-MAIN = "from fastdenoise.cli.main import main; main()"
+from tests.conftest import MAIN, in_process, python
 
 
 def save(name, image):
@@ -145,11 +142,6 @@ def test_damaged_files_get_a_line_each_and_the_batch_goes_on(command, scene):
         line.split(": ")[1] for line in errors.splitlines() if line.startswith("error")
     ] == list(map(str, bad))
     assert [path.name for path in Path("out").iterdir()] == ["good.png"]
-
-
-def in_process(*words, before="", cwd):
-    command = [sys.executable, "-c", f"{before}\n{MAIN}", *map(str, words)]
-    return subprocess.Popen(command, cwd=cwd, env=environment(), stderr=subprocess.PIPE, text=True)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's resource limits")

@@ -1,5 +1,6 @@
 """The input contract, line by line."""
 
+import itertools
 import pickle
 import threading
 import warnings
@@ -206,9 +207,14 @@ def test_the_results_model_replays_pickles_and_survives_json(name):
 @pytest.mark.parametrize(
     "model", [TV, fd.TL1(0.1), fd.L1TV(0.7, detect=False), fd.L1TV()], ids=repr
 )
-def test_the_thread_count_does_not_matter(model):
-    f = scenes.salt_and_pepper(noisy(600, 300).clip(0, 1).astype(np.float32), 0.1)
-    np.testing.assert_array_equal(*(fd.denoise(f, model, threads=count) for count in (1, 2)))
+def test_the_thread_count_does_not_matter(model, monkeypatch):
+    f = scenes.salt_and_pepper(noisy(1100, 300).clip(0, 1).astype(np.float32), 0.1)
+    expected = fd.denoise(f, model, threads=1)
+    np.testing.assert_array_equal(fd.denoise(f, model, threads=2), expected)
+    # It changes during a solve, as others in the process start and end.
+    counts = itertools.chain([1] * 6, itertools.cycle([2, 1, 3]))
+    monkeypatch.setattr(threads, "worthwhile", lambda _: next(counts))
+    np.testing.assert_array_equal(fd.denoise(f, model), expected)
 
 
 @pytest.mark.parametrize("model", [TV, fd.TL1(0.1)], ids=repr)

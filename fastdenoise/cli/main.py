@@ -1,5 +1,7 @@
 """The entry point, and the commands that write denoised files."""
 
+import atexit
+import gc
 import io
 import os
 import signal
@@ -154,6 +156,8 @@ for _command in (studies.inspect, studies.tune, studies.compare, machine.warmup,
 def main() -> None:
     # A job's time limit should clean up as Ctrl-C does.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # Collecting Numba's objects at exit would add a tenth to a short run.
+    atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             # A name that is not valid text is printed as it was typed.

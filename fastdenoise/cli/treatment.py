@@ -83,8 +83,11 @@ class Treatment:
     def _options(self, samples: Samples) -> dict[str, Any]:
         return samples.options() | self.reading.overrides() | self.options
 
-    def _fits(self, image: Image) -> bool:
-        if self.memory is None:
+    def with_threads(self, count: int | None) -> "Treatment":
+        return dataclasses.replace(self, reading=dataclasses.replace(self.reading, threads=count))
+
+    def _fits(self, image: Image, sharing: int) -> bool:
+        if self.memory is None and sharing == 1:
             return True
         # Beside the solve: this file, its result, and those being read and written.
         needed = 4 * sum(one.nbytes for one in image.all)
@@ -95,12 +98,11 @@ class Treatment:
             for one in image.all
             if not one.fixed
         )
-        return (
-            needed + max((layout.needs(self.model) for layout in layouts), default=0) <= self.memory
-        )
+        needed += max((layout.needs(self.model) for layout in layouts), default=0)
+        return sharing * needed <= large.budget(self.memory, teams.Alone())
 
-    def read(self, pair: Pair, whole: bool = True) -> Image | None:
-        """The file, or None if it is to be streamed."""
+    def read(self, pair: Pair, whole: bool = True, sharing: int = 1) -> Image | None:
+        """The file; or None if it is to be streamed, or `sharing` of its size don't fit at once."""
         if not self.overwrite and os.path.lexists(pair.target):
             same = (
                 Path(pair.source).exists()
@@ -114,7 +116,8 @@ class Treatment:
         with io.opened(pair.source) as image:
             formats.for_output(Path(pair.target))
             unfinished = self.memory is not None and staging.folder_for(Path(pair.target)).exists()
-            return io.loaded(image) if whole and not unfinished and self._fits(image) else None
+            fits = whole and not unfinished and self._fits(image, sharing)
+            return io.loaded(image) if fits else None
 
     def _solve(self, image: Image) -> tuple[Callable[[], Image], dict[str, Any]]:
         samples = self.reading.samples(image, self.dtype, fills=self.order is not None)

@@ -32,30 +32,32 @@ _POINTERS = {
 }  # fmt: skip
 _UNITS = {2: "inch", 3: "cm", 4: "mm", 5: "um"}
 _PALETTE, _YCBCR, _JPEG = 3, 6, (6, 7)
+_DAMAGE = ("page offset", "corrupted", "missing", "failed to read", "first page")
+_reading = threading.local()
+
+
+def _note_damage(record: logging.LogRecord) -> bool:
+    if (damage := getattr(_reading, "damage", None)) is None:
+        return True
+    words = record.getMessage()
+    if any(sign in words for sign in _DAMAGE):
+        damage.append(words.rpartition("> ")[2])
+    return False
+
+
+# One filter for good: a logger skips a filter if another thread removes one meanwhile.
+logging.getLogger("tifffile").addFilter(_note_damage)
 
 
 @contextlib.contextmanager
 def _strictly() -> Iterator[None]:
     """tifffile logs damage and carries on with fewer pages or zeros; that must be an error."""
-    me, damage = threading.get_ident(), []
-
-    def note(record: logging.LogRecord) -> bool:
-        if record.thread != me:
-            return True
-        words = record.getMessage()
-        if any(
-            sign in words
-            for sign in ("page offset", "corrupted", "missing", "failed to read", "first page")
-        ):
-            damage.append(words.rpartition("> ")[2])
-        return False
-
-    logger = logging.getLogger("tifffile")
-    logger.addFilter(note)
+    outer, damage = getattr(_reading, "damage", None), list[str]()
     try:
+        _reading.damage = damage
         yield
     finally:
-        logger.removeFilter(note)
+        _reading.damage = outer
     if damage:
         raise ValueError(damage[0])
 

@@ -35,6 +35,8 @@ class _Pool:
         # The workqueue layer aborts the process if two threads enter it.
         self.entry = threading.Lock()
         self.callers: set[int] = set()
+        self.shared: int | None = None
+        self.halted = False
 
 
 _pool = _Pool(forked=multiprocessing.parent_process() is not None)
@@ -66,6 +68,26 @@ def limit(threads: int | None) -> Iterator[None]:
 
 
 @contextlib.contextmanager
+def sharing(threads: int) -> Iterator[None]:
+    """Calls that have no limit of their own share `threads`, in place of all the cores."""
+    try:
+        _pool.shared = threads
+        yield
+    finally:
+        _pool.shared = None
+
+
+@contextlib.contextmanager
+def halting() -> Iterator[None]:
+    """Interrupt every thread's solve at its next kernel. Ctrl-C reaches the main thread alone."""
+    try:
+        _pool.halted = True
+        yield
+    finally:
+        _pool.halted = False
+
+
+@contextlib.contextmanager
 def taking_turns(turn: threading.Lock) -> Iterator[None]:
     """Run one thread's solve, with `turn` held except in long kernels.
 
@@ -82,7 +104,7 @@ def taking_turns(turn: threading.Lock) -> Iterator[None]:
 
 def allowed() -> int:
     """This thread's limit; without one, the cores are shared among the calls in progress."""
-    share = resources.cores() // max(1, len(_pool.callers))
+    share = (_pool.shared or resources.cores()) // max(1, len(_pool.callers))
     most: int = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
     return max(1, min(getattr(_local, "threads", None) or share, most))
 
@@ -131,6 +153,8 @@ class Kernel:
 
         `updates`, the pixels times the passes over them, says whether the call is a long one.
         """
+        if _pool.halted:
+            raise KeyboardInterrupt
         if tasks > 1 and self._run_on_pool(tasks, args):
             return
         turn = getattr(_local, "turn", None) if updates >= PIXELS_PER_THREAD else None

@@ -121,22 +121,25 @@ class UStep:
         # Two transforms and two filters go over each pixel.
         self.updates = 4 * math.prod(shape)
         self.change = np.zeros(cuts.tiles)
-        self.tasks = min(grid.threads, cuts.tiles)
-        kept = layers.keep + layers.skip
-        scratch = aligned((self.tasks, 3 + kept, filters.shape[1]), grid.dtype)[0]
-        scratch[..., 2 * math.prod(tile) :] = 0
+        self._tile_values = 2 * math.prod(tile)
+        self.scratch = np.empty((0, 3 + layers.keep + layers.skip, filters.shape[1]), grid.dtype)
         sizes = [*shape, layers.keep, layers.skip, rows.keep, columns.keep, rows.skip, columns.skip]
         self.sizes = [
             np.array([grid.fields["rhs"].start + c, grid.fields["u"].start + c, *sizes])
             for c in grid.scheme.channels
         ]
         sources = (layers.sources, rows.sources, columns.sources)
-        self.arguments = (*sources, filters, self.plans.addresses, scratch, self.change)
+        self.arguments = (*sources, filters, self.plans.addresses)
 
     def __call__(self) -> float:
-        total, arena = 0.0, self.grid.arena
+        # A solve gains threads when others in the process end.
+        tasks = min(self.grid.threads, len(self.change))
+        if tasks > len(self.scratch):
+            self.scratch = aligned((tasks, *self.scratch.shape[1:]), self.grid.dtype)[0]
+            self.scratch[..., self._tile_values :] = 0
+        total, arguments = 0.0, (*self.arguments, self.scratch, self.change)
         for sizes in self.sizes:
-            screened.solve_tiles(self.tasks, arena, sizes, *self.arguments, updates=self.updates)
+            screened.solve_tiles(tasks, self.grid.arena, sizes, *arguments, updates=self.updates)
             total += sum(self.change.tolist())
         self.grid.wrap("u")
         return total

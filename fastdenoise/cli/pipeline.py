@@ -1,0 +1,100 @@
+"""Shares this process's threads among the files of a batch."""
+
+import collections
+import functools
+import itertools
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from typing import Any
+
+from fastdenoise.cli.paths import Pair
+from fastdenoise.cli.report import Report
+from fastdenoise.cli.treatment import Treatment
+from fastdenoise.kernels import threads
+from fastdenoise.tiling import teams
+
+# Workers beyond one for each core, so that a slow disk leaves no core idle.
+SPARE_WORKERS = 2
+# Reports come in order. This many files for each worker may be done ahead of a slow one.
+AHEAD = 8
+
+
+def one_by_one(treatment: Treatment, pairs: Iterable[Pair]) -> Iterator[Report]:
+    """One file is read and another written while all threads solve a third."""
+    with ThreadPoolExecutor(1) as reader, ThreadPoolExecutor(1) as writer:
+        reports = map(Report, pairs)
+        reads = (
+            (r, reader.submit(r.attempt, functools.partial(treatment.read, r.pair)))
+            for r in reports
+        )
+        following = next(reads, None)
+        writing: Future[Report] | None = None
+        while following:
+            report, image = following[0], following[1].result()
+            following = next(reads, None)
+            solved = report.attempt(
+                functools.partial(treatment.solve, report.pair, image, teams.Alone())
+            )
+            if writing:
+                yield writing.result()
+            writing = writer.submit(report.finish, solved)
+            del image, solved
+        if writing:
+            yield writing.result()
+
+
+def _whole_file(
+    treatment: Treatment, workers: int, seats: threading.Semaphore, pair: Pair
+) -> Report | Pair:
+    """The pair comes back untouched if it needs more than a worker's share of the memory."""
+    report = Report(pair)
+    # Counted as a call from start to end, since decoding and encoding take a core too.
+    with threads.limit(None):
+        image = report.attempt(lambda: treatment.read(pair, sharing=workers))
+        if image is None:
+            return report if report.error else pair
+        with seats:
+            solved = report.attempt(lambda: treatment.solve(pair, image, teams.Alone()))
+        return report.finish(solved)
+
+
+def _in_order(
+    submit: Callable[[Pair], Future[Report | Pair]], pairs: Iterable[Pair], ahead: int
+) -> Iterator[Report | Pair]:
+    futures = map(submit, pairs)
+    started = collections.deque(itertools.islice(futures, ahead))
+    result: Report | Pair | None = None
+    while started:
+        last, result = result, started.popleft().result()
+        started.extend(itertools.islice(futures, 1))
+        # A large file needs all the memory, and is solved once the next result has been taken.
+        if isinstance(result, Pair) or isinstance(last, Pair):
+            wait(started)
+        yield result
+
+
+def reports(treatment: Treatment, pairs: Sequence[Pair]) -> Iterator[Report]:
+    """Treat the files, with a thread for each where they fit in memory together.
+
+    That spreads the codecs over the cores too. And threads that share one image wait for each
+    other, so all of them stall when a reader or a writer takes the core of one.
+    """
+    with threads.limit(treatment.reading.threads):
+        cores = threads.allowed()
+    if min(cores, len(pairs)) <= 1:
+        yield from one_by_one(treatment, pairs)
+        return
+    workers = min(cores + SPARE_WORKERS, len(pairs))
+    job = functools.partial(
+        _whole_file, treatment.with_threads(None), workers, threading.Semaphore(cores)
+    )
+    with threads.sharing(cores), ThreadPoolExecutor(workers) as pool:
+        results = _in_order(functools.partial(pool.submit, job), pairs, AHEAD * workers)
+        try:
+            for large, run in itertools.groupby(results, lambda one: isinstance(one, Pair)):
+                group: Any = run
+                yield from one_by_one(treatment, group) if large else group
+        finally:
+            with threads.halting():
+                pool.shutdown(cancel_futures=True)

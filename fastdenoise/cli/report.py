@@ -1,0 +1,75 @@
+"""What became of one file: its records, warnings, error and time."""
+
+import contextlib
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from fastdenoise import __version__
+from fastdenoise.cli.paths import Pair
+from fastdenoise.cli.treatment import Details, Solved
+from fastdenoise.cli.words import cause
+from fastdenoise.tiling import teams
+
+RECORD_FORMAT = 1
+_current = threading.local()
+
+
+@dataclass
+class Report:
+    pair: Pair
+    details: Details = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    error: str | None = None
+    seconds: float = 0.0
+
+    def attempt(self, step: Callable[[], Any], team: teams.Alone | None = None) -> Any:
+        """Run `step` unless an earlier one failed, and note its time, warnings and error."""
+        if self.error is not None:
+            return None
+        _current.report, start = self, time.perf_counter()
+        try:
+            with (team or teams.Alone()).guarded():
+                return step()
+        except Exception as error:
+            self.error = cause(error)
+            return None
+        finally:
+            _current.report = None
+            self.seconds += time.perf_counter() - start
+
+    def finish(self, solved: Solved | None) -> "Report":
+        """Write the output, if there is one."""
+        if solved:
+            self.attempt(solved.write)
+            self.details = solved.details
+        return self
+
+    def record(self) -> dict[str, Any]:
+        names = {"input": self.pair.source, "output": None if self.error else self.pair.target}
+        first, *others = self.details or [{}]
+        rest = {
+            "time": self.seconds,
+            "others": others,
+            "warnings": self.warnings,
+            "error": self.error,
+        }
+        return {"format": RECORD_FORMAT, "version": __version__} | names | first | rest
+
+
+@contextlib.contextmanager
+def noting_warnings() -> Iterator[None]:
+    """Each warning goes to the file that its thread is working on."""
+
+    def note(message: Any, category: type[Warning], *_where: Any) -> None:
+        report = getattr(_current, "report", None)
+        if report and issubclass(category, UserWarning) and str(message) not in report.warnings:
+            report.warnings.append(str(message))
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", UserWarning)
+        warnings.showwarning = note  # type: ignore[assignment]
+        yield
