@@ -47,9 +47,14 @@ class _Job:
     """One call's image, on its way down and back."""
 
     def __init__(
-        self, image: Any, options: Options, model: models.Model | None, fills: bool = False
+        self,
+        image: Any,
+        options: Options,
+        model: models.Model | None,
+        fills: bool = False,
+        blurred: bool = False,
     ) -> None:
-        self.layout, self.stack = layouts.prepare(image, options, model)
+        self.layout, self.stack = layouts.prepare(image, options, model, blurred=blurred)
         self.original, self.array, self.options = image, layouts.as_array(image), options
         self.fills = fills
         integers = options.out is not None and options.out.dtype.kind != "f"
@@ -201,7 +206,7 @@ def solve_blurred(
         )
     if "weight" in models.per_pixel(chosen) or getattr(chosen, "bounds", None):
         raise ValueError("deblur takes neither a per-pixel weight nor bounds")
-    job = _Job(image, Options.parse(options), chosen)
+    job = _Job(image, Options.parse(options), chosen, blurred=True)
     job.stack = dataclasses.replace(job.stack, psf=_checked_psf(psf, job.layout))
     return dataclasses.replace(job.solve(chosen), error_bound=None)
 

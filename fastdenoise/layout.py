@@ -207,9 +207,9 @@ class Layout:
                 if self.color == "coupled" and isinstance(part, models.Squared):
                     raise ValueError(f'color="coupled" takes one {name} for all channels')
 
-    def needs(self, model: models.Model | None) -> int:
+    def needs(self, model: models.Model | None, blurred: bool = False) -> int:
         """About the most bytes that a solve allocates."""
-        return cost.peak_bytes(self.stacked, self.dtype.itemsize, self.color, model)
+        return cost.peak_bytes(self.stacked, self.dtype.itemsize, self.color, model, blurred)
 
 
 def missing_pixels(image: np.ndarray, layout: Layout, mask: Any) -> np.ndarray | None:
@@ -236,7 +236,11 @@ def check_out(out: Any, shape: tuple[int, ...]) -> None:
 
 
 def prepare(
-    image: Any, options: Options, model: models.Model | None = None, solving: bool = True
+    image: Any,
+    options: Options,
+    model: models.Model | None = None,
+    solving: bool = True,
+    blurred: bool = False,
 ) -> tuple[Layout, Stack]:
     """Check all that concerns `image`, before any work, and lay it out."""
     # A lazy array's size is known without reading it.
@@ -247,11 +251,14 @@ def prepare(
     layout.check_model(model)
     if options.out is not None:
         check_out(options.out, layout.shape)
-    needed = layout.needs(model) if solving else math.prod(layout.shape) * layout.dtype.itemsize
+    needed = (
+        layout.needs(model, blurred) if solving else math.prod(layout.shape) * layout.dtype.itemsize
+    )
     if needed > (available := resources.memory()):
+        advice = "deblur it in parts" if blurred else "use denoise_large"
         raise MemoryError(
             f"an image of shape {layout.shape} needs about {resources.format_bytes(needed)} of "
-            f"memory, and there are {resources.format_bytes(available)}; use denoise_large"
+            f"memory, and there are {resources.format_bytes(available)}; {advice}"
         )
     return layout, lay_out(as_array(image), layout, options, models.per_pixel(model))
 

@@ -1,8 +1,10 @@
 """The input contract, line by line."""
 
+import gc
 import itertools
 import pickle
 import threading
+import tracemalloc
 import warnings
 
 import numpy as np
@@ -13,7 +15,7 @@ from hypothesis import strategies as st
 
 import fastdenoise as fd
 from benchmarks import scenes
-from fastdenoise import records
+from fastdenoise import records, resources
 from fastdenoise.kernels import threads
 from fastdenoise.solvers import dispatch
 from tests.conftest import noisy
@@ -231,6 +233,39 @@ def test_a_batch_is_spread_over_threads_image_by_image(model, monkeypatch):
     monkeypatch.setattr(dispatch, "_solve_one", noting)
     np.testing.assert_array_equal(fd.denoise(stack, model, batch_axes=0, threads=2), expected)
     assert [count for _, count in seen] == [1, 1]
+
+
+def _deblur(model):
+    return lambda image: fd.deblur(image, np.ones((3, 3)), model, tol=0, max_iter=2)
+
+
+CALLS = {
+    **{name: lambda image, name=name: fd.denoise(image, name) for name in ["auto", *NAMES]},
+    "inpaint": lambda image: fd.inpaint(image, image > 0.8),
+    "deblur": _deblur(TV),
+    "deblur l1tv": _deblur(fd.L1TV(0.1)),
+}
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_no_array_waits_for_the_garbage_collector(name):
+    """It runs by the count of objects, so in a batch whole images would pile up."""
+    image = noisy(256, 256).astype(np.float32)
+    CALLS[name](image)
+    gc.disable(), tracemalloc.start()
+    try:
+        CALLS[name](image)
+        left = tracemalloc.get_traced_memory()[0]
+    finally:
+        gc.enable(), tracemalloc.stop()
+    assert left < image.nbytes / 2
+
+
+def test_deblurring_counts_its_spectra_before_it_starts(monkeypatch):
+    monkeypatch.setattr(resources, "memory", lambda: 15 * F.nbytes)
+    fd.denoise(F, TV)
+    with pytest.raises(MemoryError, match="deblur it in parts"):
+        _deblur(TV)(F)
 
 
 def test_axes_are_told_apart():

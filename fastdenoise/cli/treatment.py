@@ -98,7 +98,9 @@ class Treatment:
             for one in image.all
             if not one.fixed
         )
-        needed += max((layout.needs(self.model) for layout in layouts), default=0)
+        needed += max(
+            (layout.needs(self.model, self.psf is not None) for layout in layouts), default=0
+        )
         return sharing * needed <= large.budget(self.memory, teams.Alone())
 
     def read(self, pair: Pair, whole: bool = True, sharing: int = 1) -> Image | None:

@@ -5,6 +5,8 @@ import math
 from fastdenoise import models
 
 _LINE_BYTES = 64
+# What deblurring adds for each pixel of a grid, as measured: fields, spectra and NumPy's FFT.
+_BLUR_VALUES, _BLUR_BYTES = 4, 44
 
 
 def pitch(vectors: int) -> int:
@@ -32,12 +34,13 @@ def _fields(model: models.Model | None, ndim: int) -> int:
 
 
 def peak_bytes(
-    shape: tuple[int, ...], itemsize: int, color: str, model: models.Model | None
+    shape: tuple[int, ...], itemsize: int, color: str, model: models.Model | None, blurred: bool
 ) -> int:
     """For a stack of `shape`: its copy, the result, any transformed copies, and one grid."""
     _, channels, *space = shape
     layers = 2 if model is None else len(models.parts(model))
     copies = 2 * layers + 2 * (color == "rgb") + len(models.per_pixel(model))
     row = pitch(-(-space[-1] * itemsize // _LINE_BYTES)) * _LINE_BYTES
-    fields = _fields(model, len(space)) * (channels if color == "coupled" else 1)
-    return copies * math.prod(shape) * itemsize + fields * math.prod(space[:-1]) * row
+    grid = _fields(model, len(space)) * math.prod(space[:-1]) * row
+    grid += blurred * (_BLUR_VALUES * itemsize + _BLUR_BYTES) * math.prod(space)
+    return copies * math.prod(shape) * itemsize + grid * (channels if color == "coupled" else 1)

@@ -5,6 +5,7 @@ PSF's reach, and the fidelity counts the observed pixels alone. Nothing wraps, s
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -83,18 +84,18 @@ def solve(problem: Problem, model: Any) -> Outcome:
     observed = np.zeros(guess.shape, bool)
     observed[frame] = np.isfinite(problem.image)
     contrast = float(np.std(guess[observed], dtype=float))
+    out = np.empty_like(guess)
 
-    def crop() -> None:
-        grid.store()
-        problem.out[...] = wider.out[frame]
+    # These must not hold the grid, which holds them: it would outlive the solve.
+    def crop(store: Callable[[], None]) -> None:
+        store()
+        problem.out[...] = out[frame]
 
-    def report(new: int, total: int, _store: Any) -> bool:
-        return bool(problem.report and problem.report(new, total, crop))
+    def report(new: int, total: int, store: Callable[[], None]) -> bool:
+        return bool(problem.report and problem.report(new, total, lambda: crop(store)))
 
     options = dataclasses.replace(problem.options, boundary="periodic")
-    wider = Problem(
-        guess, np.empty_like(guess), problem.spacing, options, not problem.periodic, None, report
-    )
+    wider = Problem(guess, out, problem.spacing, options, not problem.periodic, None, report)
     if isinstance(model, models.L1TV):
         scheme = Splitting(wider.geometry, absolute.terms(model), "absolute", blurred=True)
         grid = Grid(scheme, wider, model.data_range)
@@ -120,5 +121,5 @@ def solve(problem: Problem, model: Any) -> Outcome:
     )
     measure = absolute.ftvd_objective if isinstance(model, models.L1TV) else admm.objective
     outcome = outcome._replace(objective=measure(grid))
-    crop()
+    crop(grid.store)
     return outcome
