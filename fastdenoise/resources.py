@@ -61,17 +61,21 @@ def _machine_memory() -> int:
     return min([psutil.virtual_memory().total, *(int(v) for (v,) in limits if v.isdigit())])
 
 
-def memory() -> int:
-    """The bytes allowed by the machine, the cgroup and `ulimit -v`."""
-    limit = _machine_memory()
+def address_space() -> int:
+    """The bytes that `ulimit -v` still allows."""
     if sys.platform != "win32":
         import resource
 
-        if (address_space := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
+        if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
             import psutil
 
-            limit = min(limit, max(0, address_space - psutil.Process().memory_info().vms))
-    return limit
+            return max(0, limit - int(psutil.Process().memory_info().vms))
+    return sys.maxsize
+
+
+def memory() -> int:
+    """The bytes allowed by the machine, the cgroup and `ulimit -v`."""
+    return min(_machine_memory(), address_space())
 
 
 def format_bytes(count: float) -> str:

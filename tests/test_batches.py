@@ -106,3 +106,16 @@ dual.Descent.advance = noting"""
             process.kill()
     assert (process.returncode, errors.replace("solving", "").strip()) == (130, "interrupted")
     assert not list(tmp_path.glob("out/*"))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's resource limits")
+def test_workers_do_not_use_up_a_tight_address_space(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    save(*[1400] * 5)
+    cap = """
+import resource, numpy, psutil, fastdenoise as fd, fastdenoise.cli.batch, fastdenoise.io.tiff
+fd.denoise(numpy.eye(512, dtype="f4"), fd.TV(0.1), threads=2)
+resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + 330 * 2**20,) * 2)"""
+    words = "run", "raw", "-o", "out", "-w", 0.1, "--threads", 2
+    assert in_process(*words, before=cap, cwd=tmp_path).communicate(timeout=100)[1] == ""
+    assert len(list(tmp_path.glob("out/*"))) == 5

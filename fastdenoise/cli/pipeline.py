@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
 
+from fastdenoise import resources
 from fastdenoise.cli.paths import Pair
 from fastdenoise.cli.report import Report
 from fastdenoise.cli.treatment import Treatment
@@ -18,6 +19,8 @@ from fastdenoise.tiling import teams
 SPARE_WORKERS = 2
 # Reports come in order. This many files for each worker may be done ahead of a slow one.
 AHEAD = 8
+# A thread's stack and heap reserve 72 MB. Workers may take a quarter of what `ulimit -v` leaves.
+ADDRESSES_PER_WORKER = 4 * 72 * 2**20
 
 
 def one_by_one(treatment: Treatment, pairs: Iterable[Pair]) -> Iterator[Report]:
@@ -82,10 +85,11 @@ def reports(treatment: Treatment, pairs: Sequence[Pair]) -> Iterator[Report]:
     """
     with threads.limit(treatment.reading.threads):
         cores = threads.allowed()
-    if min(cores, len(pairs)) <= 1:
+    affordable = resources.address_space() // ADDRESSES_PER_WORKER
+    workers = min(cores + SPARE_WORKERS, len(pairs), affordable)
+    if min(cores, workers) <= 1:
         yield from one_by_one(treatment, pairs)
         return
-    workers = min(cores + SPARE_WORKERS, len(pairs))
     job = functools.partial(
         _whole_file, treatment.with_threads(None), workers, threading.Semaphore(cores)
     )
