@@ -26,6 +26,10 @@ MOST_LIFT = 4
 Family = Callable[[float], models.Squared]
 
 
+def _start(name: str) -> float:
+    return STARTS.get(name, DEFAULT_START)
+
+
 def family(model: models.Squared) -> Family:
     """`model` at any weight, with its unset shapes following."""
     return lambda weight: models.with_shapes(model.replace(weight=weight))
@@ -95,7 +99,7 @@ class Search:
         return self.risk(model, _iterations(model))
 
     def _least(self, name: str) -> float:
-        return self.least_gain * STARTS.get(name, DEFAULT_START)
+        return self.least_gain * _start(name)
 
     def _best(
         self, models_at: Family, start: float, first: float | None = None
@@ -106,13 +110,13 @@ class Search:
 
     def weight_for(self, model: models.Squared) -> models.Squared:
         """`model`, whose set parameters are in the image's units, with the best weight."""
-        start = STARTS.get(model.name, DEFAULT_START)
+        start = _start(model.name)
         weight = self._best(family(rescaled(model, 1 / self.sigma)), start)[1].weight
         return family(model)(weight)
 
     def model(self) -> models.Squared:
         """TV2, unless a slower penalty is clearly better: LogTV for edges, MCP for flat shapes."""
-        value, best = self._best(family(models.TV2()), STARTS["tv2"])
+        value, best = self._best(family(models.TV2()), _start("tv2"))
         # Where SURE was overruled, it cannot rank the penalties either.
         if best.weight <= self._least("tv2") * self.sigma:
             return best
@@ -133,5 +137,5 @@ class Search:
 
     def like(self, model: models.Squared) -> models.Squared:
         """`model`, chosen for another channel, with all its lengths rescaled to suit this one."""
-        start = STARTS.get(model.name, DEFAULT_START) * dispatch.CHROMA_GAIN
+        start = _start(model.name) * dispatch.CHROMA_GAIN
         return self._best(lambda w: rescaled(model, w / model.weight), start)[1]

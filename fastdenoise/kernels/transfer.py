@@ -4,16 +4,24 @@ from typing import Any
 
 import numpy as np
 
-from fastdenoise.kernels.threads import Kernel, share
+from fastdenoise.kernels.threads import Kernel, share, worthwhile
 
 
 @Kernel
-def count_missing(task: int, tasks: int, values: Any, counts: Any) -> None:
+def _count_missing(task: int, tasks: int, values: Any, counts: Any) -> None:
     first, end = share(task, tasks, len(values))
     part, finite = values[first:end], 0
     for i in range(len(part)):
         finite += abs(part[i]) < np.inf
     counts[task] = len(part) - finite
+
+
+def count_missing(image: np.ndarray) -> int:
+    """On all threads, as a scan by one would take as long as the solve by many."""
+    values, counts = image.reshape(-1), np.empty(worthwhile(image.size), np.intp)
+    values.flags.writeable = False
+    _count_missing(len(counts), values, counts)
+    return sum(counts.tolist())
 
 
 @Kernel

@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from fastdenoise import models
-from fastdenoise.kernels import median, threads
+from fastdenoise.kernels import median, threads, transfer
 
 # The chance that noise alone passes for a saturated area, in the near and in the wide window.
 # The wide one makes that rare; the near one keeps impulses beside a real area from passing.
@@ -65,7 +65,7 @@ def repair(image: np.ndarray, out: np.ndarray, model: models.L1TV) -> np.ndarray
         np.array([model.pepper, model.salt], image.dtype),
         np.array([near, wide, largest]),
         needed,
-        not math.isfinite(float(image.min()) + float(image.max())),
+        transfer.count_missing(image) > 0,
         np.zeros((tasks, min(median.BAND + 2 * margin, height) + 1, width + 1), np.int64),
         np.zeros((tasks, 5, max(width, (2 * largest + 1) ** ndim) + 1), image.dtype),
         np.empty((tasks, width + 1), np.intp),

@@ -62,16 +62,8 @@ def _is_idle(problem: Problem, model: Any) -> bool:
     return off or not low < high
 
 
-def _count_missing(image: np.ndarray) -> int:
-    """On all threads, as a scan by one would take as long as the solve by many."""
-    values, counts = image.reshape(-1), np.empty(threads.worthwhile(image.size), np.intp)
-    values.flags.writeable = False
-    transfer.count_missing(len(counts), values, counts)
-    return sum(counts.tolist())
-
-
 def _solve_one(problem: Problem, model: Any) -> Outcome:
-    image, out, missing = problem.image, problem.out, _count_missing(problem.image)
+    image, out, missing = problem.image, problem.out, transfer.count_missing(problem.image)
     problem = dataclasses.replace(problem, masked=True) if missing else problem
     if _is_idle(problem, model):
         out[...] = image
