@@ -187,6 +187,25 @@ npy.write = write"""
     assert len(list(tmp_path.iterdir())) == (3 if fault == "SIGKILL" else 2)
 
 
+@pytest.mark.parametrize(
+    ("terminal", "flags", "bar"), [(True, (), True), (False, (), False), (True, ("-q",), False)]
+)
+def test_only_a_terminal_gets_a_progress_bar(command, scene, monkeypatch, terminal, flags, bar):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    code, printed, errors = command("run", "in.png", "clean.png", "-o", "out", "-w", 9, *flags)
+    assert (code, len(printed.splitlines())) == (0, 0 if flags else 2)
+    assert "2/2" in errors if bar else errors == ""
+
+
+def test_a_planar_tiff_is_denoised_as_colour_and_stays_planar(command):
+    f = scenes.gaussian(scenes.photo("astronaut")[:60, :70], 0.1)
+    tifffile.imwrite("in.tif", np.moveaxis(f, 2, 0), photometric="rgb", planarconfig="separate")
+    assert command("run", "in.tif", "-o", "out.tif", "-w", 0.1)[0] == 0
+    with tifffile.TiffFile("out.tif") as file:
+        assert file.pages[0].planarconfig == tifffile.PLANARCONFIG.SEPARATE
+        np.testing.assert_array_equal(np.moveaxis(file.asarray(), 0, 2), fd.denoise(f, fd.TV(0.1)))
+
+
 def test_inpaint_and_deblur(command, scene):
     holes = np.random.default_rng(0).random(scene.shape) < 0.3
     save("holed.png", scene * ~holes), save("mask.png", np.dstack([holes] * 3))
