@@ -108,6 +108,28 @@ dual.Descent.advance = noting"""
     assert not list(tmp_path.glob("out/*"))
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+def test_a_second_interrupt_does_not_undo_the_first(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    save(200, 200)
+    # Both interrupts arrive during a slow read.
+    slow = """
+import signal, threading, time
+from fastdenoise import io
+signal.signal(signal.SIGINT, signal.default_int_handler)
+def interrupt():
+    for _ in range(2):
+        time.sleep(0.3)
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+    time.sleep(0.3)
+loaded, both = io.loaded, threading.Barrier(2, interrupt)
+io.loaded = lambda image: (both.wait(), loaded(image))[1]"""
+    process = in_process("run", "raw", "-o", "out", "-w", 0.1, before=slow, cwd=tmp_path)
+    errors = process.communicate(timeout=100)[1]
+    assert (process.returncode, errors.strip()) == (130, "interrupted")
+    assert not list(tmp_path.glob("out/*"))
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's resource limits")
 def test_workers_do_not_use_up_a_tight_address_space(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

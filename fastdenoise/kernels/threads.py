@@ -80,11 +80,10 @@ def sharing(threads: int) -> Iterator[None]:
 @contextlib.contextmanager
 def halting() -> Iterator[None]:
     """Interrupt every thread's solve at its next kernel. Ctrl-C reaches the main thread alone."""
-    try:
-        _pool.halted = True
-        yield
-    finally:
-        _pool.halted = False
+    _pool.halted = True
+    yield
+    # Not in a `finally`: after a second Ctrl-C the solves have yet to stop.
+    _pool.halted = False
 
 
 @contextlib.contextmanager
