@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastdenoise import models
+from fastdenoise.kernels import transfer
 from fastdenoise.solvers.problem import Stack
 
 SAMPLE, FEWEST_PIXELS = 2**14, 100
@@ -129,13 +130,7 @@ def _stand_out(
 
 def measure(images: np.ndarray) -> Impulses:
     """For one channel's (item, *space)."""
-    low, high = float(images.min()), float(images.max())
-    if not (math.isfinite(low) and math.isfinite(high)):
-        valid = np.isfinite(images)
-        low, high = (
-            float(f(images, where=valid, initial=i))
-            for f, i in ((np.min, np.inf), (np.max, -np.inf))
-        )
+    low, high = transfer.finite_range(images)
     places = np.arange(0, images.size, images.size // SAMPLE | 1)
     windows = _windows(images, places)
     if not low < high or not windows.size:

@@ -1,5 +1,6 @@
 """Scans images, and copies them into and out of the solvers' padded, unit-scale fields."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,17 @@ def count_missing(image: np.ndarray) -> int:
     values.flags.writeable = False
     _count_missing(len(counts), values, counts)
     return sum(counts.tolist())
+
+
+def finite_range(image: np.ndarray) -> tuple[float, float]:
+    """The least and the greatest pixel that is not missing; (inf, -inf) if there is none."""
+    low, high = float(image.min()), float(image.max())
+    # A masked scan is much slower, so it is the second try.
+    if not (math.isfinite(low) and math.isfinite(high)):
+        valid = np.isfinite(image)
+        low = float(image.min(where=valid, initial=math.inf))
+        high = float(image.max(where=valid, initial=-math.inf))
+    return low, high
 
 
 @Kernel

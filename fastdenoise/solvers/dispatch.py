@@ -53,9 +53,7 @@ def _is_idle(problem: Problem, model: Any) -> bool:
     glance = image.reshape(-1)[:: image.size // 8 | 1].tolist()
     if not off and len(set(filter(math.isfinite, glance))) > 1:
         return False
-    valid = np.isfinite(image) if problem.masked else True
-    low = float(image.min(where=valid, initial=math.inf))
-    high = float(image.max(where=valid, initial=-math.inf))
+    low, high = transfer.finite_range(image)
     bounds = getattr(model, "bounds", None)
     if bounds and low <= high and not (bounds[0] <= low and high <= bounds[1]):
         return False
