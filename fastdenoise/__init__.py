@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from fastdenoise.arrays import denoise
     from fastdenoise.custom import solve_l1
     from fastdenoise.estimates import estimate_noise, estimate_sigma, sure, tune
-    from fastdenoise.large import denoise_large
+    from fastdenoise.tiling.large import denoise_large
 
 __version__ = "0.1.0"
 __all__ = [
@@ -45,7 +45,7 @@ _HOMES = {
     **dict.fromkeys(("adaptive_median", "deblur", "inpaint", "solve"), "api"),
     **dict.fromkeys(("estimate_noise", "estimate_sigma", "sure", "tune"), "estimates"),
     "denoise": "arrays",
-    "denoise_large": "large",
+    "denoise_large": "tiling.large",
     "solve_l1": "custom",
 }
 

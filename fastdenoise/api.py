@@ -2,11 +2,8 @@
 
 import contextlib
 import dataclasses
-import inspect
 import math
-import warnings
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,31 +13,13 @@ from fastdenoise import models
 from fastdenoise.auto import choose, impulses
 from fastdenoise.kernels import threads
 from fastdenoise.layout import Layout
+from fastdenoise.notices import warn
 from fastdenoise.options import AXIS_OPTIONS, ConvergenceWarning, Iterate, Options, Result
 from fastdenoise.parameters import check_choice
 from fastdenoise.solvers import deblur as deblurring
 from fastdenoise.solvers import detector, dispatch
 from fastdenoise.solvers import inpaint as inpainting
 from fastdenoise.solvers.problem import Outcome, Stack
-
-_PACKAGE = str(Path(__file__).parent)
-
-
-def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn at the caller's line, however deep in the package this is."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
-
-
-def check_units(dtype: np.dtype, model: models.Model | None) -> None:
-    squared = isinstance(model, models.Squared) and model.weight is not None
-    if squared and dtype.kind in "iu" and 0 < (weight := np.max(model.weight)) < 0.5:  # type: ignore[union-attr]
-        warn(
-            f"a weight of {weight:g} barely changes an image of {dtype.name}: weights are in the "
-            "image's own units, and about the noise's standard deviation is sensible"
-        )
 
 
 class _Job:
@@ -150,7 +129,7 @@ def solve(image: Any, model: str | models.Model = "auto", **options: Any) -> Res
     """
     chosen = models.as_model(model)
     job = _Job(image, Options.parse(options), chosen)
-    check_units(job.array.dtype, chosen)
+    layouts.check_units(job.array.dtype, chosen)
     return job.solve(chosen)
 
 

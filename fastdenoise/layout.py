@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from fastdenoise import models, resources
+from fastdenoise.notices import warn
 from fastdenoise.options import Options
 from fastdenoise.solvers import cost
 from fastdenoise.solvers.problem import Stack
@@ -222,6 +223,15 @@ def missing_pixels(image: np.ndarray, layout: Layout, mask: Any) -> np.ndarray |
         raise TypeError(f"mask must hold truth values, but its dtype is {mask.dtype}")
     given = layout.expand("mask", mask.astype(bool, copy=False))
     return given if marked is None else given | marked
+
+
+def check_units(dtype: np.dtype, model: models.Model | None) -> None:
+    squared = isinstance(model, models.Squared) and model.weight is not None
+    if squared and dtype.kind in "iu" and 0 < (weight := np.max(model.weight)) < 0.5:  # type: ignore[union-attr]
+        warn(
+            f"a weight of {weight:g} barely changes an image of {dtype.name}: weights are in the "
+            "image's own units, and about the noise's standard deviation is sensible"
+        )
 
 
 def check_out(out: Any, shape: tuple[int, ...]) -> None:

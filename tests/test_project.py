@@ -13,15 +13,14 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
     "__main__",
     "cli",
-    "large staging arrays",
-    "io",
+    "api arrays estimates compat custom",
     "tiling",
-    "api estimates compat custom",
+    "io",
     "layout",
     "auto",
     "solvers",
     "kernels",
-    "models options parameters records metrics resources extras",
+    "models options parameters records metrics resources extras notices",
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names.split()}
 

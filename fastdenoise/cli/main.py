@@ -50,7 +50,7 @@ def _treat(given: dict[str, Any], **task: Any) -> None:
             return [pair for pair in pairs if pair not in done]
 
         if "memory" in given:
-            from fastdenoise import large
+            from fastdenoise.tiling import large
 
             task |= {"memory": large.budget(given["memory"], team), "resume": given["resume"]}
         steps = treatment.Treatment(

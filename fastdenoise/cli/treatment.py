@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastdenoise import api, io, large, models, records, staging
+from fastdenoise import api, io, models, records
 from fastdenoise.auto import choose
 from fastdenoise.cli.paths import Pair
 from fastdenoise.cli.pictures import Reading
@@ -20,7 +20,7 @@ from fastdenoise.io.samples import Samples
 from fastdenoise.kernels import threads
 from fastdenoise.layout import Layout, prepare
 from fastdenoise.options import Options
-from fastdenoise.tiling import recipe, teams
+from fastdenoise.tiling import large, recipe, staging, teams
 
 Details = list[dict[str, Any]]
 

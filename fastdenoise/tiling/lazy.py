@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from fastdenoise import api, extras, models
-from fastdenoise.layout import Layout
+from fastdenoise import extras, models
+from fastdenoise.layout import Layout, check_units
 from fastdenoise.options import LARGE_OPTIONS, Options
 from fastdenoise.tiling import plan as plans
 from fastdenoise.tiling import recipe as recipes
@@ -37,7 +37,7 @@ def denoise(source: Any, model: Any, given: dict[str, Any]) -> Any:
         raise ValueError("the Dask array's size is unknown; call compute_chunk_sizes() first")
     layout = Layout.of(source, options)
     layout.check_model(chosen)
-    api.check_units(source.dtype, chosen)
+    check_units(source.dtype, chosen)
     arrays = recipes.side_arrays(layout, chosen, options.mask)
     patches = recipes.take_sample(lambda window: plans.read(source, window), layout, arrays)
     recipe = recipes.settle(patches, layout, chosen, options)

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from fastdenoise import api, models
 from fastdenoise import layout as layouts
+from fastdenoise import models
 from fastdenoise.auto import choose, sample
 from fastdenoise.kernels import threads
 from fastdenoise.layout import Layout
+from fastdenoise.notices import warn
 from fastdenoise.options import ConvergenceWarning, Options
 from fastdenoise.solvers import admm, detector, dispatch, dual
 from fastdenoise.solvers.problem import Counts, Stack
@@ -166,7 +167,7 @@ def settle(patches: Stack, layout: Layout, model: models.Model | None, options: 
         )
         outcome = dispatch.solve(whole, model)[1]
     if not (outcome.converged or options.tol == 0):
-        api.warn(
+        warn(
             f"the sample did not converge in {outcome.iterations} iterations; "
             "raise max_iter or tol",
             ConvergenceWarning,

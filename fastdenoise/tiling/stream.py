@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from fastdenoise import api, models, records, resources
+from fastdenoise import models, records, resources
+from fastdenoise.layout import check_units
 from fastdenoise.options import Options
 from fastdenoise.solvers.problem import Counts, Stack
 from fastdenoise.tiling import plan as plans
@@ -81,7 +82,7 @@ class Stream:
         self.layout, self.read = recipes.decoded(source, coding.decode, options)
         self.channels = 1 if self.layout.channel is None else source.shape[self.layout.channel]
         self.layout.check_model(request.model)
-        api.check_units(source.dtype, request.model)
+        check_units(source.dtype, request.model)
         self.arrays = recipes.side_arrays(self.layout, request.model, options.mask)
 
     def _cost(self, recipe: recipes.Recipe) -> Callable[[tuple[int, ...]], int]:

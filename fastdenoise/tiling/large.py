@@ -14,9 +14,9 @@ from fastdenoise import io, layout, models, resources
 from fastdenoise.io.image import Image, check_size, plain
 from fastdenoise.io.samples import Samples, samples_of
 from fastdenoise.options import LARGE_OPTIONS, Options, Result
-from fastdenoise.staging import Stage
 from fastdenoise.tiling import targets, teams
 from fastdenoise.tiling.recipe import Recipe
+from fastdenoise.tiling.staging import Stage
 from fastdenoise.tiling.stream import Request, Stream
 from fastdenoise.tiling.work import Coding, Plain
 
