@@ -6,6 +6,7 @@ array([0.25, 0.75])
 """
 
 import importlib
+import os
 from typing import TYPE_CHECKING, Any
 
 from fastdenoise.models import (
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
     from fastdenoise.tiling.large import denoise_large
 
 __version__ = "0.1.0"
+_PROCESS = os.getpid()
 __all__ = [
     "L1L2", "L1TV", "MCP", "SATV", "SCAD", "TL1", "TV", "TV2", "ConvergenceWarning", "Iterate",
     "LogTV", "Mixed", "Model", "Result", "Stabilized", "adaptive_median", "compat", "deblur",

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from fastdenoise import api, layout
+from fastdenoise import layout
 from fastdenoise.models import L1TV
+from fastdenoise.notices import warn
 from fastdenoise.options import ConvergenceWarning, Options
 
 
@@ -79,5 +80,5 @@ def solve_l1(
             break
     else:
         if tol:
-            api.warn(f"solve_l1 did not converge in {max_iter} iterations", ConvergenceWarning)
+            warn(f"solve_l1 did not converge in {max_iter} iterations", ConvergenceWarning)
     return u.reshape(image.shape).astype(dtype)

@@ -1,10 +1,23 @@
 """Warnings, and text that is safe to print."""
 
 import inspect
+import re
 import warnings
 from pathlib import Path
 
 _PACKAGE = str(Path(__file__).parent)
+# Controls, line breaks, marks that reverse text, and the bytes of a name that is not UTF-8.
+UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+
+
+def printable(text: str) -> str:
+    """With escapes for all that could steer a terminal or forge a line of a log."""
+
+    def escaped(found: re.Match[str]) -> str:
+        code = ord(found[0])
+        return f"\\x{code & 255:02x}" if 0xDC80 <= code <= 0xDCFF else ascii(found[0])[1:-1]
+
+    return UNPRINTABLE.sub(escaped, text)
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

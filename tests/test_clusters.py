@@ -9,12 +9,13 @@ import time
 from pathlib import Path
 
 import dask.array as da
-import distributed
 import numpy as np
 import pytest
 
 import fastdenoise as fd
 from benchmarks import scenes
+from fastdenoise.tiling import cluster
+from tests import faults
 from tests.conftest import environment
 
 SIGMA, TV = 0.1, fd.TV(0.1)
@@ -64,11 +65,7 @@ def test_only_a_sample_is_computed_at_first():
 
 @pytest.fixture
 def client():
-    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
-    with (
-        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
-        distributed.Client(cluster, set_as_default=False) as client,
-    ):
+    with faults.two_workers() as client:
         yield client
 
 
@@ -163,3 +160,66 @@ assert np.load("out.npy").shape == {F.shape}
         assert done.returncode != 0
         assert f"rank {broken} ends the job: AssertionError: broken on purpose" in done.stderr
         assert not (tmp_path / "out.npy").exists()
+
+
+@needs_mpi
+def test_random_faults_never_publish_a_wrong_pixel(client, tmp_path):
+    schedules = [("local", "dask", "local"), ("dask", "local", "dask")] * 2 + [
+        ("mpi", "dask", "mpi")
+    ]
+    codes = []
+    for seed, runners in enumerate(schedules):
+        (folder := tmp_path / str(seed)).mkdir()
+        codes += faults.play(seed, folder, client, runners)
+    assert {runner for runner, code in codes if code} == set(faults.RUNNERS)
+
+
+def test_a_file_that_runs_again_in_place_is_denoised_once(client, command, monkeypatch):
+    images = {f"{index}.npy": F[index : index + 64, :64] for index in range(9)}
+    for name, image in images.items():
+        np.save(name, image)
+    each, submit, tasks = cluster.Cluster.each, type(client).submit, []
+
+    def noting(self, task, item, **options):
+        tasks.append((task, item))
+        return submit(self, task, item, **options)
+
+    def repeating(self, task, items):
+        for result in each(self, task, items):
+            yield result
+            self.client.gather([submit(self.client, *one, pure=False) for one in tasks[-7:]])
+
+    monkeypatch.setattr(type(client), "submit", noting)
+    monkeypatch.setattr(cluster.Cluster, "each", repeating)
+    flags = "-w", 0.1, "--overwrite", "--scheduler", client.scheduler.address
+    assert command("run", *images, "-o", "./", *flags)[0] == 0
+    assert sorted(path.name for path in Path().iterdir()) == list(images)
+    for name, image in images.items():
+        np.testing.assert_array_equal(np.load(name), fd.denoise(image, TV))
+
+
+def test_workers_budget_for_themselves_and_losing_them_all_takes_one_line(command, monkeypatch):
+    np.save("large.npy", np.tile(F, (3, 3))), np.save("small.npy", F)
+    monkeypatch.setattr(cluster, "PATIENCE_SECONDS", 0)
+    with faults.two_workers(memory_limit="700MB") as client:
+        flags = "-w", 0.1, "--scheduler", client.scheduler.address
+        assert cluster.Cluster(client).budget(None) == 350e6
+        client.run(lambda: setattr(cluster.teams, "DEFAULT_SHARE", 0.1))
+        code, printed, errors = command("run", "large.npy", "small.npy", "-o", "out/", *flags)
+        assert (code, printed.count("->"), "tiles" in errors) == (0, 2, True)
+        monkeypatch.setattr(cluster.Cluster, "_ahead", lambda _: client.cluster.scale(0) or 1)
+        code, _, errors = command(
+            "run", "large.npy", "-o", "lost.npy", "-q", "--memory", "5MB", *flags
+        )
+    assert (code, errors.count("\n"), Path("lost.npy").exists()) == (1, 1, False)
+    assert "lost all its workers" in errors
+
+
+@needs_mpi
+def test_a_world_of_one_under_a_launcher_is_refused(tmp_path):
+    np.save(tmp_path / "in.npy", F)
+    words = [sys.executable, "-m", "fastdenoise", "run", "in.npy", "-o", "out.npy", "--mpi"]
+    env = environment(SLURM_STEP_NUM_TASKS=4)
+    done = subprocess.run(words, cwd=tmp_path, env=env, capture_output=True, text=True)
+    assert (done.returncode, "4 tasks" in done.stderr) == (1, True)
+    assert [path.name for path in tmp_path.iterdir()] == ["in.npy"]

@@ -1,8 +1,10 @@
 """Threads, forks, signals, imports and caches, each in a process of its own."""
 
+import numpy as np
 import pytest
 
 from fastdenoise import resources
+from fastdenoise.solvers import plans
 from tests.conftest import python
 
 SETUP = """
@@ -49,7 +51,7 @@ import sys
 solve(fd.TL1(0.1))
 light = "dask" not in sys.modules
 import pyfftw
-print(light, pyfftw.interfaces.numpy_fft.fft(np.ones(4)).real)"""
+print(light and pyfftw.pyfftw.FFTW is pyfftw.FFTW, pyfftw.interfaces.numpy_fft.fft(np.ones(4)).real)"""
     assert python(SETUP + code) == "True [4. 0. 0. 0.]"
 
 
@@ -111,3 +113,37 @@ def test_sizes_are_parsed():
     assert list(map(resources.parse_bytes, sizes)) == [512e6, 1.5 * 2**30, 2e9, 1000, 2e9]
     with pytest.raises(ValueError, match="such as"):
         resources.parse_bytes("lots")
+
+
+@pytest.mark.parametrize("early", ["import fastdenoise", ""])
+def test_a_child_forked_after_the_callers_own_parallel_loop_lives(early):
+    code = f"""
+    import os, numba, numpy as np
+    {early}
+    numba.njit(parallel=True)(lambda a: (a * a).sum())(np.ones(9))
+    if not os.fork():
+        import fastdenoise as fd
+        fd.denoise(np.eye(400), fd.TV(0.1), threads=2)
+        os._exit(0)
+    print(os.wait()[1])
+    """
+    assert python(code, NUMBA_NUM_THREADS=2) == "0"
+
+
+def test_fftws_wisdom_moves_under_the_lock(monkeypatch):
+    core, held = plans.library(), []
+    for name in ("import_wisdom", "export_wisdom"):
+
+        def noting(*args, name=name, real=getattr(core, name)):  # noqa: B008
+            held.append((name, plans._lock.locked()))
+            return real(*args)
+
+        monkeypatch.setattr(core, name, noting)
+    for length in (14, 18):
+        plans.get((length, 3), np.dtype("f4"))
+    assert set(held) == {("import_wisdom", True), ("export_wisdom", True)}
+
+
+def test_a_disabled_jit_is_named():
+    code = "try: solve('auto')\nexcept RuntimeError as error: print(error)"
+    assert "NUMBA_DISABLE_JIT is set" in python(SETUP + code, NUMBA_DISABLE_JIT=1)

@@ -188,13 +188,13 @@ import os
 from fastdenoise.cli.main import main
 from fastdenoise.tiling.journal import Journal
 note = Journal.note
-Journal.note = lambda self, n, c: os.kill(os.getpid(), 9) if n == 3 else note(self, n, c)
+Journal.note = lambda self, t: os.kill(os.getpid(), 9) if t and t[0][0] == 3 else note(self, t)
 main()"""
     killed = subprocess.run([sys.executable, "-c", fatal, *words, "out.npy"], env=environment())
     assert (killed.returncode, Path("out.npy").exists()) == (-9, False)
     record = Path("out.npy.partial/0/record.json")
     original = record.read_text()
-    record.write_text(original.replace('"format": 1', '"format": 99'))
+    record.write_text(original.replace('"format": 2', '"format": 99'))
     assert "format 99" in command(*words, "out.npy", "--resume")[2]
     record.write_text(original)
     with next(record.parent.glob("done-*")).open("a") as log:

@@ -3,42 +3,40 @@
 import contextlib
 import dataclasses
 import functools
-import json
-import os
+import logging
 import sys
 from collections.abc import Generator, Iterator
 
 from fastdenoise import extras
-from fastdenoise.cli import pipeline
+from fastdenoise.cli import pipeline, remote
 from fastdenoise.cli.paths import Pair
 from fastdenoise.cli.report import Report, noting_warnings
 from fastdenoise.cli.treatment import Treatment
-from fastdenoise.cli.words import say, summary
-from fastdenoise.tiling import teams
+from fastdenoise.cli.words import say, say_json, summary
+from fastdenoise.tiling import cluster, teams
 
 
-def _in_tiles(treatment: Treatment, pair: Pair, team: teams.Alone) -> Iterator[Report]:
-    report = Report(pair)
-    report.attempt(lambda: team.once(lambda: treatment.read(pair, whole=False)), team)
-    solved = report.attempt(lambda: treatment.solve(pair, None, team), team)
+def _in_tiles(treatment: Treatment, team: teams.Alone, pair: Pair) -> Iterator[Report]:
+    report, solved = Report(pair), None
+    try:
+        report.attempt(lambda: team.once(report.claim.take), team)
+        report.attempt(lambda: team.once(lambda: treatment.read(pair, whole=False)), team)
+        solved = report.attempt(lambda: treatment.solve(pair, None, team), team)
+    finally:
+        report.finish(solved)
     if team.leads:
-        yield report.finish(solved)
-
-
-def _on_worker(treatment: Treatment, folder: str, pair: Pair) -> Report:
-    absolute = Pair(*(os.path.join(folder, name) for name in pair))  # noqa: PTH118
-    treatment = treatment.with_threads(treatment.reading.threads or teams.worker_threads())
-    with noting_warnings():
-        (report,) = pipeline.one_by_one(treatment, [absolute])
-    return dataclasses.replace(report, pair=pair)
+        yield report
 
 
 def _reports(treatment: Treatment, pairs: list[Pair], team: teams.Alone) -> Generator[Report]:
+    in_tiles = functools.partial(_in_tiles, treatment, team)
     if team.size > 1 and len(pairs) == 1:
-        yield from _in_tiles(treatment, pairs[0], team)
-    elif isinstance(team, teams.Cluster):
-        yield from team.each(functools.partial(_on_worker, treatment, os.getcwd()), pairs)  # noqa: PTH109
+        yield from in_tiles(pairs[0])
+    elif isinstance(team, cluster.Cluster):
+        yield from remote.reports(treatment, pairs, team, in_tiles)
     else:
+        if treatment.streams:
+            treatment = dataclasses.replace(treatment, memory=team.budget(treatment.memory))
         treatment = treatment.with_threads(treatment.reading.threads or team.threads)
         yield from pipeline.reports(treatment, team.mine(pairs))
 
@@ -46,8 +44,11 @@ def _reports(treatment: Treatment, pairs: list[Pair], team: teams.Alone) -> Gene
 @contextlib.contextmanager
 def team_for(mpi: bool, scheduler: str | None) -> Iterator[teams.Alone]:
     if scheduler:
-        with extras.need("distributed", "dask").Client(scheduler, set_as_default=False) as client:
-            yield teams.Cluster(client)
+        distributed = extras.need("distributed", "dask")
+        # Dask logs a traceback for each lost connection, which we report in a line.
+        logging.getLogger("distributed").setLevel(logging.CRITICAL)
+        with distributed.Client(scheduler, set_as_default=False) as client:
+            yield cluster.Cluster(client)
     else:
         yield teams.Ranks(extras.need("mpi4py.MPI", "mpi").COMM_WORLD) if mpi else teams.Alone()
 
@@ -77,7 +78,7 @@ def run(
             if report.error:
                 say(f"error: {source}: {report.error}", error=True)
             if as_json:
-                say(json.dumps(report.record(), ensure_ascii=False))
+                say_json(report.record())
             elif not (quiet or report.error):
                 what = summary(report.details[0]) if report.details else "copied"
                 say(f"{source} -> {target}: {what}, {report.seconds:.2f} s")

@@ -14,6 +14,7 @@ import numpy as np
 import fastdenoise as fd
 from fastdenoise.cli import flags, machine, studies
 from fastdenoise.cli.words import cause, say
+from fastdenoise.notices import printable
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -50,9 +51,7 @@ def _treat(given: dict[str, Any], **task: Any) -> None:
             return [pair for pair in pairs if pair not in done]
 
         if "memory" in given:
-            from fastdenoise.tiling import large
-
-            task |= {"memory": large.budget(given["memory"], team), "resume": given["resume"]}
+            task |= {"streams": True, "memory": given["memory"], "resume": given["resume"]}
         steps = treatment.Treatment(
             pictures.Reading.take(given),
             {
@@ -160,19 +159,18 @@ def main() -> None:
     atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
-            # A name that is not valid text is printed as it was typed.
-            stream.reconfigure(
-                errors="surrogateescape" if "utf" in stream.encoding else "backslashreplace"
-            )
+            stream.reconfigure(errors="backslashreplace")
     try:
         commands.main(prog_name="fastdenoise", standalone_mode=False)
     except click.ClickException as error:
+        if not isinstance(error, click.exceptions.NoArgsIsHelpError):
+            error.message = printable(error.message)  # type: ignore[misc]
         error.show()
         sys.exit(error.exit_code)
     except (click.Abort, KeyboardInterrupt):
         say("interrupted", error=True)
         sys.exit(130)
-    except (OSError, ValueError, TypeError, MemoryError, ImportError) as error:
+    except (OSError, ValueError, TypeError, MemoryError, ImportError, RuntimeError) as error:
         name = getattr(error, "filename", None)
         say(f"error: {f'{name}: ' if name else ''}{cause(error)}", error=True)
         sys.exit(1)

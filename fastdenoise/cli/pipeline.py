@@ -1,6 +1,7 @@
 """Shares this process's threads among the files of a batch."""
 
 import collections
+import contextlib
 import functools
 import itertools
 import threading
@@ -25,12 +26,17 @@ ADDRESSES_PER_WORKER = 4 * 72 * 2**20
 
 def one_by_one(treatment: Treatment, pairs: Iterable[Pair]) -> Iterator[Report]:
     """One file is read and another written while all threads solve a third."""
-    with ThreadPoolExecutor(1) as reader, ThreadPoolExecutor(1) as writer:
-        reports = map(Report, pairs)
-        reads = (
-            (r, reader.submit(r.attempt, functools.partial(treatment.read, r.pair)))
-            for r in reports
-        )
+    # At most three files are under way, and an interrupt must release them.
+    recent = collections.deque[Report](maxlen=4)
+
+    def start(pair: Pair) -> tuple[Report, Future[Any]]:
+        recent.append(report := Report(pair))
+        return report, reader.submit(report.read, treatment)
+
+    with contextlib.ExitStack() as closer:
+        closer.callback(lambda: [report.finish(None) for report in recent])
+        reader, writer = (closer.enter_context(ThreadPoolExecutor(1)) for _ in range(2))
+        reads = map(start, pairs)
         following = next(reads, None)
         writing: Future[Report] | None = None
         while following:
@@ -53,9 +59,9 @@ def _whole_file(
     """The pair comes back untouched if it needs more than a worker's share of the memory."""
     report = Report(pair)
     # Counted as a call from start to end, since decoding and encoding take a core too.
-    with threads.limit(None):
-        image = report.attempt(lambda: treatment.read(pair, sharing=workers))
-        if image is None:
+    with threads.limit(None), contextlib.ExitStack() as closer:
+        closer.callback(report.finish, None)
+        if (image := report.read(treatment, sharing=workers)) is None:
             return report if report.error else pair
         with seats:
             solved = report.attempt(lambda: treatment.solve(pair, image, teams.Alone()))

@@ -6,12 +6,15 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 from fastdenoise import __version__
 from fastdenoise.cli.paths import Pair
-from fastdenoise.cli.treatment import Details, Solved
+from fastdenoise.cli.treatment import Details, Solved, Treatment
 from fastdenoise.cli.words import cause
+from fastdenoise.io import atomic
+from fastdenoise.io.ownership import Claim
 from fastdenoise.tiling import teams
 
 RECORD_FORMAT = 1
@@ -25,6 +28,19 @@ class Report:
     warnings: list[str] = field(default_factory=list)
     error: str | None = None
     seconds: float = 0.0
+
+    def __post_init__(self) -> None:
+        self.claim, self._written = Claim(self.pair.target), False
+
+    def read(self, treatment: Treatment, sharing: int = 1) -> Any:
+        """Claim the output first: another job may be about to replace the input."""
+        self.attempt(self.claim.take)
+        return self.attempt(lambda: treatment.read(self.pair, sharing=sharing))
+
+    def take_over(self, other: "Report") -> None:
+        """What a worker found."""
+        self.details, self.error, self.seconds = other.details, other.error, other.seconds
+        self.warnings += other.warnings
 
     def attempt(self, step: Callable[[], Any], team: teams.Alone | None = None) -> Any:
         """Run `step` unless an earlier one failed, and note its time, warnings and error."""
@@ -41,11 +57,18 @@ class Report:
             _current.report = None
             self.seconds += time.perf_counter() - start
 
+    def publish(self, draft: Path) -> None:
+        self.attempt(lambda: atomic.publish(draft, atomic.real(self.pair.target)))
+        self._written = self.error is None
+
     def finish(self, solved: Solved | None) -> "Report":
-        """Write the output, if there is one."""
-        if solved:
-            self.attempt(solved.write)
-            self.details = solved.details
+        """Write the output, if there is one, and give up the claim on it."""
+        try:
+            if solved:
+                self.attempt(lambda: solved.write(None))
+                self.details, self._written = solved.details, self.error is None
+        finally:
+            self.claim.release(done=self._written)
         return self
 
     def record(self) -> dict[str, Any]:

@@ -1,6 +1,5 @@
 """The commands that report on one file: inspect, tune and compare."""
 
-import json
 import os
 import time
 from pathlib import Path
@@ -12,7 +11,7 @@ import numpy as np
 import fastdenoise as fd
 from fastdenoise import extras, records
 from fastdenoise.cli import flags
-from fastdenoise.cli.words import say, summary
+from fastdenoise.cli.words import say, say_json, summary
 
 _source = click.argument("source", metavar="IN", type=flags.PATH)
 _reference = click.option(
@@ -55,8 +54,8 @@ def inspect(source: str, **given: Any) -> None:
                 continue
             samples = reading.samples(fd.io.loaded(image) if image.nbytes < 2**28 else image)
             noise, model = survey(samples, samples.options() | reading.overrides(), choosing=True)
-            say("  Found: " + str(noise).replace("\n", "\n         "))
-            say(f"  Would run: {summary(records.of_model(model))}\n  In Python: {model!r}")
+            say(*("  Found: " + str(noise).replace("\n", "\n         ")).splitlines())
+            say(f"  Would run: {summary(records.of_model(model))}", f"  In Python: {model!r}")
 
 
 @click.command()
@@ -99,11 +98,10 @@ def tune(
     weights = [float(np.ravel(trial.model.weight)[0]) for trial in trials]  # type: ignore[attr-defined]
     figures.risk_plot(weights, [trial.score for trial in trials], index, label, output)
     record = {"format": 1} | records.of_model(best) | {"score": trials[index].score, "plot": output}
-    say(
-        json.dumps(record)
-        if as_json
-        else f"{best!r}\n{label}: {trials[index].score:.5g}\nplot: {output}"
-    )
+    if as_json:
+        say_json(record)
+    else:
+        say(repr(best), f"{label}: {trials[index].score:.5g}", f"plot: {output}")
 
 
 @click.command()

@@ -1,5 +1,6 @@
 """What is done to one file, in three steps that a batch overlaps: read, solve and write."""
 
+import contextlib
 import dataclasses
 import errno
 import os
@@ -20,15 +21,16 @@ from fastdenoise.io.samples import Samples
 from fastdenoise.kernels import threads
 from fastdenoise.layout import Layout, prepare
 from fastdenoise.options import Options
-from fastdenoise.tiling import large, recipe, staging, teams
+from fastdenoise.tiling import large, recipe, sources, staging, teams
+from fastdenoise.tiling.stream import Request
 
 Details = list[dict[str, Any]]
 
 
 class Solved(NamedTuple):
-    """`write` finishes the output. `details` has a record for each picture."""
+    """`write` finishes the output, or a draft that it is given. `details` is by picture."""
 
-    write: Callable[[], None]
+    write: Callable[[Path | None], None]
     details: Details
 
 
@@ -73,6 +75,7 @@ class Treatment:
     dtype: str | None = None
     overwrite: bool = False
     with_noise: bool = False
+    streams: bool = False
     memory: int | None = None
     resume: bool = False
     progress: bool = False
@@ -87,7 +90,7 @@ class Treatment:
         return dataclasses.replace(self, reading=dataclasses.replace(self.reading, threads=count))
 
     def _fits(self, image: Image, sharing: int) -> bool:
-        if self.memory is None and sharing == 1:
+        if not self.streams and sharing == 1:
             return True
         # Beside the solve: this file, its result, and those being read and written.
         needed = 4 * sum(one.nbytes for one in image.all)
@@ -101,7 +104,7 @@ class Treatment:
         needed += max(
             (layout.needs(self.model, self.psf is not None) for layout in layouts), default=0
         )
-        return sharing * needed <= large.budget(self.memory, teams.Alone())
+        return sharing * needed <= teams.Alone().budget(self.memory)
 
     def read(self, pair: Pair, whole: bool = True, sharing: int = 1) -> Image | None:
         """The file; or None if it is to be streamed, or `sharing` of its size don't fit at once."""
@@ -117,7 +120,7 @@ class Treatment:
             )
         with io.opened(pair.source) as image:
             formats.for_output(Path(pair.target))
-            unfinished = self.memory is not None and staging.folder_for(Path(pair.target)).exists()
+            unfinished = self.streams and staging.folder_for(Path(pair.target)).exists()
             fits = whole and not unfinished and self._fits(image, sharing)
             return io.loaded(image) if fits else None
 
@@ -144,12 +147,12 @@ class Treatment:
         return samples.holding(data).replace(axes=image.axes, color=image.color)
 
     def _stream(self, pair: Pair, team: teams.Alone) -> Solved:
-        request = large.Request(self.model, Options(), self.memory or 0, team)
+        request = Request(self.model, Options(), team.least(team.budget(self.memory)), team)
         given = self.reading.overrides() | self.options | {"progress": self.progress}
-        with io.opened(pair.source) as file:
-            images = file.all
+        with contextlib.ExitStack() as closer:
+            images = closer.enter_context(io.opened(pair.source)).all
             each = [self.reading.samples(image, self.dtype) for image in images]
-            parts = [large.file_part(Path(pair.source), i, one) for i, one in enumerate(each)]
+            parts = [sources.file_part(Path(pair.source), i, one) for i, one in enumerate(each)]
             parts = [
                 dataclasses.replace(p, output=p.output.replace(axes=i.axes, color=i.color))
                 for p, i in zip(parts, images, strict=True)
@@ -162,18 +165,25 @@ class Treatment:
                 if not one.image.fixed
             ]
             resume = True if self.resume else False if self.overwrite else None
-            recipes = large.stream_to_path(parts, Path(pair.target), request, given, resume)
-        return Solved(lambda: None, [_details(r) | n for r, n in zip(recipes, noises, strict=True)])
+            recipes = large.stream_to_path(
+                parts, Path(pair.target), request, given, resume, closer.close
+            )
+        return Solved(
+            lambda _: None, [_details(r) | n for r, n in zip(recipes, noises, strict=False)]
+        )
 
     def solve(self, pair: Pair, image: Image | None, team: teams.Alone) -> Solved:
         if image is None:
             return self._stream(pair, team)
         solved = [None if one.fixed else self._solve(one) for one in image.all]
 
-        def write() -> None:
+        def write(draft: Path | None) -> None:
             images = [
                 part[0]() if part else one for one, part in zip(image.all, solved, strict=True)
             ]
-            io.write(pair.target, joined(images))
+            if draft:
+                io.write_draft(draft, Path(pair.target), joined(images))
+            else:
+                io.write(pair.target, joined(images))
 
         return Solved(write, [part[1] for part in solved if part])

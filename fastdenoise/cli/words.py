@@ -1,14 +1,23 @@
 """What the command prints."""
 
+import json
 import sys
 from typing import Any
 
+from fastdenoise.notices import UNPRINTABLE, printable
 
-def say(line: str, error: bool = False) -> None:
+
+def say(*lines: str, error: bool = False) -> None:
     """In one write, so that the lines of several ranks do not interleave."""
     stream = sys.stderr if error else sys.stdout
-    stream.write(f"{line}\n")
+    stream.write("".join(f"{printable(line)}\n" for line in lines))
     stream.flush()
+
+
+def say_json(record: dict[str, Any]) -> None:
+    """As valid UTF-8. Python's `json` and `os.fsencode` give back a name that is not."""
+    text = json.dumps(record, ensure_ascii="utf" not in (sys.stdout.encoding or "").lower())
+    say(UNPRINTABLE.sub(lambda found: f"\\u{ord(found[0]):04x}", text))
 
 
 def cause(error: BaseException) -> str:
@@ -16,6 +25,7 @@ def cause(error: BaseException) -> str:
     if isinstance(error, OSError) and error.strerror:
         return error.strerror
     expected = isinstance(error, ValueError | TypeError | OSError | MemoryError | ImportError)
+    expected |= type(error) is RuntimeError
     words = " ".join(str(error).split())
     return words if expected and words else f"{type(error).__name__}: {words}".removesuffix(": ")
 

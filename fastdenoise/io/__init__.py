@@ -4,6 +4,7 @@ A missing optional package raises an ImportError that gives the command to insta
 """
 
 import contextlib
+import errno
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,6 +16,7 @@ from fastdenoise.io import atomic, convert, formats
 from fastdenoise.io.image import FormatWarning, Image, check_size, joined, plain
 
 __all__ = ["FormatWarning", "Image", "opened", "read", "write"]
+_SYSTEM_FAULTS = (errno.EIO, errno.EMFILE, errno.ENFILE, errno.ESTALE)
 
 
 @contextlib.contextmanager
@@ -25,6 +27,12 @@ def _decoding(label: str) -> Iterator[None]:
     except (ImportError, MemoryError, PermissionError, Warning):
         raise
     except Exception as error:
+        if isinstance(error, OSError) and error.errno == errno.ENOMEM:
+            raise MemoryError(
+                f"the {label} file cannot be mapped within the address space that `ulimit -v` allows"
+            ) from error
+        if isinstance(error, OSError) and error.errno in _SYSTEM_FAULTS:
+            raise
         raise ValueError(f"unreadable {label} file: {error or type(error).__name__}") from error
 
 
@@ -87,7 +95,15 @@ def write(path: str | os.PathLike[str], image: Any, like: Image | None = None) -
             image = image.replace(alpha=(image.data.shape[-1] - 1,))
     if image.data.dtype.kind not in "biufc":
         raise TypeError(f"an image must hold numbers, but its dtype is {image.data.dtype}")
-    entry = formats.for_output(Path(path))
-    images = convert.fit(image.all, entry)
+    formats.for_output(Path(path))
     with atomic.writing(Path(path)) as draft:
+        write_draft(draft, Path(path), image)
+
+
+def write_draft(draft: Path, path: Path, image: Image) -> None:
+    """Put on the disk, as `draft`, what is to become `path`."""
+    entry = formats.for_output(path)
+    images = convert.fit(image.all, entry)
+    with atomic.blaming(path):
         entry.module.write(draft, images)
+        atomic.sync_tree(draft)

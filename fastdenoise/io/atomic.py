@@ -1,13 +1,49 @@
-"""Outputs appear whole or not at all."""
+"""Outputs appear whole or not at all, even if the machine loses power."""
 
 import contextlib
+import errno
+import hashlib
 import os
 import shutil
+import sys
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from fastdenoise.io import formats
+
+LONGEST_NAME = 255
+_CANNOT_SYNC = (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS)
+
+
+@contextlib.contextmanager
+def blaming(path: Path) -> Iterator[None]:
+    """Failures name the output, and not a draft or the input. They keep their type."""
+    try:
+        yield
+    except OSError as error:
+        if str(error.strerror).startswith("cannot write "):
+            raise
+        reason = error.strerror or " ".join(str(error).split())
+        raise OSError(error.errno or errno.EIO, f"cannot write {path}: {reason}") from error
+
+
+def real(path: str | os.PathLike[str]) -> Path:
+    return Path(os.path.realpath(path))
+
+
+def companion(path: Path, before: str, after: str) -> Path:
+    """The name with these additions. One that would be too long is cut, and made unique."""
+    name = os.fsencode(path.name)
+    if len(name) + len(before + after) > LONGEST_NAME:
+        start = name[:200].decode(errors="ignore")
+        return path.with_name(f"{before}{start}-{hashlib.sha256(name).hexdigest()[:16]}{after}")
+    return path.with_name(f"{before}{path.name}{after}")
+
+
+def beside(path: Path) -> Path:
+    """New, hidden, and with the same ending, from which some libraries take the compression."""
+    return path.with_name(f".partial-{uuid.uuid4().hex[:12]}-{path.name[-48:].lower()}")
 
 
 def remove(path: Path) -> None:
@@ -17,9 +53,30 @@ def remove(path: Path) -> None:
         path.unlink(missing_ok=True)
 
 
-def _beside(path: Path) -> Path:
-    """Hidden, and with the same ending, from which some libraries take the compression."""
-    return path.with_name(f".partial-{uuid.uuid4().hex[:12]}-{path.name[-48:].lower()}")
+def discard(folder: Path) -> None:
+    """It loses its name first, so that no one finds it half removed, or writes to it meanwhile."""
+    with contextlib.suppress(FileNotFoundError):
+        shutil.rmtree(folder.rename(beside(folder)), ignore_errors=True)
+
+
+def sync(paths: Iterable[Path]) -> None:
+    """Put these files' bytes, and these folders' names, on the disk."""
+    windows = sys.platform == "win32"
+    for path in paths:
+        if windows and path.is_dir():
+            continue
+        descriptor = os.open(path, os.O_RDWR if windows else os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        except OSError as error:
+            if error.errno not in _CANNOT_SYNC:
+                raise
+        finally:
+            os.close(descriptor)
+
+
+def sync_tree(path: Path) -> None:
+    sync([*path.rglob("*"), path] if path.is_dir() else [path])
 
 
 def check_target(path: Path) -> None:
@@ -30,25 +87,32 @@ def check_target(path: Path) -> None:
 def publish(draft: Path, path: Path) -> None:
     """Give `draft` the name `path`. A folder can't be renamed over, so an old one moves first."""
     check_target(path)
-    if path.exists() and (path.is_dir() or draft.is_dir()):
-        old = path.rename(_beside(path))
-        draft.rename(path)
-        remove(old)
-    else:
-        if path.exists():
-            shutil.copymode(path, draft)
-        draft.replace(path)
+    with blaming(path):
+        if path.exists() and (path.is_dir() or draft.is_dir()):
+            old = path.rename(beside(path))
+            try:
+                draft.rename(path)
+            except BaseException:
+                if not path.exists():
+                    old.rename(path)
+                raise
+            remove(old)
+        else:
+            if path.exists():
+                shutil.copymode(path, draft)
+            draft.replace(path)
 
 
 @contextlib.contextmanager
 def writing(path: Path) -> Iterator[Path]:
-    """A temporary path, which becomes `path` if the block succeeds."""
-    path = Path(os.path.realpath(path))
-    check_target(path)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = _beside(path)
+    """A temporary path, which becomes `path` if the block succeeds. It must sync the draft."""
+    place = real(path)
+    check_target(place)
+    with blaming(path):
+        place.parent.mkdir(parents=True, exist_ok=True)
+    draft = beside(place)
     try:
         yield draft
-        publish(draft, path)
+        publish(draft, place)
     finally:
         remove(draft)

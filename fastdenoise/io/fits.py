@@ -8,6 +8,7 @@ import numpy as np
 
 from fastdenoise import extras
 from fastdenoise.io.image import Deferred, Image, holds_labels
+from fastdenoise.io.raw import RawArray
 
 # Extensions that describe the science image, and must not be smoothed.
 _COMPANIONS = {"ERR", "ERROR", "VAR", "VARIANCE", "IVAR", "WHT", "WEIGHT", "CON", "CTX", "UNCERT"}
@@ -25,7 +26,8 @@ class _Unsigned:
         return np.asarray(signed.astype(f"u{signed.itemsize}") ^ (1 << 8 * signed.itemsize - 1))
 
 
-def _image(hdu: Any, before: list[Any]) -> Image:
+def _image(hdu: Any, before: list[Any], path: Path | None) -> Image:
+    """`path` is the file, if the pixels lie in it uncompressed."""
     cards, dtype = hdu.header.copy(), np.dtype(_TYPES[hdu.header["BITPIX"]])
     scale, offset, blank = cards.get("BSCALE", 1), cards.get("BZERO", 0), cards.get("BLANK")
     unsigned = dtype.kind == "i" and (scale, offset) == (1, 1 << 8 * dtype.itemsize - 1)
@@ -36,13 +38,19 @@ def _image(hdu: Any, before: list[Any]) -> Image:
             0,
         )
 
-    def pixels() -> Any:
-        return _Unsigned(hdu.data) if unsigned else hdu.data
+    def pixels(parts: bool = True) -> Any:
+        # Astropy would map the whole file.
+        if parts and path:
+            stored = np.dtype(_TYPES[cards["BITPIX"]]).newbyteorder(">")
+            data: Any = RawArray(path, tuple(hdu.shape), stored, hdu.fileinfo()["datLoc"])
+        else:
+            data = hdu.data
+        return _Unsigned(data) if unsigned else data
 
     ndim = len(hdu.shape)
     header = {"cards": cards, "before": before, "after": [], "summary": "header"}
     return Image(
-        Deferred(hdu.shape, dtype, lambda: np.array(pixels()[...]), pixels),
+        Deferred(hdu.shape, dtype, lambda: np.array(pixels(False)[...]), pixels),
         "YX"[-ndim:].rjust(ndim, "I"),
         scale=float(scale),
         offset=float(offset),
@@ -66,7 +74,8 @@ def read(path: Path, closer: ExitStack) -> list[Image]:
     images, waiting = [], list[Any]()
     for hdu in hdus:
         if hdu.is_image and hdu.shape and all(hdu.shape):
-            images.append(_image(hdu, waiting))
+            packed = last["file"].compression or isinstance(hdu, fits.CompImageHDU)
+            images.append(_image(hdu, waiting, None if packed else path.absolute()))
             waiting = []
         else:
             waiting.append(hdu.copy())

@@ -1,5 +1,6 @@
 """MRC maps, tomograms and image stacks, by mrcfile."""
 
+import math
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -8,28 +9,36 @@ import numpy as np
 from fastdenoise import extras
 from fastdenoise.io import convert
 from fastdenoise.io.image import Deferred, Image
+from fastdenoise.io.raw import RawArray
 
 # The fields that follow from the pixels and their byte order.
 _DERIVED = {"nx", "ny", "nz", "mode", "dmin", "dmax", "dmean", "rms", "machst", "map", "nsymbt"}
 
 
-def read(path: Path, closer: ExitStack) -> list[Image]:
+def read(path: Path, _closer: ExitStack) -> list[Image]:
     mrcfile = extras.need("mrcfile", "mrc")
-    file = closer.enter_context(mrcfile.mmap(path, permissive=True))
-    if file.data is None:
+    with mrcfile.open(path, permissive=True, header_only=True) as file:
+        header, sizes, stack = (
+            file.header.copy(),
+            file.voxel_size.item(),
+            int(file.header.ispg) == 0,
+        )
+        extended = None if file.extended_header is None else file.extended_header.copy()
+    shape = tuple(map(int, mrcfile.utils.data_shape_from_header(header)))
+    dtype, start = mrcfile.utils.data_dtype_from_header(header), header.nbytes + int(header.nsymbt)
+    if min(shape) < 0 or start + math.prod(shape) * dtype.itemsize > path.stat().st_size:
         raise ValueError("it is truncated, or its header is invalid")
-    header, data, sizes = file.header.copy(), file.data, file.voxel_size.item()
+    raw = RawArray(path.absolute(), shape, dtype, start)
     # Columns, rows and sections may run along any of the cell's axes.
     order = [int(header[name]) - 1 for name in ("mapc", "mapr", "maps")]
     order = order if sorted(order) == [0, 1, 2] else [0, 1, 2]
-    axes = "IYX" if file.is_image_stack() else "IZYX"[-data.ndim :]
+    axes = "IYX" if stack and len(shape) == 3 else "IZYX"[-len(shape) :]
     spacing = {
         a: float(sizes[i]) for a, i in zip("XYZ", order, strict=True) if a in axes and sizes[i] > 0
     }
-    extended = None if file.extended_header is None else file.extended_header.copy()
     return [
         Image(
-            Deferred(data.shape, data.dtype, lambda: np.array(data), lambda: data),
+            Deferred(shape, dtype, raw.whole, lambda: raw),
             axes,
             spacing=spacing,
             unit="angstrom",

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from fastdenoise.io.image import Deferred, Image, plain
-from fastdenoise.io.raw import RawArray
+from fastdenoise.io.raw import RawArray, Transposed
 
 
 def read(path: Path, _closer: ExitStack) -> list[Image]:
@@ -14,11 +14,11 @@ def read(path: Path, _closer: ExitStack) -> list[Image]:
         old = np.lib.format.read_magic(file) == (1, 0)
         parse = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
         shape, fortran, dtype = parse(file)
-        raw = RawArray(path.absolute(), shape, dtype, file.tell())
+        raw = RawArray(path.absolute(), shape[::-1] if fortran else shape, dtype, file.tell())
     if dtype.hasobject:
         raise ValueError("it holds pickled objects, which are never loaded")
     pixels = Deferred(
-        shape, dtype, lambda: np.load(path), lambda: np.load(path, "r") if fortran else raw
+        shape, dtype, lambda: np.load(path), lambda: Transposed(raw) if fortran else raw
     )
     if raw.offset + (image := plain(pixels)).nbytes > path.stat().st_size:
         raise ValueError("it is truncated, or its header claims more pixels than it holds")

@@ -1,5 +1,6 @@
 """Parts of an uncompressed array in a file, without mapping all of it."""
 
+import io
 import math
 import os
 from dataclasses import dataclass
@@ -20,6 +21,12 @@ def _write_at(file: Any, data: memoryview, place: int) -> int:
     return int(file.write(data))
 
 
+def _npy_header(shape: tuple[int, ...], dtype: np.dtype) -> bytes:
+    header = {"descr": dtype.str, "fortran_order": False, "shape": shape}
+    np.lib.format.write_array_header_1_0(text := io.BytesIO(), header)
+    return text.getvalue()
+
+
 @dataclass(frozen=True)
 class RawArray:
     """In C order from `offset` on. An index is a tuple with a slice of step 1 for each axis."""
@@ -30,15 +37,23 @@ class RawArray:
     offset: int
 
     @classmethod
-    def new_npy(cls, path: Path, shape: tuple[int, ...], dtype: np.dtype) -> "RawArray":
-        """Creates the file, or keeps the pixels that it has."""
-        path.touch()
-        with path.open("r+b") as file:
-            header = {"descr": dtype.str, "fortran_order": False, "shape": shape}
-            np.lib.format.write_array_header_1_0(file, header)
-            array = cls(path.absolute(), shape, dtype, file.tell())
-            file.truncate(array.offset + math.prod(shape) * dtype.itemsize)
-        return array
+    def of_npy(cls, path: Path, shape: tuple[int, ...], dtype: np.dtype) -> "RawArray":
+        """The pixels of an NPY file, which need not exist yet."""
+        return cls(path.absolute(), shape, dtype, len(_npy_header(shape, dtype)))
+
+    def create(self) -> "RawArray":
+        """Make that NPY file, or keep the pixels that it has."""
+        self.path.touch()
+        with self.path.open("r+b") as file:
+            file.write(_npy_header(self.shape, self.dtype))
+            file.truncate(self.offset + math.prod(self.shape) * self.dtype.itemsize)
+        return self
+
+    def whole(self) -> np.ndarray:
+        return np.fromfile(self.path, self.dtype, math.prod(self.shape), offset=self.offset)
+
+    def mapped(self) -> np.ndarray:
+        return np.memmap(self.path, self.dtype, "r", self.offset, self.shape)
 
     def _stride(self, axis: int) -> int:
         return math.prod(self.shape[axis + 1 :]) * self.dtype.itemsize
@@ -60,10 +75,12 @@ class RawArray:
         if len(parts) != len(self.shape) or not all(
             isinstance(p, slice) and p.step in (None, 1) for p in parts
         ):
-            return np.array(np.memmap(self.path, self.dtype, "r", self.offset, self.shape)[index])
+            return np.array(self.mapped()[index])
         spans = [range(size)[part] for size, part in zip(self.shape, parts, strict=True)]
         out = np.empty([len(span) for span in spans], self.dtype)
         with self.path.open("rb") as file:
+            if os.fstat(file.fileno()).st_size < self.offset + self.shape[0] * self._stride(0):
+                raise ValueError(f"{self.path.name} has been truncated since it was opened")
             self._read(file, 0, self.offset, spans, out)
         return out
 
@@ -83,3 +100,13 @@ class RawArray:
                 done = 0
                 while done < len(piece):
                     done += _write_at(file, piece[done:].data, start + done)
+
+
+@dataclass(frozen=True)
+class Transposed:
+    """An array in Fortran order, given its bytes as one in C order."""
+
+    stored: RawArray
+
+    def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
+        return self.stored[index[::-1]].T

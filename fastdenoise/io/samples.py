@@ -48,6 +48,13 @@ class Samples:
     fills: bool = False
 
     @property
+    def description(self) -> str:
+        """What the stored values mean."""
+        image = self.image
+        numbers = (image.scale, image.offset, image.nodata, image.bits, *image.alpha)
+        return " ".join([image.color, *(str(n if n is None else float(n)) for n in numbers)])
+
+    @property
     def _axis(self) -> int | None:
         axes = self.image.axes
         return axes.index("S") if "S" in axes else axes.index("C") if "C" in axes else None

@@ -1,5 +1,6 @@
 """Zarr 2 and 3, and OME-Zarr, whose every level is denoised and whose labels are copied."""
 
+import hashlib
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -151,10 +152,31 @@ def create(path: Path, images: list[Image]) -> list[tuple[Any, Any]]:
     return pairs
 
 
+def array_name(image: Image) -> str:
+    """Of the array that `create` makes for `image`, where it `keeps_layout`."""
+    return image.name if "zarr" in image.header else ""
+
+
+def file_shape(image: Image) -> list[int]:
+    """The part of that array that one file holds."""
+    settings = image.header.get("zarr", {}).get("settings", {})
+    return list(settings.get("shards") or settings.get("chunks") or _chunks(image))
+
+
+def fingerprint(images: list[Image]) -> str:
+    """A hash of all that `create` writes."""
+    headers = [image.header.get("zarr", {}) for image in images]
+    digest = hashlib.sha256(repr(headers[0].get("groups")).encode())
+    for name, (values, settings) in headers[0].get("rest", {}).items():
+        content = values.tobytes() if values.dtype.kind in "biufcmM" else values.tolist()
+        digest.update(repr((name, content, settings)).encode())
+    for image, header in zip(images, headers, strict=True):
+        digest.update(repr((image.name, image.data.shape, header.get("settings"))).encode())
+    return digest.hexdigest()
+
+
 def reopened(path: Path, image: Image) -> Any:
-    """The array that `create` made for `image`, where it `keeps_layout`."""
-    name = image.name if "zarr" in image.header else ""
-    return extras.need("zarr", "zarr").open_array(path, path=name, mode="r+")
+    return extras.need("zarr", "zarr").open_array(path, path=array_name(image), mode="r+")
 
 
 def write(path: Path, images: list[Image]) -> None:

@@ -5,17 +5,21 @@ import multiprocessing
 import os
 import threading
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
 from numba._dispatcher import compute_fingerprint
 
+import fastdenoise
 from fastdenoise import resources
 from fastdenoise.kernels import jit, native
 
 # Below this, waking a thread costs more than it saves.
 PIXELS_PER_THREAD = 2**15
+# Linux's PF_FORKNOEXEC.
+_FORKED_WITHOUT_EXEC = 0x40
 
 
 def running_layer() -> str | None:
@@ -39,7 +43,16 @@ class _Pool:
         self.halted = False
 
 
-_pool = _Pool(forked=multiprocessing.parent_process() is not None)
+def _was_forked() -> bool:
+    """The fork may have come before this module was imported, and so before its hook."""
+    with contextlib.suppress(OSError, ValueError, IndexError):
+        flags = int(Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()[6])
+        if flags & _FORKED_WITHOUT_EXEC:
+            return True
+    return multiprocessing.parent_process() is not None or os.getpid() != fastdenoise._PROCESS
+
+
+_pool = _Pool(forked=_was_forked())
 _local = threading.local()
 
 
@@ -152,6 +165,11 @@ class Kernel:
 
         `updates`, the pixels times the passes over them, says whether the call is a long one.
         """
+        if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+            raise RuntimeError(
+                "NUMBA_DISABLE_JIT is set, but fastdenoise's kernels exist only as compiled code; "
+                "unset it"
+            )
         if _pool.halted:
             raise KeyboardInterrupt
         if tasks > 1 and self._run_on_pool(tasks, args):

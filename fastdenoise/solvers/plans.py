@@ -23,6 +23,8 @@ PLANNING_SECONDS = 0.25
 # A plan pins the two arrays that it was made with.
 CACHE_BYTES = 64 * 2**20
 CACHE_PLANS = 32
+# Destroying a plan changes the planner's tables, so that too waits for the lock.
+_retired: list[Any] = []
 
 
 @functools.cache
@@ -34,8 +36,11 @@ def library() -> Any:
     # On Windows the package must first say where the DLLs are.
     if name in sys.modules or sys.platform == "win32" or not (spec and spec.loader):
         return importlib.import_module(name)
-    module = sys.modules[name] = importlib.util.module_from_spec(spec)
+    module = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
+    # A later `import pyfftw` binds the core to its package only if it finds it missing here.
+    if "pyfftw" not in sys.modules:
+        sys.modules.pop(name, None)
     return module
 
 
@@ -81,6 +86,9 @@ class Plans:
             )
         self.addresses = np.array([forward.execute, forward.plan, backward.plan], np.intp)
 
+    def __del__(self, retired: list[Any] = _retired) -> None:
+        retired.extend(getattr(self, "_plans", ()))
+
 
 _cache: collections.OrderedDict[Any, Plans] = collections.OrderedDict()
 # pyFFTW sets time limits and wisdom outside its own planner lock.
@@ -122,6 +130,7 @@ def get(shape: tuple[int, ...], real: np.dtype) -> Plans:
         plans = _cache[key]
         while len(_cache) > CACHE_PLANS or sum(p.nbytes for p in _cache.values()) > CACHE_BYTES:
             _cache.popitem(last=False)
+        _retired.clear()
     return plans
 
 

@@ -1,27 +1,52 @@
-"""The folder of an unfinished output, from which a run can resume.
-
-`record.json` says what is being computed. Each `done-*.log` has a line "tile checksum" for every
-tile that its process has written.
-"""
+"""What an unfinished image remembers, so that a run can resume. docs/hpc.md has the format."""
 
 import json
+import time
 import uuid
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, Self
 
-FORMAT = 1
+from fastdenoise.io import atomic
+
+FORMAT = 2
+# A group is synced while the next one fills, so two of them may be lost.
+GROUPS, GROUP_SECONDS = 20, 30.0
+_KEYS = ("input", "parameters", "settled", "iterations", "converged", "tile", "halo")
+
+
+class Done(NamedTuple):
+    """A written tile, with hashes of all that it read and of what it wrote.
+
+    In format 1, `read` is a weak checksum and `written` is empty.
+    """
+
+    number: int
+    read: str
+    written: str = ""
 
 
 class Journal:
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder.absolute()
-        self._log: Path | None = None
+    """`run` marks the logs that belong to the record. A job that was replaced may still log."""
 
-    def start(self, record: dict[str, Any]) -> None:
-        self.folder.mkdir(parents=True, exist_ok=True)
-        draft = self.folder / "record.draft"
-        draft.write_text(json.dumps({"format": FORMAT} | record, indent=1), "utf-8")
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.run = folder.absolute(), ""
+        self._writer = uuid.uuid4().hex
+
+    def start(self, record: dict[str, Any], done: Sequence[Done] = ()) -> None:
+        """Replace the record, and all that was logged, in one step."""
+        self.folder.mkdir(exist_ok=True)
+        old, self.run = list(self.folder.glob("done-*.log")), uuid.uuid4().hex[:12]
+        self.note(done)
+        draft = self.folder / f"record-{self.run}.draft"
+        content = record | {"format": FORMAT, "run": self.run}
+        draft.write_text(json.dumps(content, indent=1), "utf-8")
+        atomic.sync([draft])
         draft.replace(self.folder / "record.json")
+        atomic.sync([self.folder, self.folder.parent])
+        for log in old:
+            log.unlink(missing_ok=True)
 
     def record(self) -> dict[str, Any] | None:
         """None if no run was started here."""
@@ -31,22 +56,77 @@ class Journal:
         except FileNotFoundError:
             return None
         except (ValueError, KeyError, TypeError):
-            raise ValueError(f"the record in {self.folder} is damaged; start over") from None
-        if version != FORMAT:
+            record, version = {}, FORMAT
+        if version not in (1, FORMAT):
             raise ValueError(
                 f"the record in {self.folder} has format {version}, and this version of "
-                f"fastdenoise reads format {FORMAT}; upgrade, or start over"
+                f"fastdenoise reads formats 1 to {FORMAT}; upgrade, or start over"
             )
+        if not record.keys() >= set(_KEYS):
+            raise ValueError(f"the record in {self.folder} is damaged; start over")
+        self.run = record.get("run", "")
         return dict(record)
 
-    def done(self) -> dict[int, int]:
-        """Checksums by tile. A line that a kill cut short does not count."""
-        logs = (log.read_bytes().split(b"\n")[:-1] for log in self.folder.glob("done-*.log"))
-        lines = (line.split() for log in logs for line in log)
-        return {int(w[0]): int(w[1]) for w in lines if len(w) == 2 and all(map(bytes.isdigit, w))}
+    def done(self) -> dict[int, Done]:
+        """By tile. A line that a kill cut short does not count."""
+        logs = (log.read_bytes() for log in self.folder.glob(f"done-{self.run}*.log"))
+        lines = (line.split() for log in logs for line in log.split(b"\n")[:-1])
+        return {
+            int(words[0]): Done(int(words[0]), *(word.decode() for word in words[1:]))
+            for words in lines
+            if len(words) == 2 + bool(self.run) and words[0].isdigit() and b"".join(words).isalnum()
+        }
 
-    def note(self, number: int, checksum: int) -> None:
+    def note(self, tiles: Sequence[Done]) -> None:
+        """Their pixels must be on the disk already."""
+        if not tiles:
+            return
         # A log for each process, as appends from several nodes can interleave.
-        self._log = self._log or self.folder / f"done-{uuid.uuid4().hex}.log"
-        with self._log.open("a") as log:
-            log.write(f"{number} {checksum}\n")
+        path = self.folder / f"done-{self.run}-{self._writer}.log"
+        new = not path.exists()
+        with path.open("a") as log:
+            log.write("".join(f"{tile.number} {tile.read} {tile.written}\n" for tile in tiles))
+        atomic.sync([path, self.folder] if new else [path])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"folder": self.folder, "run": self.run}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, _writer=uuid.uuid4().hex)
+
+
+class Ledger:
+    """Hands written tiles to `commit` in groups, on a thread, so that no solve waits for a disk."""
+
+    def __init__(self, commit: Callable[[list[Done]], None], tiles: int) -> None:
+        self._commit, self._size = commit, max(1, tiles // GROUPS)
+        self._group: list[Done] = []
+        self._thread, self._since = ThreadPoolExecutor(1), time.monotonic()
+        self._pending: Future[None] | None = None
+
+    def add(self, tile: Done) -> None:
+        self._group.append(tile)
+        if len(self._group) >= self._size or time.monotonic() - self._since > GROUP_SECONDS:
+            self._hand_over()
+
+    def _wait(self) -> None:
+        if self._pending:
+            self._pending.result()
+
+    def _hand_over(self) -> None:
+        self._wait()
+        group, self._group, self._since = self._group, [], time.monotonic()
+        self._pending = self._thread.submit(self._commit, group) if group else None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: Any, *_rest: Any) -> None:
+        """What was written before an error is kept too."""
+        with self._thread:
+            try:
+                self._hand_over()
+                self._wait()
+            except Exception:
+                if kind is None:
+                    raise

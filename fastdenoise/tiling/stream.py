@@ -1,16 +1,11 @@
-"""Streams one image through its tiles, from the start or from where a journal left off."""
+"""Streams one image through its tiles: settle the plan, then run what is missing."""
 
 import contextlib
-import hashlib
 import itertools
-import json
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from fastdenoise import models, records, resources
 from fastdenoise.layout import check_units
@@ -18,13 +13,13 @@ from fastdenoise.options import Options
 from fastdenoise.solvers.problem import Counts, Stack
 from fastdenoise.tiling import plan as plans
 from fastdenoise.tiling import recipe as recipes
-from fastdenoise.tiling import targets, teams, work
-from fastdenoise.tiling.journal import Journal
+from fastdenoise.tiling import resuming, teams, work
+from fastdenoise.tiling.journal import Done, Journal, Ledger
 
 
 @dataclass(frozen=True)
 class Request:
-    """What the caller asked for. `memory` is each process's budget."""
+    """What the caller asked for. `memory` is the least budget among the team's processes."""
 
     model: models.Model | None
     options: Options
@@ -32,19 +27,13 @@ class Request:
     team: teams.Alone
 
 
-def _digest(*arrays: np.ndarray) -> str:
-    digest = hashlib.sha256()
-    for array in arrays:
-        digest.update(np.ascontiguousarray(array).data)
-    return digest.hexdigest()
+@dataclass(frozen=True)
+class Settled:
+    """`record` is what a journal holds of it."""
 
-
-def _stamp(source: Any) -> list[int] | None:
-    """The size and age of the source's file, if it is one file."""
-    place = targets.location(source)
-    if not place or not (path := Path(place[0])).is_file():
-        return None
-    return [path.stat().st_size, path.stat().st_mtime_ns]
+    recipe: recipes.Recipe
+    plan: plans.Plan
+    record: dict[str, Any]
 
 
 @contextlib.contextmanager
@@ -67,115 +56,82 @@ def _progress(done: int, total: int, shown: bool) -> Iterator[Callable[[], Any]]
 
 
 class Stream:
-    """`target` takes the tiles; `journal`, if there is one, remembers which."""
-
-    def __init__(
-        self,
-        source: Any,
-        target: Any,
-        coding: work.Coding,
-        request: Request,
-        journal: Journal | None,
-    ) -> None:
-        self.source, self.target, self.coding = source, target, coding
-        self.request, self.journal, options = request, journal, request.options
-        self.layout, self.read = recipes.decoded(source, coding.decode, options)
+    def __init__(self, source: Any, coding: work.Coding, request: Request) -> None:
+        self.source, self.coding, self.request = source, coding, request
+        self.layout, self.read = recipes.decoded(source, coding.decode, request.options)
         self.channels = 1 if self.layout.channel is None else source.shape[self.layout.channel]
         self.layout.check_model(request.model)
         check_units(source.dtype, request.model)
-        self.arrays = recipes.side_arrays(self.layout, request.model, options.mask)
+        self.arrays = recipes.side_arrays(self.layout, request.model, request.options.mask)
+
+    def inputs(self, plan: plans.Plan) -> work.Inputs:
+        return work.Inputs(self.source, self.arrays, plan)
 
     def _cost(self, recipe: recipes.Recipe) -> Callable[[tuple[int, ...]], int]:
         return lambda window: work.cost(recipe, self.channels, window)
 
-    def _identity(self, patches: Stack) -> dict[str, Any]:
-        """All that the result depends on, as it comes back from JSON."""
-        model, options, layout = self.request.model, self.request.options, self.layout
-        identity = {
-            "input": [layout.shape, self.source.dtype.name, _digest(patches.images)],
-            "parameters": [
-                model and records.of_model(model),
-                _digest(*models.per_pixel(model).values()),
-                [layout.batch, layout.channel, layout.spacing, layout.color],
-                [options.boundary, options.tol, options.max_iter, options.stop],
-                self.target.dtype.name,
-            ],
-        }
-        return dict(json.loads(json.dumps(identity, default=float)))
-
-    def _fresh(self, patches: Stack) -> tuple[recipes.Recipe, plans.Plan]:
+    def _fresh(self, patches: Stack, steps: Sequence[int], asked: dict[str, Any]) -> Settled:
         request, shape = self.request, tuple(self.source.shape)
         recipe = recipes.settle(patches, self.layout, request.model, request.options)
-        steps = [
-            n if axis == self.layout.channel else step
-            for axis, (n, step) in enumerate(zip(shape, targets.steps(self.target), strict=True))
-        ]
+        steps = [shape[a] if a == self.layout.channel else step for a, step in enumerate(steps)]
         whole = plans.Plan(shape, shape, recipe.halo, recipe.boundary == "periodic")
-        return recipe, plans.fit(
-            whole, steps, self._cost(recipe), request.memory, request.team.size
-        )
+        plan = plans.fit(whole, steps, self._cost(recipe), request.memory, request.team.size)
+        record = {
+            "settled": records.of_model(recipe.model),
+            "iterations": recipe.counts.each,
+            "converged": recipe.converged,
+            "tile": plan.tile,
+            "halo": plan.halo,
+        }
+        return Settled(recipe, plan, asked | record)
 
-    def _resumed(
-        self, record: dict[str, Any], patches: Stack, done: dict[int, int]
-    ) -> tuple[recipes.Recipe, plans.Plan]:
-        for name, value in self._identity(patches).items():
-            if record[name] != value:
-                raise ValueError(f"cannot resume: the unfinished run had other {name}; start over")
+    def _resumed(self, record: dict[str, Any], asked: dict[str, Any]) -> Settled:
+        for name, value in asked.items():
+            if record.get(name, value) != value:
+                raise resuming.refusal(name)
         model = records.to_model(record["settled"], models.per_pixel(self.request.model))
         counts, boundary = Counts(record["iterations"], fixed=True), self.request.options.boundary
         recipe = recipes.Recipe(self.layout, model, counts, boundary, record["converged"])
-        plan = plans.Plan(
-            tuple(self.source.shape),
-            tuple(record["tile"]),
-            tuple(record["halo"]),
-            boundary == "periodic",
-        )
+        sizes = map(tuple, (self.source.shape, record["tile"], record["halo"]))
+        plan = plans.Plan(*sizes, boundary == "periodic")  # type: ignore[call-arg, arg-type]
         if (needed := self._cost(recipe)(plan.window)) > self.request.memory:
             raise ValueError(
                 f"cannot resume: the run's tiles need memory={resources.format_bytes(needed)}"
             )
-        if record["stamp"] is None or record["stamp"] != _stamp(self.source):
-            for number, checksum in done.items():
-                if work.checksum(plans.read(self.source, plan[number].core)) != checksum:
-                    raise ValueError(
-                        "cannot resume: the unfinished run had other input; start over"
-                    )
-        return recipe, plan
+        return Settled(recipe, plan, asked | record)
 
-    def _prepare(self) -> tuple[recipes.Recipe, plans.Plan, list[int]]:
-        patches, journal, done = (
-            recipes.take_sample(self.read, self.layout, self.arrays),
-            self.journal,
-            {},
-        )
-        if journal and (record := journal.record()):
-            recipe, plan = self._resumed(record, patches, done := journal.done())
-        else:
-            recipe, plan = self._fresh(patches)
-            if journal:
-                settled = {
-                    "settled": records.of_model(recipe.model),
-                    "iterations": recipe.counts.each,
-                    "converged": recipe.converged,
-                }
-                tiles = {"tile": plan.tile, "halo": plan.halo, "stamp": _stamp(self.source)}
-                journal.start(self._identity(patches) | settled | tiles)
-        return recipe, plan, [number for number in range(len(plan)) if number not in done]
+    def settle(
+        self, steps: Sequence[int], record: dict[str, Any] | None = None, metadata: str = ""
+    ) -> Settled:
+        """Anew, for tiles that are multiples of `steps`; or as the `record` of a run has it."""
+        patches, request = recipes.take_sample(self.read, self.layout, self.arrays), self.request
+        dtypes = self.source.dtype, self.coding.dtype
+        asked = resuming.identity(self.layout, patches, request.model, request.options, dtypes)
+        asked["metadata"] = f"{self.coding.description} {metadata}"
+        return self._resumed(record, asked) if record else self._fresh(patches, steps, asked)
 
-    def run(self) -> recipes.Recipe:
-        team, options = self.request.team, self.request.options
-        recipe, plan, missing = team.once(self._prepare)
-        tiles = work.Work(self.source, self.target, self.coding, recipe, plan, self.arrays)
+    def run(
+        self, settled: Settled, store: Any, missing: Sequence[int], journal: Journal | None = None
+    ) -> None:
+        """Write the `missing` tiles to `store`."""
+        team, options, plan = self.request.team, self.request.options, settled.plan
+        tiles = work.Work(self.inputs(plan), store, self.coding, settled.recipe, bool(journal))
         total, left = len(team.mine(range(len(plan)))), len(team.mine(missing))
-        with _progress(total - left, total, options.progress and team.leads) as advance:
 
-            def finished(number: int, checksum: int) -> None:
-                if self.journal:
-                    self.journal.note(number, checksum)
+        def commit(group: list[Done]) -> None:
+            if journal:
+                if not team.syncs:
+                    tiles.sync([tile.number for tile in group])
+                with work.writing():
+                    journal.note(group)
+
+        with (
+            _progress(total - left, total, options.progress and team.leads) as advance,
+            Ledger(commit, total) as ledger,
+        ):
+
+            def finished(tile: Done) -> None:
+                ledger.add(tile)
                 advance()
 
             team.run(tiles, missing, options.threads, finished)
-        if isinstance(self.target, np.memmap):
-            self.target.flush()
-        team.once(lambda: None)
-        return recipe

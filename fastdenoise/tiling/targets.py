@@ -26,8 +26,8 @@ def location(array: Any) -> tuple[str, str] | None:
     return (os.path.realpath(array.filename), "") if getattr(array, "filename", None) else None
 
 
-def check(source: Any, out: Any, shared: bool) -> None:
-    """`shared` says that several processes will write."""
+def check(source: Any, out: Any, shared: bool, spread: bool) -> None:
+    """`shared` says that several processes will write, and `spread` that they span nodes."""
     if not (hasattr(out, "__setitem__") and hasattr(out, "shape")) or hasattr(
         out, "__dask_graph__"
     ):
@@ -45,4 +45,9 @@ def check(source: Any, out: Any, shared: bool) -> None:
     if shared and (not location(out) or hasattr(out, "file")):
         raise ValueError(
             "several processes can only write to a path, a memmap or a Zarr array on disk"
+        )
+    if spread and in_memory:
+        raise ValueError(
+            "several nodes would overwrite each other's pages of a memmap; write to a path or to "
+            "a Zarr array"
         )

@@ -1,24 +1,48 @@
-"""Who runs the tiles: this process alone, MPI ranks, or a Dask cluster's workers."""
+"""Who runs the tiles: this process alone, or MPI ranks. `cluster` has Dask's workers."""
 
 import contextlib
-import functools
+import os
 import sys
 import traceback
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 from fastdenoise import extras, resources
+from fastdenoise.notices import printable
+from fastdenoise.tiling.journal import Done
 from fastdenoise.tiling.work import Work
 
 T = TypeVar("T")
-Finished = Callable[[int, int], None]
+Finished = Callable[[Done], None]
+# Of the memory that the machine, its cgroup and `ulimit` allow.
+DEFAULT_SHARE = 0.5
+# Set by a launcher for its own tasks. SLURM_NTASKS is not: a batch script has it too.
+LAUNCHER_SIZES = ("SLURM_STEP_NUM_TASKS", "OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE")
 
 
 class Alone:
-    """`leads` is whether this process reports; `local` is how many share its memory."""
+    """`leads` is whether this process reports; `local` is how many share its memory; and
+    `syncs` is whether tiles are on the disk by the time that `run` tells of them.
+    """
 
-    size, local, leads = 1, 1, True
+    size, local, leads, syncs = 1, 1, True, False
     threads: int | None = None
+
+    def budget(self, memory: float | str | None) -> int:
+        """The bytes for a process that solves."""
+        if memory is None:
+            return int(DEFAULT_SHARE * resources.memory() / self.local)
+        return resources.parse_bytes(memory)
+
+    def least(self, value: int) -> int:
+        return value
+
+    def map(self, task: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+        """All the results, in any order."""
+        return [task(item) for item in items]
+
+    def close_sources(self) -> None:
+        """Those that other processes opened for us."""
 
     def once(self, action: Callable[[], T]) -> T:
         """The result of `action`, run by the leader after all have got this far."""
@@ -41,8 +65,11 @@ class Alone:
 
 class Ranks(Alone):
     def __init__(self, comm: Any) -> None:
+        mpi = extras.need("mpi4py.MPI", "mpi")
+        if comm == mpi.COMM_WORLD:
+            check_world(comm)
         self.comm, self.size, self.leads = comm, comm.Get_size(), comm.Get_rank() == 0
-        node = comm.Split_type(extras.need("mpi4py.MPI", "mpi").COMM_TYPE_SHARED)
+        node = comm.Split_type(mpi.COMM_TYPE_SHARED)
         own = resources.affinity()
         masks = node.allgather(own)
         node.Free()
@@ -70,6 +97,13 @@ class Ranks(Alone):
     def total(self, count: int) -> int:
         return int(self.comm.allreduce(count))
 
+    def least(self, value: int) -> int:
+        return int(min(self.comm.allgather(value)))
+
+    def map(self, task: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+        each = self.comm.allgather(super().map(task, self.mine(items)))
+        return [result for results in each for result in results]
+
     @contextlib.contextmanager
     def guarded(self) -> Iterator[None]:
         """An error that only this rank has would leave the others waiting for ever."""
@@ -79,7 +113,7 @@ class Ranks(Alone):
             if error is not self._agreed and self.size > 1:
                 reason = traceback.format_exception_only(error)[-1].strip()
                 print(
-                    f"rank {self.comm.Get_rank()} ends the job: {reason}",
+                    f"rank {self.comm.Get_rank()} ends the job: {printable(reason)}",
                     file=sys.stderr,
                     flush=True,
                 )
@@ -87,47 +121,12 @@ class Ranks(Alone):
             raise
 
 
-def worker_threads() -> int:
-    """A task's share of its machine, which it shares with every worker thread there."""
-    distributed = extras.need("distributed", "dask")
-    worker = distributed.get_worker()
-    return _share(worker.scheduler.address, worker.address)
-
-
-@functools.cache
-def _share(_scheduler: str, address: str) -> int:
-    workers = extras.need("distributed", "dask").get_client().nthreads()
-    host = address.rpartition(":")[0]
-    return resources.cores(
-        max(1, sum(n for a, n in workers.items() if a.rpartition(":")[0] == host))
-    )
-
-
-def _run_on_worker(work: Work, number: int, threads: int | None) -> tuple[int, int]:
-    done: list[tuple[int, int]] = []
-    work.run([number], threads or worker_threads(), lambda *tile: done.append(tile))
-    return done[0]
-
-
-class Cluster(Alone):
-    """A tile is a task, so Dask reruns those of a worker that dies."""
-
-    def __init__(self, client: Any) -> None:
-        self.client, self.size = client, max(2, sum(client.nthreads().values()))
-
-    def each(self, task: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:
-        """The results, as they come."""
-        futures = self.client.map(task, items, pure=False)
-        try:
-            for future in extras.need("distributed", "dask").as_completed(
-                futures, loop=self.client.loop
-            ):
-                yield future.result()
-        finally:
-            self.client.cancel(futures)
-
-    def run(
-        self, work: Work, numbers: Sequence[int], threads: int | None, finished: Finished
-    ) -> None:
-        for tile in self.each(functools.partial(_run_on_worker, work, threads=threads), numbers):
-            finished(*tile)
+def check_world(comm: Any) -> None:
+    """A launcher that does not match the MPI library starts each task as a world of one."""
+    counts = {name: os.environ.get(name, "") for name in LAUNCHER_SIZES}
+    for name, count in counts.items() if comm.Get_size() == 1 else ():
+        if count.isdigit() and int(count) > 1:
+            raise ValueError(
+                f"the launcher started {count} tasks ({name}), but MPI sees only this one; use "
+                "the mpiexec of mpi4py's own MPI, or srun --mpi=pmi2 or --mpi=pmix to match it"
+            )

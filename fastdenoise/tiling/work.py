@@ -1,22 +1,33 @@
 """The tiles of one image: reading, solving and writing them, with the three overlapped."""
 
+import contextlib
 import dataclasses
+import errno
 import math
-import zlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
+import xxhash
 
 from fastdenoise import layout as layouts
 from fastdenoise.tiling import plan as plans
+from fastdenoise.tiling.journal import Done
 from fastdenoise.tiling.recipe import Recipe
 
 
 class Coding(Protocol):
     """Between a block as the source stores it and the intensities to denoise."""
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The output's."""
+
+    @property
+    def description(self) -> str:
+        """All else that the coding depends on."""
 
     def decode(self, block: np.ndarray) -> np.ndarray: ...
 
@@ -28,6 +39,7 @@ class Plain:
     """The coding of an array that holds intensities, for an output of `dtype`."""
 
     dtype: np.dtype
+    description = ""
 
     def decode(self, block: np.ndarray) -> np.ndarray:
         return block
@@ -42,10 +54,27 @@ class Plain:
         return out
 
 
-def checksum(block: np.ndarray) -> int:
-    """Of the rows' sums, which is ten times faster than of the pixels."""
-    bits = np.ma.getdata(block).view(f"u{min(block.itemsize, 8)}")
-    return zlib.crc32(np.ascontiguousarray(bits.sum(axis=-1, dtype=bits.dtype)).tobytes())
+class CannotWrite(Exception):
+    """With an OSError's number and words. It tells the output's faults from the input's."""
+
+
+@contextlib.contextmanager
+def writing() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise CannotWrite(error.errno or errno.EIO, error.strerror or str(error)) from error
+
+
+def digest(*arrays: np.ndarray) -> str:
+    """XXH3's 128 bits, of the values in native byte order and of any mask."""
+    total = xxhash.xxh3_128()
+    for array in arrays:
+        values = np.ascontiguousarray(np.ma.getdata(array), array.dtype.newbyteorder("="))
+        total.update(values.reshape(-1).view(np.uint8).data)
+        if np.ma.is_masked(array):
+            total.update(np.packbits(np.ma.getmaskarray(array)).data)
+    return str(total.hexdigest())
 
 
 def cost(recipe: Recipe, channels: int, window: tuple[int, ...]) -> int:
@@ -59,45 +88,69 @@ def cost(recipe: Recipe, channels: int, window: tuple[int, ...]) -> int:
 
 
 @dataclass(frozen=True)
-class Work:
-    """`arrays` are the mask and the per-pixel parameters. `target` takes slice assignments."""
+class Inputs:
+    """`arrays` are the mask and the per-pixel parameters."""
 
     source: Any
-    target: Any
-    coding: Coding
-    recipe: Recipe
-    plan: plans.Plan
     arrays: dict[str, Any]
+    plan: plans.Plan
 
-    def _read(self, number: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    def read(self, number: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         window = self.plan[number].window
         arrays = {name: plans.read(array, window) for name, array in self.arrays.items()}
         return plans.read(self.source, window), arrays
 
-    def _write(self, number: int, block: np.ndarray, result: np.ndarray) -> tuple[int, int]:
-        _, inner, core = self.plan[number]
-        self.target[core] = self.coding.encode(block[inner], result[inner])
-        return number, checksum(block[inner])
+
+@dataclass(frozen=True)
+class Work:
+    """`store` is one of `stores`. Tiles are hashed only if it is `staged`."""
+
+    inputs: Inputs
+    store: Any
+    coding: Coding
+    recipe: Recipe
+    staged: bool
+
+    def _write(self, number: int, read: tuple[Any, dict[str, Any]], result: np.ndarray) -> Done:
+        inner, (block, arrays) = self.inputs.plan[number].inner, read
+        values = self.coding.encode(block[inner], result[inner])
+        if not self.staged:
+            self.store.write(number, values)
+            return Done(number, "")
+        values = np.ascontiguousarray(np.ma.getdata(values))
+        with writing():
+            self.store.write(number, values)
+        return Done(number, digest(block, *arrays.values()), digest(values))
+
+    def one(self, number: int, threads: int | None) -> Done:
+        block, arrays = read = self.inputs.read(number)
+        return self._write(
+            number, read, self.recipe.solve(self.coding.decode(block), arrays, threads)
+        )
+
+    def sync(self, numbers: Sequence[int]) -> None:
+        with writing():
+            self.store.sync(numbers)
 
     def run(
-        self, numbers: Iterable[int], threads: int | None, finished: Callable[[int, int], None]
+        self, numbers: Iterable[int], threads: int | None, finished: Callable[[Done], None]
     ) -> None:
-        """`finished` is told each written tile's number and the checksum of its input."""
+        """`finished` is told of each tile once it is written, though not yet synced."""
 
         def write(*tile: Any) -> None:
-            finished(*self._write(*tile))
+            finished(self._write(*tile))
 
         with ThreadPoolExecutor(1) as reader, ThreadPoolExecutor(1) as writer:
-            reads = ((number, reader.submit(self._read, number)) for number in numbers)
+            reads = ((number, reader.submit(self.inputs.read, number)) for number in numbers)
             following = next(reads, None)
-            writing: Future[None] | None = None
+            written: Future[None] | None = None
             while following:
                 number, (block, arrays) = following[0], following[1].result()
                 following = next(reads, None)
                 result = self.recipe.solve(self.coding.decode(block), arrays, threads)
-                if writing:
-                    writing.result()
-                writing = writer.submit(write, number, block, result)
+                if written:
+                    written.result()
+                written = writer.submit(write, number, (block, arrays), result)
                 del block, result
-            if writing:
-                writing.result()
+            if written:
+                written.result()

@@ -1,0 +1,100 @@
+"""A batch on a Dask cluster. Workers write drafts, and only the client gives them their names.
+
+So a task that runs twice, or late, cannot denoise a file that has already been replaced.
+"""
+
+import contextlib
+import dataclasses
+import functools
+import uuid
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from fastdenoise.cli.paths import Pair
+from fastdenoise.cli.report import Report, noting_warnings
+from fastdenoise.cli.treatment import Treatment
+from fastdenoise.cli.words import cause
+from fastdenoise.io import atomic
+from fastdenoise.tiling import cluster, teams
+
+
+class Errand(NamedTuple):
+    """`pair` has absolute names. Each attempt writes a draft of its own into `folder`."""
+
+    number: int
+    pair: Pair
+    folder: Path
+
+
+def _draft(treatment: Treatment, errand: Errand) -> tuple[Report, Path | None]:
+    """No draft and no error mean that the file is too large for this worker."""
+    treatment = dataclasses.replace(treatment, memory=treatment.memory or cluster.worker_budget())
+    treatment = treatment.with_threads(treatment.reading.threads or cluster.worker_threads())
+    report, pair = Report(errand.pair), errand.pair
+    with noting_warnings():
+        image = report.attempt(lambda: treatment.read(pair))
+        if image is None:
+            return report, None
+        draft = errand.folder / f"{uuid.uuid4().hex}-{Path(pair.target).name[-48:].lower()}"
+        solved = report.attempt(lambda: treatment.solve(pair, image, teams.Alone()))
+        if solved:
+            # Zarr would make the folder again, after the client has removed it.
+            report.attempt(errand.folder.stat)
+            report.attempt(lambda: solved.write(draft))
+            report.details = solved.details
+    return report, draft
+
+
+def reports(
+    treatment: Treatment,
+    pairs: list[Pair],
+    team: cluster.Cluster,
+    in_tiles: Callable[[Pair], Iterator[Report]],
+) -> Iterator[Report]:
+    """Files that no one worker has the memory for are left to `in_tiles`."""
+    claimed: dict[int, tuple[Report, Path]] = {}
+    refused: list[Report] = []
+    large: list[Pair] = []
+
+    def errands() -> Iterator[Errand]:
+        for number, pair in enumerate(pairs):
+            report, folder = Report(pair), atomic.beside(atomic.real(pair.target))
+            claimed[number] = report, folder
+            report.attempt(report.claim.take)
+            report.attempt(atomic.blaming(Path(pair.target))(folder.mkdir))
+            if report.error:
+                refused.append(end(number))
+            else:
+                yield Errand(number, Pair(*(str(Path(name).absolute()) for name in pair)), folder)
+
+    def end(number: int) -> Report:
+        report, folder = claimed.pop(number)
+        with contextlib.suppress(OSError):
+            atomic.discard(folder)
+        return report.finish(None)
+
+    try:
+        with contextlib.closing(team.each(functools.partial(_draft, treatment), errands())) as done:
+            for errand, outcome in done:
+                report, draft = claimed[errand.number][0], None
+                if isinstance(outcome, BaseException):
+                    report.error = cause(outcome)
+                else:
+                    draft = outcome[1]
+                    report.take_over(outcome[0])
+                if draft:
+                    report.publish(draft)
+                end(errand.number)
+                if draft or report.error:
+                    yield report
+                else:
+                    large.append(report.pair)
+                while refused:
+                    yield refused.pop(0)
+    finally:
+        for number in list(claimed):
+            end(number)
+    yield from refused
+    for pair in large:
+        yield from in_tiles(pair)
