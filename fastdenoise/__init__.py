@@ -27,10 +27,11 @@ from fastdenoise.options import ConvergenceWarning, Iterate, Result
 
 if TYPE_CHECKING:
     from fastdenoise import compat, io, metrics
-    from fastdenoise.api import adaptive_median, deblur, inpaint, solve
-    from fastdenoise.arrays import denoise
-    from fastdenoise.custom import solve_l1
-    from fastdenoise.estimates import estimate_noise, estimate_sigma, sure, tune
+    from fastdenoise.api.custom import solve_l1
+    from fastdenoise.api.deblurring import deblur
+    from fastdenoise.api.denoising import denoise, solve
+    from fastdenoise.api.estimates import estimate_noise, estimate_sigma, sure, tune
+    from fastdenoise.api.repairing import adaptive_median, inpaint
     from fastdenoise.tiling.large import denoise_large
 
 __version__ = "0.1.0"
@@ -44,11 +45,12 @@ __all__ = [
 
 # Loaded at first use: importing Numba takes longer than the command's --help should.
 _HOMES = {
-    **dict.fromkeys(("adaptive_median", "deblur", "inpaint", "solve"), "api"),
-    **dict.fromkeys(("estimate_noise", "estimate_sigma", "sure", "tune"), "estimates"),
-    "denoise": "arrays",
+    **dict.fromkeys(("denoise", "solve"), "api.denoising"),
+    **dict.fromkeys(("adaptive_median", "inpaint"), "api.repairing"),
+    **dict.fromkeys(("estimate_noise", "estimate_sigma", "sure", "tune"), "api.estimates"),
+    "deblur": "api.deblurring",
     "denoise_large": "tiling.large",
-    "solve_l1": "custom",
+    "solve_l1": "api.custom",
 }
 
 

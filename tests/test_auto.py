@@ -7,7 +7,7 @@ from skimage import restoration
 
 import fastdenoise as fd
 from benchmarks import scenes
-from fastdenoise.auto import sample
+from fastdenoise.noise import sample
 from tests.conftest import needs_data
 
 

@@ -12,7 +12,7 @@ import pytest
 import tifffile
 
 import fastdenoise as fd
-from fastdenoise import api
+from fastdenoise.api import denoising
 from fastdenoise.kernels import threads
 from tests.conftest import in_process, noisy
 
@@ -29,7 +29,7 @@ def save(*sides):
 
 def watch_solves(monkeypatch, pause):
     """Each solve's (side, threads, the sides being solved as it ends)."""
-    solve, running, seen = api.solve, [], []
+    solve, running, seen = denoising.solve, [], []
 
     def noting(image, *args, **options):
         running.append(len(image))
@@ -41,7 +41,7 @@ def watch_solves(monkeypatch, pause):
         running.remove(len(image))
         return result
 
-    monkeypatch.setattr(api, "solve", noting)
+    monkeypatch.setattr(denoising, "solve", noting)
     return seen
 
 

@@ -13,11 +13,12 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
     "__main__",
     "cli",
-    "api arrays estimates compat custom",
+    "api compat",
     "tiling",
     "io",
     "layout",
     "auto",
+    "noise",
     "solvers",
     "kernels",
     "models options parameters records metrics resources extras notices",

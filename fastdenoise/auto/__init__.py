@@ -1,1 +1,1 @@
-"""Measures the noise, and chooses models and their parameters from it."""
+"""Choosing: the model, its weight, SURE and Bayesian search."""

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from fastdenoise import models
-from fastdenoise.auto import blocks, impulses, noise, sample, search
-from fastdenoise.auto.noise import ChannelNoise, Noise
+from fastdenoise.auto import search
+from fastdenoise.noise import blocks, impulses, kinds, sample
+from fastdenoise.noise.kinds import ChannelNoise, Noise
 from fastdenoise.options import Options
 from fastdenoise.solvers import deblur, detector, dispatch, inpaint, transforms
 from fastdenoise.solvers.problem import Stack
@@ -49,14 +50,14 @@ def survey(stack: Stack) -> tuple[Noise, Stack, models.L1TV | None]:
     patches, channels = sampled(stack), range(stack.images.shape[1])
     found = [impulses.measure(stack.images[:, channel]) for channel in channels]
     if not any(one.present for one in found):
-        return Noise(tuple(noise.measure(patches.images[:, c]) for c in channels)), patches, None
+        return Noise(tuple(kinds.measure(patches.images[:, c]) for c in channels)), patches, None
     repair = impulses.complete(stack, models.L1TV(operator="hessian"), found)
     whole, patches, each = patches, _without_impulses(patches, repair), []
     for channel, one in enumerate(found):
         if not one.present:
-            each.append(noise.measure(whole.images[:, channel]))
+            each.append(kinds.measure(whole.images[:, channel]))
             continue
-        rest = noise.measure(patches.images[:, channel], uniform=True)
+        rest = kinds.measure(patches.images[:, channel], uniform=True)
         density = max(one.pepper_rate + one.salt_rate, 1 / stack.images[:, 0].size)
         # Where few neighbours are left, they differ by more texture.
         rest = (
@@ -124,7 +125,7 @@ def _in_solved_basis(
         patches, found = patches.holding(transforms.Opponent(patches.images).changed), None
     if found:
         return patches, list(found.channels)
-    return patches, [noise.measure(patches.images[:, c], clipping=clipping) for c in channels]
+    return patches, [kinds.measure(patches.images[:, c], clipping=clipping) for c in channels]
 
 
 def _weighted(

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from fastdenoise import models
-from fastdenoise.auto import correlation, risk, sample
-from fastdenoise.auto.noise import ChannelNoise
+from fastdenoise.auto import risk
+from fastdenoise.noise import correlation, sample
+from fastdenoise.noise.kinds import ChannelNoise
 from fastdenoise.options import Options
 from fastdenoise.solvers import dispatch
 from fastdenoise.solvers.problem import Stack

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastdenoise import api, io, models, records
+from fastdenoise import io, models, records
+from fastdenoise.api import deblurring, denoising, repairing
 from fastdenoise.auto import choose
 from fastdenoise.cli.paths import Pair
 from fastdenoise.cli.pictures import Reading
@@ -128,14 +129,14 @@ class Treatment:
         samples = self.reading.samples(image, self.dtype, fills=self.order is not None)
         values, options = samples.decode(image.data), self._options(samples)
         if self.order is not None:
-            filled = api.inpaint(values, self.mask, order=self.order, **options)
+            filled = repairing.inpaint(values, self.mask, order=self.order, **options)
             details: dict[str, Any] = {"model": "inpaint", "parameters": {"order": self.order}}
         else:
             blurred = self.psf is not None
             result = (
-                api.solve_blurred(values, self.psf, self.model or "auto", **options)
+                deblurring.solve_blurred(values, self.psf, self.model or "auto", **options)
                 if blurred
-                else api.solve(values, self.model or "auto", **options)
+                else denoising.solve(values, self.model or "auto", **options)
             )
             filled, details = result.image, _details(result)
         if self.with_noise:

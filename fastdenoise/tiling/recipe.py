@@ -10,9 +10,10 @@ import numpy as np
 
 from fastdenoise import layout as layouts
 from fastdenoise import models
-from fastdenoise.auto import choose, sample
+from fastdenoise.auto import choose
 from fastdenoise.kernels import threads
 from fastdenoise.layout import Layout
+from fastdenoise.noise import sample
 from fastdenoise.notices import warn
 from fastdenoise.options import ConvergenceWarning, Options
 from fastdenoise.solvers import admm, detector, dispatch, dual

@@ -8,14 +8,15 @@ import numpy as np
 
 from fastdenoise import layout as layouts
 from fastdenoise import metrics, models
-from fastdenoise.auto import bayes, choose, noise, risk
+from fastdenoise.auto import bayes, choose, risk
 from fastdenoise.kernels import threads
+from fastdenoise.noise import kinds
 from fastdenoise.options import AXIS_OPTIONS, LARGE_OPTIONS, Options
 from fastdenoise.parameters import check_choice, check_count, check_number
 from fastdenoise.solvers import dispatch
 
 
-def estimate_noise(image: Any, **options: Any) -> noise.Noise:
+def estimate_noise(image: Any, **options: Any) -> kinds.Noise:
     """Describe each channel's noise: its impulses, its growth with brightness, its correlation.
 
     The options are those of `solve` that say how to read the array.
@@ -35,7 +36,7 @@ def estimate_sigma(image: Any, method: str = "blocks", **options: Any) -> float:
     if method == "blocks":
         return estimate_noise(image, **options).sigma
     _, stack = layouts.prepare(image, Options.parse(options, AXIS_OPTIONS), solving=False)
-    each = [noise.median_of_differences(channel) for channel in stack.images.swapaxes(0, 1)]
+    each = [kinds.median_of_differences(channel) for channel in stack.images.swapaxes(0, 1)]
     return math.hypot(*each) / math.sqrt(len(each))
 
 

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from fastdenoise.auto import blocks
+from fastdenoise.noise import blocks
 
 WIDTHS = np.linspace(0.35, 1.2, 18)
 # The growth from full to half resolution that white noise stays under, and texture too.

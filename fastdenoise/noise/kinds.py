@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastdenoise.auto import blocks, correlation
+from fastdenoise.noise import blocks, correlation
 
 # Quantiles of brightness. Bright pixels are rare in fluorescence, yet fix the slope.
 BINS = (0, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.96, 1)

@@ -1,0 +1,68 @@
+"""`solve`, and `denoise` for every kind of array."""
+
+from typing import Any
+
+from fastdenoise import layout as layouts
+from fastdenoise import models
+from fastdenoise.api.job import Job
+from fastdenoise.options import Options, Result
+
+
+def solve(image: Any, model: str | models.Model = "auto", **options: Any) -> Result:
+    """Denoise `image`, and report how.
+
+    Parameters
+    ----------
+    image : array_like
+        Real numbers with 1 to 3 spatial axes. NaN, ±inf and masked pixels have no data, and come
+        back as they were.
+    model : str or Model
+        "auto", a name such as "tv", or a model such as ``TV(0.1)``. What is unset is chosen from
+        the data.
+    channel_axis : int, None or "auto"
+        "auto" takes a last axis of length ≤ 4 as channels, if two more axes are left.
+    batch_axes : int or sequence of int
+        Axes whose slices are separate images. They share the chosen parameters.
+    color : {"rgb", "coupled", "separate"}
+        By default "rgb" for three channels, else "separate".
+    spacing : sequence of float
+        The pixel size along each spatial axis. Only the ratios matter.
+    mask : array of bool
+        True where a pixel has no data.
+    boundary : {"reflect", "periodic"}
+    tol, max_iter
+        ``tol=0`` runs exactly `max_iter` iterations.
+    stop : {"auto", "change"}
+        "auto" tests the error or the change against ‖f − u‖; "change" tests ‖Δu‖ / max(1, ‖u‖).
+    threads : int
+        By default, the cores that this process may use.
+    out : ndarray
+        Receives the result, rounded and clipped if it holds integers.
+    progress : bool
+    callback : callable
+        Given an `Iterate` after each iteration of each channel; True stops that channel.
+
+    Examples
+    --------
+    >>> solve([0.0, 1.0], models.TV(0.25), tol=1e-6).image.round(4)
+    array([0.25, 0.75])
+    """
+    chosen = models.as_model(model)
+    job = Job(image, Options.parse(options), chosen)
+    layouts.check_units(job.array.dtype, chosen)
+    return job.solve(chosen)
+
+
+def denoise(image: Any, model: str | models.Model = "auto", **options: Any) -> Any:
+    """Remove the noise from `image` and keep its edges. `solve` documents the arguments.
+
+    The result is float64 for float64 and for integers over 16 bits, and else float32, in the
+    image's own units. A masked array keeps its mask, an xarray its labels, and a Dask array gives
+    a lazy Dask array.
+    """
+    data = image.data if layouts.is_labelled(image) else image
+    if hasattr(data, "__dask_graph__"):
+        from fastdenoise.tiling import lazy
+
+        return layouts.like(image, lazy.denoise(data, model, options))
+    return solve(image, model, **options).image

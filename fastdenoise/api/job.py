@@ -1,0 +1,83 @@
+"""One call's way down and back: check, choose, solve, and restore the layout."""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from fastdenoise import layout as layouts
+from fastdenoise import models
+from fastdenoise.auto import choose
+from fastdenoise.kernels import threads
+from fastdenoise.notices import warn
+from fastdenoise.options import ConvergenceWarning, Iterate, Options, Result
+from fastdenoise.solvers import dispatch
+from fastdenoise.solvers.problem import Outcome
+
+
+class Job:
+    """One call's image, on its way down and back."""
+
+    def __init__(
+        self,
+        image: Any,
+        options: Options,
+        model: models.Model | None,
+        fills: bool = False,
+        blurred: bool = False,
+    ) -> None:
+        self.layout, self.stack = layouts.prepare(image, options, model, blurred=blurred)
+        self.original, self.array, self.options = image, layouts.as_array(image), options
+        self.fills = fills
+        integers = options.out is not None and options.out.dtype.kind != "f"
+        if integers and not fills and not np.isfinite(np.ma.getdata(self.array)).all():
+            raise ValueError("an integer out cannot hold the image's NaN or inf; use a float out")
+
+    def restored(self, stacked: np.ndarray) -> np.ndarray:
+        if self.fills:
+            return self.layout.unstack(stacked)
+        return layouts.restore(stacked, self.array, self.layout, self.options.mask)
+
+    @contextlib.contextmanager
+    def watching(self) -> Iterator[dispatch.Watch]:
+        callback, bar = self.options.callback, None
+        if self.options.progress:
+            from tqdm.auto import tqdm
+
+            bar = tqdm(desc="denoising", unit=" iterations")
+
+        def watch(new: int, total: int, render: Callable[[], np.ndarray]) -> bool:
+            if bar is not None:
+                bar.update(new)
+            return bool(callback and callback(Iterate(total, lambda: self.restored(render()))))
+
+        with contextlib.nullcontext() if bar is None else bar:
+            yield watch
+
+    def finish(self, stacked: np.ndarray, outcome: Outcome | None = None) -> Any:
+        if outcome and not (outcome.converged or outcome.interrupted or self.options.tol == 0):
+            warn(
+                f"the solver did not converge in {outcome.iterations} iterations; "
+                "raise max_iter or tol",
+                ConvergenceWarning,
+            )
+        result = self.restored(stacked)
+        if (out := self.options.out) is not None:
+            layouts.cast_into(np.ma.getdata(out), result, np.ma.getdata(self.array))
+            if self.fills and np.ma.is_masked(out):
+                out.mask = False
+            return out
+        filled = self.fills and np.ma.isMaskedArray(self.original)
+        return result if filled else layouts.like(self.original, result)
+
+    def solve(self, model: models.Model | None) -> Result:
+        with threads.limit(self.options.threads), self.watching() as watch:
+            model = choose.complete(self.stack, model)
+            stacked, outcome = dispatch.solve(self.stack, model, watch)
+        bound = outcome.squared_error
+        if bound:
+            bound = math.sqrt(bound / (stacked.size - outcome.missing))
+        image = self.finish(stacked, outcome)
+        return Result(image, model, outcome.iterations, outcome.converged, outcome.objective, bound)

@@ -1,0 +1,1 @@
+"""Measuring noise: its level, its growth with brightness, its correlation, and impulses."""
