@@ -4,7 +4,7 @@ ASV := PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/asv
 # A regular expression that picks benchmarks, as in `make bench ONLY=core`.
 ONLY ?= .
 
-.PHONY: demo test bench bench-quick reproduce race
+.PHONY: demo test bench bench-quick reproduce race train
 
 demo: .venv/.with-demo
 	$(BIN)/python examples/demo.py $(if $(IMAGE),"$(IMAGE)")
@@ -28,6 +28,11 @@ reproduce: .venv/.with-demo .venv/.with-tune
 
 race: .venv/.with-demo .venv/.with-plot .venv/.with-peers
 	$(BIN)/python -m benchmarks.race
+
+# As in `make train PICTURES=mine FLAGS="--start stencil-1 --rate 0.002"`.
+PICTURES ?= ../shared/data/training
+train: .venv/.with-train
+	$(BIN)/python -m training "$(PICTURES)" $(FLAGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -18,9 +18,11 @@ from fastdenoise.models import (
     TL1,
     TV,
     TV2,
+    Learned,
     LogTV,
     Mixed,
     Model,
+    Screened,
     Stabilized,
 )
 from fastdenoise.options import ConvergenceWarning, Iterate, Result
@@ -38,9 +40,9 @@ __version__ = "0.1.0"
 _PROCESS = os.getpid()
 __all__ = [
     "L1L2", "L1TV", "MCP", "SATV", "SCAD", "TL1", "TV", "TV2", "ConvergenceWarning", "Iterate",
-    "LogTV", "Mixed", "Model", "Result", "Stabilized", "adaptive_median", "compat", "deblur",
-    "denoise", "denoise_large", "estimate_noise", "estimate_sigma", "inpaint", "io", "metrics",
-    "solve", "solve_l1", "sure", "tune",
+    "Learned", "LogTV", "Mixed", "Model", "Result", "Screened", "Stabilized", "adaptive_median",
+    "compat", "deblur", "denoise", "denoise_large", "estimate_noise", "estimate_sigma",
+    "inpaint", "io", "metrics", "solve", "solve_l1", "sure", "tune",
 ]  # fmt: skip
 
 # Loaded at first use: importing Numba takes longer than the command's --help should.

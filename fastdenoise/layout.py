@@ -94,9 +94,22 @@ def _solver_order(shape: tuple[int, ...], spatial: list[int]) -> list[int]:
     return order
 
 
+def _slices_first(shape: tuple[int, ...], axes: list[int], sizes: dict[int, float]) -> list[int]:
+    """A volume is sliced across its coarse axis, or else a short one, or else its first."""
+    if len(axes) < 3:
+        return axes
+    coarse, short = max(axes, key=sizes.__getitem__), min(axes, key=shape.__getitem__)
+    stands_out = sizes[coarse] > 1.2 * sorted(sizes[axis] for axis in axes)[1]
+    is_short = 2 * shape[short] <= sorted(shape[axis] for axis in axes)[1]
+    across = coarse if stands_out else short if is_short else axes[0]
+    return [across, *(axis for axis in axes if axis != across)]
+
+
 @dataclass(frozen=True)
 class Layout:
-    """The role of each axis. `space` is the spatial axes that count, in the solvers' order."""
+    """The role of each axis. `space` is the spatial axes that count, in the solvers' order,
+    and `order` is their places there as (slice, y, x).
+    """
 
     shape: tuple[int, ...]
     dtype: np.dtype
@@ -105,6 +118,7 @@ class Layout:
     space: tuple[int, ...]
     spacing: tuple[float, ...]
     color: str
+    order: tuple[int, ...]
 
     @classmethod
     def of(cls, image: Any, options: Options) -> "Layout":
@@ -133,11 +147,16 @@ class Layout:
         if options.color == "rgb" and channels != 3:
             raise ValueError(f'color="rgb" needs 3 channels, not {channels}; see channel_axis')
         color = options.color or ("rgb" if channels == 3 else "separate")
+        if isinstance(options.sigma, tuple) and len(options.sigma) != channels:
+            raise ValueError(
+                f"sigma has {len(options.sigma)} values, but the image has {channels} channel(s)"
+            )
         sizes, space = _spacing(options.spacing, spatial), _solver_order(shape, spatial)
         finest = min(sizes[axis] for axis in space)
         spacing = tuple(sizes[axis] / finest for axis in space)
         color = color if channels > 1 else "separate"
-        return cls(shape, dtype, tuple(batch), channel, tuple(space), spacing, color)
+        order = tuple(map(space.index, _slices_first(shape, sorted(space), sizes)))
+        return cls(shape, dtype, tuple(batch), channel, tuple(space), spacing, color, order)
 
     @property
     def channels(self) -> int:
@@ -194,23 +213,30 @@ class Layout:
         raise ValueError(f"{name} has shape {array.shape}, but the image has shape {self.shape}")
 
     def check_model(self, model: models.Model | None) -> None:
+        channels = self.channels
+        if getattr(model, "mosaic", False):
+            if (channels, len(self.space)) != (1, 2):
+                raise ValueError("a mosaic must be a plane with one channel")
+            channels = 4
         for part in models.parts(model) if model else ():
             if self.color == "coupled" and not part.couples:
                 raise ValueError(
                     f'{type(part).__name__} cannot couple channels; use color="separate"'
                 )
-            for name, values in models.per_channel(part).items():
-                if len(values) != self.channels:
+            noise = {"noise": part.noise} if isinstance(part, models.Learned) and part.noise else {}
+            for name, values in (models.per_channel(part) | noise).items():
+                if len(values) != channels:
                     raise ValueError(
-                        f"{name} has {len(values)} values, but the image has "
-                        f"{self.channels} channel(s)"
+                        f"{name} has {len(values)} values, but the image has {channels} channel(s)"
                     )
                 if self.color == "coupled" and isinstance(part, models.Squared):
                     raise ValueError(f'color="coupled" takes one {name} for all channels')
 
     def needs(self, model: models.Model | None, blurred: bool = False) -> int:
         """About the most bytes that a solve allocates."""
-        return cost.peak_bytes(self.stacked, self.dtype.itemsize, self.color, model, blurred)
+        return cost.peak_bytes(
+            self.stacked, self.dtype.itemsize, self.color, model, blurred, self.order
+        )
 
 
 def missing_pixels(image: np.ndarray, layout: Layout, mask: Any) -> np.ndarray | None:
@@ -291,4 +317,4 @@ def lay_out(image: np.ndarray, layout: Layout, options: Options, arrays: dict[st
     images = layout.stack(np.ma.getdata(image), layout.dtype, copy=missing is not None)
     if missing is not None:
         np.copyto(images, np.nan, where=layout.stack(missing, bool))
-    return Stack(images, layout.spacing, layout.color, options, per_pixel)
+    return Stack(images, layout.spacing, layout.color, options, per_pixel, order=layout.order)

@@ -7,6 +7,7 @@ A tuple in place of a number gives one value per channel (luma and two chromas u
 """
 
 import dataclasses
+import os
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self, TypeAlias
 
@@ -20,6 +21,7 @@ from fastdenoise.parameters import (
     frozen_copy,
     number,
 )
+from fastdenoise.profiles import NoiseProfile
 
 Number: TypeAlias = Any  # a float, a tuple with one float per channel, or None
 
@@ -253,6 +255,55 @@ class L1TV(Model):
 
 
 @dataclass(frozen=True, eq=False)
+class Learned(Model):
+    """A small convolutional network that is told the noise. It minimises no objective.
+
+    Parameters
+    ----------
+    weight : float
+        Scales the noise that it is told: larger is smoother, and 0 changes nothing.
+    noise : tuple of NoiseProfile, optional
+        One for each channel. It is measured if left unset.
+    network : str or path, optional
+        The name of a network that ships with the package, by default the newest; or a file that
+        you have trained.
+    checksum : str, optional
+        Of that file. It is filled in, so that a stored model notices other weights.
+    """
+
+    name: ClassVar = "learned"
+    couples: ClassVar = False
+    weight: Number = number(1.0, least=0)
+    noise: Any = None
+    network: Any = None
+    checksum: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.weight is None:
+            object.__setattr__(self, "weight", 1.0)
+        super().__post_init__()
+        if self.network is not None:
+            if not isinstance(self.network, str | os.PathLike):
+                raise TypeError(f"Learned's network must be a name or a path, not {self.network!r}")
+            object.__setattr__(self, "network", os.fspath(self.network))
+        if self.noise is not None:
+            given = self.noise if isinstance(self.noise, tuple | list) else [self.noise]
+            each = tuple(NoiseProfile(**one) if isinstance(one, dict) else one for one in given)
+            if not each or not all(isinstance(one, NoiseProfile) for one in each):
+                raise TypeError(
+                    "Learned's noise must be that of a settled model; for a known level, pass sigma="
+                )
+            object.__setattr__(self, "noise", each)
+
+
+@dataclass(frozen=True, eq=False)
+class Variational(Model):
+    """What "variational" stands for: the best of the models with an objective, yet to be chosen."""
+
+    name: ClassVar = "variational"
+
+
+@dataclass(frozen=True, eq=False)
 class Stabilized(Model):
     """`model` for noise whose variance is sigma² + gain·max(intensity − dark, 0).
 
@@ -283,20 +334,55 @@ class Mixed(Model):
     name: ClassVar = "mixed"
     couples: ClassVar = False
     impulses: L1TV
-    model: Squared | Stabilized
+    model: Squared | Stabilized | Learned
 
     def __post_init__(self) -> None:
-        if not (isinstance(self.impulses, L1TV) and isinstance(self.model, Squared | Stabilized)):
-            raise TypeError("Mixed needs an L1TV and then a squared-fidelity model")
+        if not (
+            isinstance(self.impulses, L1TV)
+            and isinstance(self.model, Squared | Stabilized | Learned)
+        ):
+            raise TypeError("Mixed needs an L1TV and then a squared-fidelity model or Learned")
 
     @property
     def weight(self) -> Number:
         return self.model.weight
 
 
+@dataclass(frozen=True, eq=False)
+class Screened(Model):
+    """`model`, after setting aside what is neither picture nor noise.
+
+    Parameters
+    ----------
+    nodata : tuple of float
+        Values that mark missing pixels.
+    mosaic : bool
+        The four pixels of each square of a raw frame are the channels that `model` sees.
+    separate : bool
+        Three channels are not colours, and are not mixed.
+    """
+
+    name: ClassVar = "screened"
+    model: Model
+    nodata: tuple[float, ...] = ()
+    mosaic: bool = False
+    separate: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.model, Model):
+            raise TypeError(f"Screened needs a model, not {self.model!r}")
+        object.__setattr__(self, "nodata", tuple(np.ravel(self.nodata).astype(float).tolist()))
+
+    @property
+    def weight(self) -> Number:
+        return getattr(self.model, "weight", None)
+
+
 BY_NAME: dict[str, type[Model]] = {
-    model.name: model for model in (TV, TV2, TL1, MCP, L1L2, LogTV, SATV, SCAD, L1TV)
+    model.name: model for model in (TV, TV2, TL1, MCP, L1L2, LogTV, SATV, SCAD, L1TV, Learned)
 }
+NAMES = ("auto", "variational", *BY_NAME)
 
 
 def as_model(model: Any) -> Model | None:
@@ -307,8 +393,12 @@ def as_model(model: Any) -> Model | None:
         raise TypeError(f"pass an instance of the model, such as {model.__name__}()")
     if not isinstance(model, str):
         raise TypeError(f"model must be a name or a model such as TV(0.1), not {model!r}")
-    check_choice("model", model.lower(), ("auto", *BY_NAME))
-    return None if model.lower() == "auto" else BY_NAME[model.lower()]()
+    check_choice("model", model.lower(), NAMES)
+    return (
+        None
+        if model.lower() == "auto"
+        else (BY_NAME | {"variational": Variational})[model.lower()]()
+    )
 
 
 def with_shapes(model: Squared, scale: Number = None) -> Squared:

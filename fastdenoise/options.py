@@ -7,8 +7,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from fastdenoise.models import Model
-from fastdenoise.parameters import check_choice, check_count
+from fastdenoise.models import Model, Variational, as_model
+from fastdenoise.parameters import check_choice, check_count, check_number
 
 
 class ConvergenceWarning(UserWarning):
@@ -44,8 +44,12 @@ class Options:
     out: Any = None
     progress: bool = False
     callback: Callable[[Iterate], Any] | None = None
+    sigma: Any = None
 
     def __post_init__(self) -> None:
+        if self.sigma is not None:
+            given = tuple(self.sigma) if isinstance(self.sigma, list) else self.sigma
+            object.__setattr__(self, "sigma", check_number("sigma", given, {"least": 0}))
         check_choice("boundary", self.boundary, ("reflect", "periodic"))
         check_choice("stop", self.stop, ("auto", "change"))
         check_choice("color", self.color, (None, "rgb", "coupled", "separate"))
@@ -73,7 +77,18 @@ class Options:
 # The options that say how to read an array.
 AXIS_OPTIONS = ("channel_axis", "batch_axes", "spacing", "color", "mask", "threads")
 # Those that also make sense for an image that is never whole in memory.
-LARGE_OPTIONS = (*AXIS_OPTIONS, "boundary", "tol", "max_iter", "stop", "progress")
+LARGE_OPTIONS = (*AXIS_OPTIONS, "boundary", "tol", "max_iter", "stop", "progress", "sigma")
+
+
+def model_for(model: Any, given: dict[str, Any]) -> Model | None:
+    """The model that a call asks for. With a solver's options, "auto" is one that has a solver."""
+    iterates = any(given.get(name) is not None for name in ("tol", "max_iter", "stop", "callback"))
+    chosen = as_model(model)
+    return (
+        Variational()
+        if chosen is None and (iterates or given.get("boundary") == "periodic")
+        else chosen
+    )
 
 
 @dataclass(frozen=True)
@@ -90,7 +105,8 @@ class Result:
     converged : bool
         Whether all of them reached `tol`.
     objective : float
-        The model's objective at `image`, summed over channels and batch items.
+        The model's objective at `image`, summed over channels and batch items. `Learned` has
+        none, and gives ½‖u − f‖².
     error_bound : float or None
         For TV and TV2, a proven bound on the RMS distance from the exact minimiser.
     """

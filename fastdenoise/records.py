@@ -7,8 +7,10 @@ import numpy as np
 
 from fastdenoise import models
 from fastdenoise.models import Model
+from fastdenoise.profiles import NoiseProfile
 
-_CLASSES = models.BY_NAME | {model.name: model for model in (models.Stabilized, models.Mixed)}
+_WRAPPERS = (models.Stabilized, models.Mixed, models.Screened)
+_CLASSES = models.BY_NAME | {model.name: model for model in _WRAPPERS}
 
 
 def parameters(model: Model) -> dict[str, Any]:
@@ -17,8 +19,10 @@ def parameters(model: Model) -> dict[str, Any]:
     def plain(value: Any) -> Any:
         if isinstance(value, np.ndarray):
             return {"array": list(value.shape)}
+        if isinstance(value, NoiseProfile):
+            return {name: plain(entry) for name, entry in vars(value).items()}
         if isinstance(value, tuple):
-            return [entry if math.isfinite(entry) else None for entry in value]
+            return [None if entry in (-math.inf, math.inf) else plain(entry) for entry in value]
         if isinstance(value, Model):
             return of_model(value)
         return value.item() if isinstance(value, np.generic) else value

@@ -8,6 +8,8 @@ from skimage import restoration
 import fastdenoise as fd
 from benchmarks import scenes
 from fastdenoise.noise import sample
+from fastdenoise.options import Options
+from fastdenoise.solvers.problem import Stack
 from tests.conftest import needs_data
 
 
@@ -168,7 +170,7 @@ def test_clean_and_tiny_images_are_left_alone(camera):
 def test_the_sample_is_bounded_and_finds_the_data_in_a_blank_image():
     images = np.zeros((1, 1, 2048, 2048), np.float32)
     images[..., 1024:, 1024:] = np.random.default_rng(0).random((1024, 1024))
-    patches = sample.patches(images)
+    patches = sample.of(Stack(images, (1, 1), "separate", Options())).images
     assert patches.size == sample.PIXELS
     assert patches.all(axis=(1, 2, 3)).mean() > 0.9
 

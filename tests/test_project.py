@@ -21,7 +21,7 @@ LAYERS = [
     "noise",
     "solvers",
     "kernels",
-    "models options parameters records metrics resources extras notices",
+    "models options parameters records metrics resources extras notices profiles",
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names.split()}
 

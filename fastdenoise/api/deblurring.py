@@ -38,7 +38,9 @@ def solve_blurred(
     image: Any, psf: Any, model: str | models.Model = "auto", **options: Any
 ) -> Result:
     """`deblur`, with the report that `solve` gives."""
-    chosen = models.as_model(model) or models.TV2()
+    chosen = models.as_model(model)
+    chosen = models.TV2() if chosen in (None, models.Variational()) else chosen
+    assert chosen
     if not deblurring.supports(chosen):
         raise ValueError(
             f"{type(chosen).__name__} cannot deblur; use tv, tv2, tl1, mcp, l1l2, logtv or l1tv"

@@ -5,7 +5,7 @@ from typing import Any
 from fastdenoise import layout as layouts
 from fastdenoise import models
 from fastdenoise.api.job import Job
-from fastdenoise.options import Options, Result
+from fastdenoise.options import Options, Result, model_for
 
 
 def solve(image: Any, model: str | models.Model = "auto", **options: Any) -> Result:
@@ -17,7 +17,7 @@ def solve(image: Any, model: str | models.Model = "auto", **options: Any) -> Res
         Real numbers with 1 to 3 spatial axes. NaN, ±inf and masked pixels have no data, and come
         back as they were.
     model : str or Model
-        "auto", a name such as "tv", or a model such as ``TV(0.1)``. What is unset is chosen from
+        "auto", "variational" (the best of the models with an objective), a name such as "tv", or a model such as ``TV(0.1)``. What is unset is chosen from
         the data.
     channel_axis : int, None or "auto"
         "auto" takes a last axis of length ≤ 4 as channels, if two more axes are left.
@@ -27,6 +27,8 @@ def solve(image: Any, model: str | models.Model = "auto", **options: Any) -> Res
         By default "rgb" for three channels, else "separate".
     spacing : sequence of float
         The pixel size along each spatial axis. Only the ratios matter.
+    sigma : float or tuple, optional
+        The standard deviation of white noise, if you know it; else the noise is measured.
     mask : array of bool
         True where a pixel has no data.
     boundary : {"reflect", "periodic"}
@@ -47,7 +49,7 @@ def solve(image: Any, model: str | models.Model = "auto", **options: Any) -> Res
     >>> solve([0.0, 1.0], models.TV(0.25), tol=1e-6).image.round(4)
     array([0.25, 0.75])
     """
-    chosen = models.as_model(model)
+    chosen = model_for(model, options)
     job = Job(image, Options.parse(options), chosen)
     layouts.check_units(job.array.dtype, chosen)
     return job.solve(chosen)

@@ -10,7 +10,7 @@ from fastdenoise import layout as layouts
 from fastdenoise import metrics, models
 from fastdenoise.auto import bayes, choose, risk
 from fastdenoise.kernels import threads
-from fastdenoise.noise import kinds
+from fastdenoise.noise import draws, kinds, sample, survey
 from fastdenoise.options import AXIS_OPTIONS, LARGE_OPTIONS, Options
 from fastdenoise.parameters import check_choice, check_count, check_number
 from fastdenoise.solvers import dispatch
@@ -23,7 +23,7 @@ def estimate_noise(image: Any, **options: Any) -> kinds.Noise:
     """
     _, stack = layouts.prepare(image, Options.parse(options, AXIS_OPTIONS), solving=False)
     with threads.limit(stack.options.threads):
-        return choose.survey(stack)[0]
+        return survey.survey(stack)[0]
 
 
 def estimate_sigma(image: Any, method: str = "blocks", **options: Any) -> float:
@@ -41,9 +41,9 @@ def estimate_sigma(image: Any, method: str = "blocks", **options: Any) -> float:
 
 
 def _check_squared(model: models.Model | None) -> None:
-    if not isinstance(model, models.Squared):
+    if not isinstance(model, models.Squared | models.Learned):
         name = type(model).__name__ if model else '"auto"'
-        raise ValueError(f"SURE needs a squared-fidelity model such as TV or SCAD, not {name}")
+        raise ValueError(f"SURE needs a squared-fidelity model such as TV, or Learned, not {name}")
 
 
 def sure(
@@ -61,14 +61,15 @@ def sure(
     """
     chosen = models.as_model(model)
     _check_squared(chosen)
-    _, stack = layouts.prepare(image, Options.parse(options, LARGE_OPTIONS), chosen)
+    told = {"sigma": sigma} if isinstance(chosen, models.Learned) else {}
+    _, stack = layouts.prepare(image, Options.parse(options | told, LARGE_OPTIONS), chosen)
     with threads.limit(stack.options.threads):
         level = (
-            choose.survey(stack)[0].sigma
+            survey.survey(stack)[0].sigma
             if sigma is None
             else check_number("sigma", sigma, {"least": 0})
         )
-        probe = level * risk.white_probe(stack.images.shape, seed).astype(stack.images.dtype)
+        probe = level * draws.white(stack.images.shape, seed).astype(stack.images.dtype)
         return float(risk.Risk(stack, probe)(choose.complete(stack, chosen)) - level**2)
 
 
@@ -98,7 +99,9 @@ def tune(
     check_choice("metric", metric, ("psnr", "ssim"))
     check_count("trials", trials)
     chosen = models.as_model(model)
-    if not isinstance(chosen, models.Squared | models.L1TV) or "weight" in models.per_pixel(chosen):
+    if not isinstance(
+        chosen, models.Squared | models.L1TV | models.Learned
+    ) or "weight" in models.per_pixel(chosen):
         raise ValueError('tune needs one model with a scalar weight, such as "tl1" or "scad"')
     layout, stack = layouts.prepare(image, Options.parse(options, LARGE_OPTIONS), chosen)
     if reference is None:
@@ -129,8 +132,8 @@ def tune(
         if not np.max(start.weight):
             raise ValueError("there is no noise to tune for; give the model a weight to start from")
         if reference is None:
-            sigma, patches = choose.survey(stack)[0].sigma, choose.sampled(stack)
-            probe = sigma * risk.white_probe(patches.images.shape, seed).astype(layout.dtype)
+            sigma, patches = survey.survey(stack)[0].sigma, sample.of(stack)
+            probe = sigma * draws.white(patches.images.shape, seed).astype(layout.dtype)
             estimate = risk.Risk(patches, probe)
         shown = sys.stderr.isatty() if progress is None else progress
         score = by_sure if reference is None else against_reference

@@ -53,11 +53,6 @@ class Risk:
         return float(total) / max(1, len(self.data))
 
 
-def white_probe(shape: tuple[int, ...], seed: int | None = 0) -> np.ndarray:
-    """±1 at random, which gives a steadier estimate than Gaussian values."""
-    return np.random.default_rng(seed).integers(0, 2, shape, np.int8) * np.float32(2) - 1
-
-
 def minimise(
     risk: Callable[[float], float], start: float, first: float | None = None
 ) -> tuple[float, float]:

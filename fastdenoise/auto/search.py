@@ -8,9 +8,8 @@ import numpy as np
 
 from fastdenoise import models
 from fastdenoise.auto import risk
-from fastdenoise.noise import correlation, sample
+from fastdenoise.noise import correlation, draws, sample
 from fastdenoise.noise.kinds import ChannelNoise
-from fastdenoise.options import Options
 from fastdenoise.solvers import dispatch
 from fastdenoise.solvers.problem import Stack
 
@@ -55,12 +54,6 @@ def _iterations(model: models.Squared) -> int:
     return 4 * round(min(max(per_weight * model.weight, 12), 160) / 4)
 
 
-def _local_mean(images: np.ndarray) -> np.ndarray:
-    for axis in range(2, images.ndim):
-        images = (np.roll(images, 1, axis) + images + np.roll(images, -1, axis)) / 3
-    return images
-
-
 class Search:
     """Trials on a mosaic of `patches`, scaled so that the noise has a variance of about 1.
 
@@ -77,11 +70,11 @@ class Search:
         data, self.sigma = raw[np.isfinite(raw)], noise.sigma
         centre = float(np.median(data[:: data.size // 1024 | 1])) if data.size else 0.0
         images = np.ascontiguousarray((raw.astype(float) - centre) / noise.sigma, raw.dtype)
-        probe = risk.white_probe(images.shape)
+        probe = draws.white(images.shape)
         if noise.correlation:
             probe = correlation.blurred(probe, noise.correlation)
         elif noise.gain:
-            bright = _local_mean(np.where(np.isfinite(raw), raw - np.float64(noise.dark), 0))
+            bright = draws.local_mean(np.where(np.isfinite(raw), raw - np.float64(noise.dark), 0))
             probe = probe * np.sqrt(noise.floor**2 + noise.gain * bright.clip(0)) / noise.sigma
         # Padding and saturation have no noise.
         flat = (raw == np.roll(raw, 1, -1)) & (raw == np.roll(raw, -1, -1))
@@ -89,7 +82,7 @@ class Search:
             probe[flat & ((raw == data.min()) | (raw == data.max()) | (raw == 0))] = 0
         gain = np.interp(noise.correlation, CORRELATIONS, LEAST_GAINS)
         self.least_gain = float(gain) if noise.correlation else 0.0
-        stack = Stack(images, patches.spacing, patches.color, Options())
+        stack = patches.sample(images)
         prepare = (
             (lambda images: repair(stack.holding(images))) if repair else lambda images: images
         )

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import click
@@ -29,7 +30,7 @@ def _size(_context: Any, _flag: Any, text: str | None) -> int | None:
 
 
 _flag = click.option
-MODEL_NAMES = click.Choice(["auto", *models.BY_NAME], case_sensitive=False)
+MODEL_NAMES = click.Choice(models.NAMES, case_sensitive=False)
 model = _group(
     _flag(
         "--model",
@@ -43,7 +44,7 @@ model = _group(
         "-w",
         type=float,
         help="Larger is smoother. In the file's own units, about the noise's sigma; "
-        "no unit for l1tv. Alone, it means --model tv.",
+        "no unit for l1tv and learned. Alone, it means --model tv.",
     ),
     _flag("--a", type=float, help="The shape of tl1, logtv or scad."),
     _flag("--gamma", type=float, help="mcp: steps above this keep their height."),
@@ -58,6 +59,7 @@ model = _group(
     _flag("--operator", type=click.Choice(models.L1_OPERATORS), help="l1tv."),
     _flag("--detect/--no-detect", default=None, help="l1tv: keep all pixels but the impulses."),
     _flag("--bounds", type=(float, float), metavar="LOW HIGH", help="l1tv: limits for the result."),
+    _flag("--network", metavar="FILE", help="learned: weights that you have trained."),
 )
 reading = _group(
     _flag("--axes", help="Override the file's axes, such as TZYX. C is channels and S is colour."),
@@ -68,6 +70,7 @@ reading = _group(
         help="How channels are combined.",
     ),
     _flag("--spacing", metavar="Z,Y,X", help="Override the file's pixel sizes."),
+    _flag("--sigma", type=click.FloatRange(0), help="The level of white noise, if you know it."),
     _flag("--threads", type=click.IntRange(1), help="By default, the cores that this job may use."),
 )
 files = _group(
@@ -116,9 +119,13 @@ def chosen_model(flags: dict[str, Any], default: str = "tv") -> models.Model | N
     given = {
         key: value for key in sorted(_PARAMETERS) if (value := flags.pop(key, None)) is not None
     }
-    if name == "auto" and not given:
-        return None
-    kind = models.BY_NAME[default if name == "auto" else name]
+    if name in ("auto", "variational") and not given:
+        return models.as_model(name)
+    default = "learned" if "network" in given else default
+    kind = models.BY_NAME[default if name in ("auto", "variational") else name]
+    if "network" in given and Path(given["network"]).exists():
+        # A cluster's workers have other working folders.
+        given["network"] = Path(given["network"]).absolute()
     if foreign := set(given) - {field.name for field in dataclasses.fields(kind)}:
         key = min(foreign)
         owners = [n for n, other in models.BY_NAME.items() if hasattr(other, key)]

@@ -30,7 +30,9 @@ def _automatic(shape: tuple[int, ...], dtype: str) -> list[tuple[np.ndarray, Any
     routes = [fd.TV2(0.02), fd.LogTV(0.02), fd.MCP(0.02), fd.Stabilized(fd.TV2(0.5), 0.03, 0.001)]
     return [
         (grey, "auto"),
+        (grey, "learned"),
         (spotted, "auto"),
+        (grey, "variational"),
         (np.stack([grey] * 3, -1), routes[0]),
         *((grey, r) for r in routes),
     ]
@@ -95,8 +97,7 @@ def warmup(
                                 mask=mask,
                                 spacing=spacing,
                                 threads=threads,
-                                tol=0,
-                                max_iter=2,
+                                **({} if model == "auto" else {"tol": 0, "max_iter": 2}),
                             )
                 say(f"{name}, {text}, {dtype}: ready in {time.perf_counter() - start:.1f} s")
     if not os.access(jit.kernel_folder(), os.R_OK):

@@ -20,6 +20,7 @@ class Reading:
     color: str | None = None
     spacing: str | None = None
     threads: int | None = None
+    sigma: float | None = None
 
     @classmethod
     def take(cls, flags: dict[str, Any]) -> "Reading":
@@ -52,7 +53,12 @@ class Reading:
             spacing = self.spacing and [float(size) for size in self.spacing.split(",")]
         except ValueError:
             raise ValueError(f"--spacing takes numbers such as 3,1,1, not {self.spacing}") from None
-        given = {"color": self.color, "spacing": spacing, "threads": self.threads}
+        given = {
+            "color": self.color,
+            "spacing": spacing,
+            "threads": self.threads,
+            "sigma": self.sigma,
+        }
         return {name: value for name, value in given.items() if value is not None}
 
     def first(self, path: str) -> tuple[np.ndarray, dict[str, Any]]:

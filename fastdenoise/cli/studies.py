@@ -36,12 +36,22 @@ def _check_picture(path: str, overwrite: bool, *inputs: str | None) -> None:
         raise click.UsageError(f"{path} is an input; choose another name")
 
 
+def _in_short(model: Any) -> Any:
+    """Without the noise's hundred numbers, which the same image gives again."""
+    if isinstance(model, fd.Mixed | fd.Screened):
+        return model.replace(model=_in_short(model.model))
+    return model.replace(noise=None) if isinstance(model, fd.Learned) else model
+
+
 @click.command()
 @_source
 @flags.reading
 def inspect(source: str, **given: Any) -> None:
     """Say what noise a file has, and what `run` would do about it."""
-    from fastdenoise.cli.treatment import survey
+    from fastdenoise.auto import choose
+    from fastdenoise.cli.treatment import sample_of
+    from fastdenoise.kernels import threads
+    from fastdenoise.noise.survey import survey
 
     reading = _reading(given)
     with fd.io.opened(source) as file:
@@ -53,9 +63,14 @@ def inspect(source: str, **given: Any) -> None:
                 say("  Not a picture; it would be copied.")
                 continue
             samples = reading.samples(fd.io.loaded(image) if image.nbytes < 2**28 else image)
-            noise, model = survey(samples, samples.options() | reading.overrides(), choosing=True)
+            stack = sample_of(samples, samples.options() | reading.overrides())
+            with threads.limit(reading.threads):
+                noise, model = survey(stack)[0], choose.complete(stack, None)
             say(*("  Found: " + str(noise).replace("\n", "\n         ")).splitlines())
-            say(f"  Would run: {summary(records.of_model(model))}", f"  In Python: {model!r}")
+            say(
+                f"  Would run: {summary(records.of_model(model))}",
+                f"  In Python: {_in_short(model)!r}",
+            )
 
 
 @click.command()
@@ -155,7 +170,7 @@ def compare(
         result = fd.denoise(values, model, **options)
         seconds, label = (
             time.perf_counter() - start,
-            f"auto ({model.name})" if name == "auto" else name,
+            f"{name} ({model.name})" if name in ("auto", "variational") else name,
         )
         title = f"{label}, {1000 * seconds:.0f} ms{scores(result)}"
         shown = figures.plane(result, options)

@@ -13,7 +13,6 @@ import numpy as np
 
 from fastdenoise import io, models, records
 from fastdenoise.api import deblurring, denoising, repairing
-from fastdenoise.auto import choose
 from fastdenoise.cli.paths import Pair
 from fastdenoise.cli.pictures import Reading
 from fastdenoise.io import formats
@@ -21,7 +20,9 @@ from fastdenoise.io.image import Image, joined
 from fastdenoise.io.samples import Samples
 from fastdenoise.kernels import threads
 from fastdenoise.layout import Layout, prepare
-from fastdenoise.options import Options
+from fastdenoise.noise import survey
+from fastdenoise.options import Options, model_for
+from fastdenoise.solvers.problem import Stack
 from fastdenoise.tiling import large, recipe, sources, staging, teams
 from fastdenoise.tiling.stream import Request
 
@@ -37,7 +38,8 @@ class Solved(NamedTuple):
 
 def noise_record(samples: Samples, options: dict[str, Any]) -> dict[str, Any]:
     """Measured on a sample, so the file may be of any size."""
-    found = survey(samples, options)[0]
+    with threads.limit(options.get("threads")):
+        found = survey.survey(sample_of(samples, options))[0]
     channels = [{"kind": one.kind} | dataclasses.asdict(one) for one in found.channels]
     return {
         "kind": found.kind,
@@ -47,16 +49,13 @@ def noise_record(samples: Samples, options: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def survey(samples: Samples, options: dict[str, Any], choosing: bool = False) -> tuple[Any, ...]:
-    """The noise first; and if `choosing`, the automatic model next."""
+def sample_of(samples: Samples, options: dict[str, Any]) -> Stack:
+    """All of an image that is in memory, and patches of one that is not."""
     data = samples.image.data
     if isinstance(data, np.ndarray):
-        stack = prepare(samples.decode(data), Options(**options), solving=False)[1]
-    else:
-        layout, read = recipe.decoded(data, samples.decode, Options(**options))
-        stack = recipe.take_sample(read, layout, {})
-    with threads.limit(options.get("threads")):
-        return choose.automatic(stack) if choosing else choose.survey(stack)
+        return prepare(samples.decode(data), Options(**options), solving=False)[1]
+    layout, read = recipe.decoded(data, samples.decode, Options(**options))
+    return recipe.take_sample(read, layout, {}, Options(**options))
 
 
 def _details(result: Any) -> dict[str, Any]:
@@ -148,7 +147,12 @@ class Treatment:
         return samples.holding(data).replace(axes=image.axes, color=image.color)
 
     def _stream(self, pair: Pair, team: teams.Alone) -> Solved:
-        request = Request(self.model, Options(), team.least(team.budget(self.memory)), team)
+        request = Request(
+            model_for(self.model or "auto", self.options),
+            Options(),
+            team.least(team.budget(self.memory)),
+            team,
+        )
         given = self.reading.overrides() | self.options | {"progress": self.progress}
         with contextlib.ExitStack() as closer:
             images = closer.enter_context(io.opened(pair.source)).all

@@ -39,6 +39,16 @@ def summary(details: dict[str, Any]) -> str:
     name, given = details["model"], details["parameters"]
     if name == "mixed":
         words = f"{summary(given['impulses'])}, then {summary(given['model'])}"
+    elif name == "screened":
+        fills = " and ".join(f"{value:.10g}" for value in given["nodata"])
+        found = {
+            f"{fills} as no data": fills,
+            "as a mosaic": given["mosaic"],
+            "channels apart": given["separate"],
+        }
+        words = ", ".join(
+            [summary(given["model"]), *(text for text, true in found.items() if true)]
+        )
     elif name == "stabilized":
         words = f"{summary(given['model'])} times the local sigma"
     else:

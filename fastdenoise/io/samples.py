@@ -76,7 +76,8 @@ class Samples:
             "channel_axis": self._axis,
             "batch_axes": tuple(batch),
             "spacing": sizes if all(size and 0 < size < np.inf for size in sizes) else None,
-            "color": "rgb" if image.color == "rgb" and channels == 3 else "separate",
+            # Left unset, three channels are RGB unless they prove to be unlike.
+            "color": None if image.color == "rgb" and channels == 3 else "separate",
         }
 
     def _unsigned_chroma(self, block: np.ndarray) -> np.ndarray:

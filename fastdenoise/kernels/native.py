@@ -112,3 +112,44 @@ def run_task(_typing: Any, function: Any, task: Any, tasks: Any, data: Any) -> A
         return context.get_dummy_value()
 
     return types.void(types.intp, types.intp, types.intp, types.intp), emit
+
+
+def _counter(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    return builder.gep(
+        context.make_array(signature.args[0])(context, builder, args[0]).data, [args[1]]
+    )
+
+
+@intrinsic
+def add_atomically(_typing: Any, counters: Any, index: Any, amount: Any) -> Any:
+    """Returns the old value. What this thread wrote before is seen by one that sees the new."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.atomic_rmw(
+            "add", _counter(context, builder, signature, args), args[2], "acq_rel"
+        )
+
+    return types.intp(counters, types.intp, types.intp), emit
+
+
+@intrinsic
+def wait_for(_typing: Any, counters: Any, index: Any, least: Any) -> Any:
+    """Until a counter reaches `least`. The core is offered to others meanwhile."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        counter = _counter(context, builder, signature, args)
+        look, rest, go = (builder.append_basic_block(name) for name in ("look", "rest", "go"))
+        builder.branch(look)
+        builder.position_at_end(look)
+        value = builder.load_atomic(counter, "acquire", cgutils.intp_t.width // 8)
+        builder.cbranch(builder.icmp_signed(">=", value, args[2]), go, rest)
+        builder.position_at_end(rest)
+        name = "SwitchToThread" if platform.system() == "Windows" else "sched_yield"
+        builder.call(
+            cgutils.get_or_insert_function(builder.module, ir.FunctionType(_INT, []), name), []
+        )
+        builder.branch(look)
+        builder.position_at_end(go)
+        return context.get_dummy_value()
+
+    return types.void(counters, types.intp, types.intp), emit

@@ -7,7 +7,7 @@ import numpy as np
 
 from fastdenoise.kernels.threads import Kernel, share
 
-_THIRD, _HALF, _SIXTH = 1 / math.sqrt(3), 1 / math.sqrt(2), 1 / math.sqrt(6)
+THIRD, HALF, SIXTH = 1 / math.sqrt(3), 1 / math.sqrt(2), 1 / math.sqrt(6)
 
 
 @Kernel
@@ -19,9 +19,9 @@ def to_opponent(task: int, tasks: int, rgb: Any, out: Any) -> None:
         luma, warm, pink = out[item, 0, first:], out[item, 1, first:], out[item, 2, first:]
         for i in range(end - first):
             r, g, b = np.float64(reds[i]), np.float64(greens[i]), np.float64(blues[i])
-            luma[i] = (r + g + b) * _THIRD
-            warm[i] = (r - b) * _HALF
-            pink[i] = ((r - g) + (b - g)) * _SIXTH
+            luma[i] = (r + g + b) * THIRD
+            warm[i] = (r - b) * HALF
+            pink[i] = ((r - g) + (b - g)) * SIXTH
 
 
 @Kernel
@@ -33,7 +33,7 @@ def from_opponent(task: int, tasks: int, rgb: Any, before: Any, after: Any) -> N
         a, b, c = before[item, 0, first:], before[item, 1, first:], before[item, 2, first:]
         x, y, z = after[item, 0, first:], after[item, 1, first:], after[item, 2, first:]
         for i in range(end - first):
-            luma, warm, pink = (x[i] - a[i]) * _THIRD, (y[i] - b[i]) * _HALF, (z[i] - c[i]) * _SIXTH
+            luma, warm, pink = (x[i] - a[i]) * THIRD, (y[i] - b[i]) * HALF, (z[i] - c[i]) * SIXTH
             if not abs(a[i]) < np.inf:
                 luma = warm = pink = 0.0
             x[i] = reds[i] + (luma + warm + pink)

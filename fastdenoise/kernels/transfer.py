@@ -36,6 +36,14 @@ def finite_range(image: np.ndarray) -> tuple[float, float]:
     return low, high
 
 
+def is_constant(image: np.ndarray) -> bool:
+    """Missing pixels aside. A glance at a few pixels nearly always says no."""
+    if len(set(filter(math.isfinite, image.flat[:: image.size // 8 | 1].tolist()))) > 1:
+        return False
+    low, high = finite_range(image)
+    return not low < high
+
+
 @Kernel
 def load(
     task: int,

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastdenoise.noise.evidence import cosines
 from fastdenoise.solvers import pyramid
 
 FLAT_FRACTION, FEWEST = 0.1, 40
@@ -59,12 +60,6 @@ class Blocks(NamedTuple):
 def _steady_mean(energies: np.ndarray) -> float:
     """A stray hot pixel must not count."""
     return float(np.minimum(energies, 5 * np.median(energies) or math.inf).mean())
-
-
-def cosines(n: int) -> np.ndarray:
-    """The orthonormal cosine transform, as rows."""
-    rows = np.cos(np.pi * np.outer(np.arange(n), np.arange(n) + 0.5) / n)
-    return np.asarray(rows / np.linalg.norm(rows, axis=1, keepdims=True))
 
 
 @functools.cache

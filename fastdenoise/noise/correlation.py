@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from fastdenoise.noise import blocks
+from fastdenoise.noise.evidence import cosines
 
 WIDTHS = np.linspace(0.35, 1.2, 18)
 # The growth from full to half resolution that white noise stays under, and texture too.
@@ -41,7 +42,7 @@ def _level(middle: float, high: float) -> float:
 
 def _expected_level(width: float, scale: int) -> float:
     """What `_level` reads at 1/`scale` of the resolution, on noise of variance 1."""
-    rows = np.repeat(blocks.cosines(8), scale, axis=1) / math.sqrt(scale)
+    rows = np.repeat(cosines(8), scale, axis=1) / math.sqrt(scale)
     variances = np.array([np.sum(np.convolve(row, kernel(width)) ** 2) for row in rows])
     return _level(*(np.outer(variances, variances).ravel() @ blocks.bands((8, 8)))[1:])
 

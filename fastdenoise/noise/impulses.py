@@ -20,7 +20,7 @@ class Impulses(NamedTuple):
     """One channel's impulses.
 
     `outliers` is the fraction of pixels far from their neighbours, and `present` says whether the
-    extreme pixels are more than other noise explains.
+    extreme pixels are more than other noise explains. Impulses of `random` value have no extreme.
     """
 
     pepper: float
@@ -30,6 +30,7 @@ class Impulses(NamedTuple):
     data_range: float
     outliers: float
     present: bool = False
+    random: bool = False
 
 
 def _windows(images: np.ndarray, places: np.ndarray) -> np.ndarray:
@@ -128,6 +129,37 @@ def _stand_out(
     return False
 
 
+def _are_counts(windows: np.ndarray) -> bool:
+    """Whether the lowest values are zero, one and two scattered photons, whatever their gain."""
+    values, counts = np.unique(windows[np.isfinite(windows)], return_counts=True)
+    if len(values) < 3 or counts[0] < 0.1 * counts.sum() or counts[1] < counts[2] / 2:
+        return False
+    even = abs(float(values[2]) - 2 * float(values[1]) + float(values[0])) < 0.1 * (
+        values[1] - values[0]
+    )
+    ones = windows[:, windows[0] == values[1]]
+    # Poisson's law gives at least this many twos; salt on a black ground gives none.
+    lawful = counts[2] > counts[1] ** 2 / counts[0] / 5
+    return bool(
+        even
+        and lawful
+        and ones.size
+        and np.mean(ones[1:] == values[1]) < 0.5
+        and counts[:12].sum() > 0.9 * counts.sum()
+    )
+
+
+def _are_random(windows: np.ndarray, data_range: float) -> bool:
+    """Whether pixels often lie far above, and far below, neighbours that agree with each other."""
+    around = np.sort(windows[1:, np.isfinite(windows).all(axis=0)].astype(float), axis=0)
+    offset = windows[0, np.isfinite(windows).all(axis=0)] - (around[3] + around[4]) / 2
+    # A thin line has two neighbours like it.
+    alone = np.where(offset > 0, around[6] - around[4], around[3] - around[1]) < abs(offset) / 4
+    far = alone & (abs(offset) > np.maximum(10 * (around[5] - around[2]), data_range / 8))
+    sides = np.count_nonzero(far & (offset > 0)), np.count_nonzero(far & (offset < 0))
+    return bool(min(sides) > max(5, 5e-4 * len(far)) and sum(sides) > 6e-3 * len(far))
+
+
 def measure(images: np.ndarray) -> Impulses:
     """For one channel's (item, *space)."""
     low, high = transfer.finite_range(images)
@@ -149,12 +181,32 @@ def measure(images: np.ndarray) -> Impulses:
     outliers = float(np.mean(np.abs(windows[0] - medians) > data_range / 6))
     # Faint noise on a flat field, rounded to counts, takes only a few values.
     counts = salt - pepper <= 4 and np.array_equal(windows, np.rint(windows), equal_nan=True)
-    present = (
-        images.size >= FEWEST_PIXELS
-        and not counts
-        and (hot or cold or _stand_out(images, windows, (pepper, salt), data_range))
+    if images.size < FEWEST_PIXELS or counts:
+        present = random = False
+    elif _are_counts(windows):
+        # Zeros are data here, so only hot pixels can be impulses.
+        present, random, pepper, dark = (
+            hot and bright is not None and bright < 2e-3,
+            False,
+            low - data_range,
+            0.0,
+        )
+        present = present and salt - low > 20 * np.diff(np.unique(windows)[:2])[0]
+    else:
+        present = hot or cold or _stand_out(images, windows, (pepper, salt), data_range)
+        random = images.ndim > 2 and _are_random(
+            windows[:, (pepper < windows[0]) & (windows[0] < salt)], data_range
+        )
+    return Impulses(
+        pepper,
+        salt,
+        dark or 0.0,
+        bright or 0.0,
+        data_range,
+        outliers,
+        present and not random,
+        random,
     )
-    return Impulses(pepper, salt, dark or 0.0, bright or 0.0, data_range, outliers, present)
 
 
 def _weight(model: models.L1TV, found: Impulses, blurred: bool) -> float:

@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from fastdenoise.solvers.problem import Stack
+
 PIXELS = 2**18
 SIDES = {1: 2**14, 2: 128, 3: 32}
 # How many empty patches may be passed over for each one that is wanted.
@@ -60,8 +62,18 @@ def gather(
     return np.stack([pixels for pixels, _ in chosen]), [place for _, place in chosen]
 
 
-def patches(images: np.ndarray) -> np.ndarray:
-    return gather(images.shape, lambda place: images[place[0]][slice(None), *place[1]])[0]
+def corners(places: list[Place]) -> tuple[tuple[int, ...], ...]:
+    return tuple(tuple(part.start for part in place[1]) for place in places)
+
+
+def of(stack: Stack) -> Stack:
+    """Patches of `stack`; or itself, if it is a sample already."""
+    if stack.corners:
+        return stack
+    images, places = gather(
+        stack.images.shape, lambda place: stack.images[place[0]][slice(None), *place[1]]
+    )
+    return stack.sample(images, corners(places))
 
 
 def mosaic(sample: np.ndarray, pixels: int) -> tuple[np.ndarray, np.ndarray]:

@@ -3,6 +3,8 @@
 import math
 
 from fastdenoise import models
+from fastdenoise.kernels import threads
+from fastdenoise.solvers import learned
 
 _LINE_BYTES = 64
 # What deblurring adds for each pixel of a grid, as measured: fields, spectra and NumPy's FFT.
@@ -33,11 +35,38 @@ def _fields(model: models.Model | None, ndim: int) -> int:
     return 4 + gradient + hessian * second + weighted
 
 
-def peak_bytes(
-    shape: tuple[int, ...], itemsize: int, color: str, model: models.Model | None, blurred: bool
+def _learned_bytes(
+    shape: tuple[int, ...], itemsize: int, color: str, order: tuple[int, ...]
 ) -> int:
+    """The stack's copy, the result, a copy without holes, and the planes in progress."""
+    *depth, height, width = (shape[2 + axis] for axis in order)
+    kind, in_colour = (
+        "volume" if depth else "colour" if color == "rgb" else "grey",
+        bool(depth) and color == "rgb",
+    )
+    planes = shape[0] * math.prod(depth) * (1 if kind == "colour" else shape[1])
+    at_once = min(planes, threads.allowed()) if height * width <= learned.SMALL_PLANE else 1
+    working = at_once * learned.working_bytes(kind, height, width) + 3 * height * width * itemsize
+    return (3 + in_colour) * math.prod(shape) * itemsize + working
+
+
+def peak_bytes(
+    shape: tuple[int, ...], itemsize: int, color: str, model: models.Model | None, blurred: bool,
+    order: tuple[int, ...],
+) -> int:  # fmt: skip
     """For a stack of `shape`: its copy, the result, any transformed copies, and one grid."""
     _, channels, *space = shape
+    if isinstance(model, models.Screened):
+        inner = peak_bytes(shape, itemsize, color, model.model, blurred, order)
+        return inner + 2 * math.prod(shape) * itemsize
+    if isinstance(model, models.Learned) and len(space) > 1:
+        return _learned_bytes(shape, itemsize, color, order)
+    if isinstance(model, models.Mixed) and isinstance(model.model, models.Learned):
+        stages = (
+            peak_bytes(shape, itemsize, color, m, blurred, order) for m in models.parts(model)[1:]
+        )
+        return max(stages) + math.prod(shape) * itemsize
+    model = None if isinstance(model, models.Variational | models.Learned) else model
     layers = 2 if model is None else len(models.parts(model))
     copies = 2 * layers + 2 * (color == "rgb") + len(models.per_pixel(model))
     row = pitch(-(-space[-1] * itemsize // _LINE_BYTES)) * _LINE_BYTES

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -12,7 +11,17 @@ import numpy as np
 
 from fastdenoise import models
 from fastdenoise.kernels import threads, transfer
-from fastdenoise.solvers import absolute, admm, deblur, dual, reweighted, transforms
+from fastdenoise.options import Options
+from fastdenoise.solvers import (
+    absolute,
+    admm,
+    deblur,
+    dual,
+    learned,
+    reweighted,
+    screens,
+    transforms,
+)
 from fastdenoise.solvers.problem import Outcome, Problem, Stack
 
 Solver = Callable[[Problem, Any], Outcome]
@@ -33,6 +42,8 @@ CHROMA_GAIN = 2.0
 SMALL_IMAGE = 2**18
 # Each solve holds the interpreter's lock for a while, so tiny images keep few threads busy.
 PIXELS_PER_WORKER = 2**13
+# On a line, `Learned` runs TV2 at this multiple of the noise's level.
+LINE_WEIGHT, LINE_ITERATIONS = 1.0, 100
 
 
 def combine(outcomes: Sequence[Outcome]) -> Outcome:
@@ -50,14 +61,11 @@ def combine(outcomes: Sequence[Outcome]) -> Outcome:
 def _is_idle(problem: Problem, model: Any) -> bool:
     """Whether the image is its own minimiser."""
     image, off = problem.image, model.weight == 0 and problem.psf is None
-    glance = image.reshape(-1)[:: image.size // 8 | 1].tolist()
-    if not off and len(set(filter(math.isfinite, glance))) > 1:
+    if not (off or transfer.is_constant(image)):
         return False
     low, high = transfer.finite_range(image)
     bounds = getattr(model, "bounds", None)
-    if bounds and low <= high and not (bounds[0] <= low and high <= bounds[1]):
-        return False
-    return off or not low < high
+    return not (bounds and low <= high) or (bounds[0] <= low and high <= bounds[1])
 
 
 def _solve_one(problem: Problem, model: Any) -> Outcome:
@@ -117,7 +125,7 @@ def each_problem(
 
 def _transformed(
     stack: Stack,
-    change: transforms.Opponent | transforms.Anscombe,
+    change: transforms.Opponent | transforms.Anscombe | screens.Screen,
     run: Callable[[Stack, Watch | None], tuple[np.ndarray, Outcome]],
     watch: Watch | None,
 ) -> tuple[np.ndarray, Outcome]:
@@ -145,12 +153,44 @@ def _by_channel(stack: Stack, model: Any, watch: Watch | None) -> tuple[np.ndarr
     return each_problem(stack, solver, watch, array)
 
 
+def _learned(
+    stack: Stack, model: models.Learned, watch: Watch | None
+) -> tuple[np.ndarray, Outcome]:
+    if len(stack.spacing) == 1:
+        # The network knows only pictures.
+        options, each = (
+            Options(boundary=stack.options.boundary, tol=0, max_iter=LINE_ITERATIONS),
+            model.noise,
+        )
+        weights = (
+            LINE_WEIGHT * models.for_channel(model, c).weight * one.typical
+            for c, one in enumerate(each)
+        )
+        return solve(
+            dataclasses.replace(stack, options=options, counts=None), models.TV2(tuple(weights))
+        )
+    if stack.color == "rgb" and len(stack.spacing) == 3:
+        basis = transforms.Opponent(stack.images)
+        return _transformed(
+            stack, basis, lambda s, w: _learned(s.holding(s.images, "separate"), model, w), watch
+        )
+    out, outcome = learned.solve(stack, model)
+    if watch:
+        watch(1, 1, out.copy)
+    return out, outcome
+
+
 def solve(stack: Stack, model: Any, watch: Watch | None = None) -> tuple[np.ndarray, Outcome]:
     """The result for a model with all its parameters, in the stack's layout."""
+    if isinstance(model, models.Screened):
+        screen = screens.Screen(stack, model)
+        return _transformed(screen.stack, screen, lambda s, w: solve(s, model.model, w), watch)
     if isinstance(model, models.Mixed):
         repaired, first = solve(stack, model.impulses, watch)
         out, then = solve(stack.holding(repaired), model.model, watch)
         return out, combine([first, then])._replace(objective=then.objective)
+    if isinstance(model, models.Learned):
+        return _learned(stack, model, watch)
     if isinstance(model, models.Stabilized):
         even = transforms.Anscombe(stack.images, model)
         out, outcome = _transformed(stack, even, lambda s, w: solve(s, model.model, w), watch)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -60,6 +60,8 @@ class Stack:
     """Checked images, as one contiguous float array of (item, channel, *space).
 
     Missing pixels are not finite. `per_pixel` holds the model's arrays by name, in the same layout.
+    `order` lists the spatial axes as (slice, y, x), where that is not the order that they have.
+    In a sample, `corners` says where each patch starts.
     """
 
     images: np.ndarray
@@ -69,6 +71,17 @@ class Stack:
     per_pixel: dict[str, np.ndarray] = field(default_factory=dict)
     psf: np.ndarray | None = None
     counts: Counts | None = None
+    order: tuple[int, ...] = ()
+    corners: tuple[tuple[int, ...], ...] = ()
+
+    @property
+    def axes(self) -> tuple[int, ...]:
+        return self.order or tuple(range(len(self.spacing)))
+
+    def sample(self, images: np.ndarray, corners: Any = ()) -> "Stack":
+        """Parts of these images, to be solved with the default options."""
+        options = Options(sigma=self.options.sigma, color=self.options.color)
+        return Stack(images, self.spacing, self.color, options, order=self.order, corners=corners)
 
     def holding(self, images: np.ndarray, color: str | None = None) -> "Stack":
         return replace(self, images=images, color=color or self.color)

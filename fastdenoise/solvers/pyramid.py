@@ -48,3 +48,16 @@ def fill(
         coarse = fill(coarse, refine)
         coarse = refine(coarse, holes) if refine else coarse
     return np.where(known, image, _enlarge(coarse, image.shape))
+
+
+def fill_nearby(plane: np.ndarray, holes: np.ndarray, scales: int, far: float) -> None:
+    """In place, from the pixels within about 2**scales, so that tiles agree. Beyond, it is `far`."""
+    totals, counts = [np.where(holes, 0, plane - far)[None]], [(~holes).astype(np.float32)[None]]
+    for sums in (totals, counts) * scales:
+        sums.append(_add_pairs(_add_pairs(sums[-1], 1), 2))
+    guess = np.zeros_like(totals[-1])
+    for total, count in zip(totals[:0:-1], counts[:0:-1], strict=True):
+        guess = guess if guess.shape == total.shape else _enlarge(guess, total.shape)
+        # The coarser guess counts for a little, which steadies a mean of one or two pixels.
+        guess = (total + guess / 2) / (count + 0.5)
+    np.copyto(plane, _enlarge(guess, totals[0].shape)[0] + far, where=holes, casting="unsafe")

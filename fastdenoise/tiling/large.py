@@ -13,7 +13,7 @@ import numpy as np
 from fastdenoise import io, models
 from fastdenoise.io.ownership import Claim
 from fastdenoise.io.samples import samples_of
-from fastdenoise.options import LARGE_OPTIONS, Options, Result
+from fastdenoise.options import LARGE_OPTIONS, Options, Result, model_for
 from fastdenoise.tiling import stores, targets, teams
 from fastdenoise.tiling.publishing import Publication
 from fastdenoise.tiling.recipe import Recipe
@@ -97,7 +97,9 @@ def denoise_large(
     given = {"progress": os.isatty(2)} | options
     to_path = isinstance(out, str | os.PathLike)
     with team.guarded(), contextlib.ExitStack() as claims, contextlib.ExitStack() as closer:
-        request = Request(models.as_model(model), Options(), team.least(team.budget(memory)), team)
+        request = Request(
+            model_for(model, options), Options(), team.least(team.budget(memory)), team
+        )
         if to_path:
             team.once(claims.enter_context(Claim(out)).take)
         elif resume or dtype:

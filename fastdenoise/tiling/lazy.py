@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from fastdenoise import extras, models
+from fastdenoise import extras
 from fastdenoise.layout import Layout, check_units
-from fastdenoise.options import LARGE_OPTIONS, Options
+from fastdenoise.options import LARGE_OPTIONS, Options, model_for
 from fastdenoise.tiling import plan as plans
 from fastdenoise.tiling import recipe as recipes
 
@@ -29,28 +29,44 @@ def _solve_block(
     )
 
 
+def _side(size: int, chunk: int, halo: int, step: int) -> int:
+    merged = chunk * max(1, -(-LEAST_HALOS * halo // chunk))
+    return min(size, -(-merged // step) * step)
+
+
+def _chunks(size: int, side: int, halo: int) -> tuple[int, ...]:
+    """A last one that is thinner than the halo joins its neighbour; Dask would move the border."""
+    count, rest = divmod(size, side)
+    return (
+        (side,) * count + (rest,)
+        if rest >= max(halo, 1)
+        else (side,) * (count - 1) + (side + rest,)
+    )
+
+
 def denoise(source: Any, model: Any, given: dict[str, Any]) -> Any:
     """Only a sample is computed now, to settle the parameters and the halo."""
     da = extras.need("dask.array", "dask")
-    chosen, options = models.as_model(model), Options.parse(given, LARGE_OPTIONS)
+    chosen, options = model_for(model, given), Options.parse(given, LARGE_OPTIONS)
     if np.isnan(source.shape).any():
         raise ValueError("the Dask array's size is unknown; call compute_chunk_sizes() first")
     layout = Layout.of(source, options)
     layout.check_model(chosen)
     check_units(source.dtype, chosen)
     arrays = recipes.side_arrays(layout, chosen, options.mask)
-    patches = recipes.take_sample(lambda window: plans.read(source, window), layout, arrays)
+    patches = recipes.take_sample(
+        lambda window: plans.read(source, window), layout, arrays, options
+    )
     recipe = recipes.settle(patches, layout, chosen, options)
     sides = (
-        size
-        if axis == layout.channel
-        else min(size, chunk * max(1, -(-LEAST_HALOS * halo // chunk)))
-        for axis, (size, chunk, halo) in enumerate(
-            zip(layout.shape, source.chunksize, recipe.halo, strict=True)
+        size if axis == layout.channel else _side(size, chunk, halo, step)
+        for axis, (size, chunk, halo, step) in enumerate(
+            zip(layout.shape, source.chunksize, recipe.halo, recipe.steps, strict=True)
         )
     )
     plan = plans.Plan(layout.shape, tuple(sides), recipe.halo, options.boundary == "periodic")
-    parts = [da.asarray(array).rechunk(plan.tile) for array in (source, *arrays.values())]
+    chunks = tuple(map(_chunks, plan.shape, plan.tile, plan.margins))
+    parts = [da.asarray(array).rechunk(chunks) for array in (source, *arrays.values())]
     result = da.map_overlap(
         _solve_block,
         *parts,

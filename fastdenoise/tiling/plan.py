@@ -14,6 +14,10 @@ Index = tuple[slice, ...]
 ENOUGH_PIXELS = {1: 2**22, 2: 2**22, 3: 2**25}
 
 
+class TooLittleMemory(ValueError):
+    """Not even one tile fits."""
+
+
 class Tile(NamedTuple):
     """`window` is read, and its part `inner` is the result for `core`.
 
@@ -123,7 +127,7 @@ def fit(
         plan = smaller
     while (needed := cost(plan.window)) > memory:
         if (smaller := finer(plan, 1)) is None:
-            raise ValueError(
+            raise TooLittleMemory(
                 f"memory={resources.format_bytes(memory)} is too small: "
                 f"one tile of {plan.tile} with "
                 f"its halo of {max(plan.halo)} pixels needs {resources.format_bytes(needed)}; "

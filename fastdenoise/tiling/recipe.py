@@ -16,8 +16,8 @@ from fastdenoise.layout import Layout
 from fastdenoise.noise import sample
 from fastdenoise.notices import warn
 from fastdenoise.options import ConvergenceWarning, Options
-from fastdenoise.solvers import admm, detector, dispatch, dual
-from fastdenoise.solvers.problem import Counts, Stack
+from fastdenoise.solvers import admm, detector, dispatch, dual, learned, networks
+from fastdenoise.solvers.problem import Counts, Outcome, Stack
 from fastdenoise.tiling import plan as plans
 
 # The stencil lets a disturbance travel 1/√8 of a pixel per iteration, times its relaxation.
@@ -62,12 +62,36 @@ class Recipe:
             )
             for stage in stages
         )
+        if self._learns and len(self.layout.space) == 1:
+            reach += 6 + SPEED * dispatch.LINE_ITERATIONS
         # A coarse axis is crossed in fewer pixels.
         sizes = dict(zip(self.layout.space, self.layout.spacing, strict=True))
-        return tuple(
-            math.ceil(4 + (reach - 4) / sizes[axis]) if axis in sizes else 0
+        halo = [
+            math.ceil(4 + (reach - 4) / sizes[axis]) if axis in sizes and reach else 0
             for axis in range(len(self.layout.shape))
+        ]
+        if self._learns and len(sizes) > 1:
+            for place, axis in enumerate(self.layout.space[i] for i in self.layout.order[::-1]):
+                halo[axis] += learned.REACH if place < 2 else networks.NEIGHBOURS
+        return tuple(
+            -(-n * self._pitch // step) * step for n, step in zip(halo, self.steps, strict=True)
         )
+
+    @property
+    def _learns(self) -> bool:
+        return any(isinstance(part, models.Learned) for part in models.parts(self.model))
+
+    @property
+    def steps(self) -> tuple[int, ...]:
+        """A window must start at multiples of these, where the network's own grid does."""
+        planar = [self.layout.space[i] for i in self.layout.order[-2:]]
+        step = self._pitch * (networks.STRIDE if self._learns and len(planar) == 2 else 1)
+        return tuple(step if axis in planar else 1 for axis in range(len(self.layout.shape)))
+
+    @property
+    def _pitch(self) -> int:
+        """The distance between pixels of one plane."""
+        return 2 if getattr(self.model, "mosaic", False) else 1
 
     def solve(
         self, block: np.ndarray, arrays: dict[str, np.ndarray], count: int | None
@@ -113,7 +137,10 @@ def decoded(
 
 
 def take_sample(
-    read: Callable[[plans.Index], np.ndarray], layout: Layout, arrays: dict[str, Any]
+    read: Callable[[plans.Index], np.ndarray],
+    layout: Layout,
+    arrays: dict[str, Any],
+    options: Options,
 ) -> Stack:
     """The same patches that a solve of the whole image would measure."""
     stacks = {}
@@ -130,9 +157,9 @@ def take_sample(
             read(tuple(index)),
             {n: plans.read(a, tuple(index)) for n, a in arrays.items()},
         )
-        options = Options(mask=parts.pop("mask", None))
+        masked = Options(mask=parts.pop("mask", None))
         stack = layouts.lay_out(
-            block, dataclasses.replace(layout, shape=block.shape), options, parts
+            block, dataclasses.replace(layout, shape=block.shape), masked, parts
         )
         stacks[repr(place)] = stack.per_pixel
         return np.asarray(stack.images[0])
@@ -140,7 +167,8 @@ def take_sample(
     images, places = sample.gather(layout.stacked, patch)
     kept = [stacks[repr(place)] for place in places]
     per_pixel = {name: np.concatenate([one[name] for one in kept]) for name in kept[0]}
-    return Stack(images, layout.spacing, layout.color, Options(), per_pixel)
+    whole = Stack(images, layout.spacing, layout.color, options, order=layout.order)
+    return dataclasses.replace(whole.sample(images, sample.corners(places)), per_pixel=per_pixel)
 
 
 def _end_to_end(patches: np.ndarray) -> np.ndarray:
@@ -165,15 +193,19 @@ def settle(patches: Stack, layout: Layout, model: models.Model | None, options: 
             arrays,
             None,
             counts,
+            layout.order,
         )
-        outcome = dispatch.solve(whole, model)[1]
+        direct = isinstance(model, models.Learned)
+        outcome = Outcome(1, True, 0.0) if direct else dispatch.solve(whole, model)[1]
     if not (outcome.converged or options.tol == 0):
         warn(
             f"the sample did not converge in {outcome.iterations} iterations; "
             "raise max_iter or tol",
             ConvergenceWarning,
         )
-    if not outcome.iterations:
+    if direct:
+        counts.each[model.name] = 1
+    elif not outcome.iterations:
         # The sample was blank, but the rest may not be.
         smooths = any(np.any(getattr(part, "weight", 0)) for part in models.parts(model))
         counts.each["blank"] = options.max_iter or BLANK_ITERATIONS * smooths

@@ -40,13 +40,15 @@ def identity(
     asked = {
         "input": [layout.shape, dtypes[0].name, _sha(patches.images)],
         "parameters": [
-            model and records.of_model(model),
+            # Format 1 knew only "auto", which was what "variational" is now.
+            None if model in (None, models.Variational()) else records.of_model(model),
             _sha(*models.per_pixel(model).values()),
             [layout.batch, layout.channel, layout.spacing, layout.color],
             [options.boundary, options.tol, options.max_iter, options.stop],
             dtypes[1].name,
         ],
     }
+    asked["choice"] = [options.sigma, options.color is None, model is None]
     return dict(json.loads(json.dumps(asked, default=float)))
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import math
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ from typing import Any
 
 from fastdenoise import models, records, resources
 from fastdenoise.layout import check_units
+from fastdenoise.notices import warn
 from fastdenoise.options import Options
 from fastdenoise.solvers.problem import Counts, Stack
 from fastdenoise.tiling import plan as plans
@@ -70,12 +72,28 @@ class Stream:
     def _cost(self, recipe: recipes.Recipe) -> Callable[[tuple[int, ...]], int]:
         return lambda window: work.cost(recipe, self.channels, window)
 
-    def _fresh(self, patches: Stack, steps: Sequence[int], asked: dict[str, Any]) -> Settled:
+    def _planned(
+        self, patches: Stack, steps: Sequence[int], model: Any
+    ) -> tuple[recipes.Recipe, plans.Plan]:
         request, shape = self.request, tuple(self.source.shape)
-        recipe = recipes.settle(patches, self.layout, request.model, request.options)
-        steps = [shape[a] if a == self.layout.channel else step for a, step in enumerate(steps)]
+        recipe = recipes.settle(patches, self.layout, model, request.options)
+        steps = [
+            shape[axis] if axis == self.layout.channel else math.lcm(*pair)
+            for axis, pair in enumerate(zip(steps, recipe.steps, strict=True))
+        ]
         whole = plans.Plan(shape, shape, recipe.halo, recipe.boundary == "periodic")
-        plan = plans.fit(whole, steps, self._cost(recipe), request.memory, request.team.size)
+        return recipe, plans.fit(
+            whole, steps, self._cost(recipe), request.memory, request.team.size
+        )
+
+    def _fresh(self, patches: Stack, steps: Sequence[int], asked: dict[str, Any]) -> Settled:
+        try:
+            recipe, plan = self._planned(patches, steps, self.request.model)
+        except plans.TooLittleMemory:
+            if self.request.model is not None:
+                raise
+            recipe, plan = self._planned(patches, steps, models.Variational())
+            warn("the learned stencil's tiles need more memory, so a variational model is used")
         record = {
             "settled": records.of_model(recipe.model),
             "iterations": recipe.counts.each,
@@ -104,7 +122,8 @@ class Stream:
         self, steps: Sequence[int], record: dict[str, Any] | None = None, metadata: str = ""
     ) -> Settled:
         """Anew, for tiles that are multiples of `steps`; or as the `record` of a run has it."""
-        patches, request = recipes.take_sample(self.read, self.layout, self.arrays), self.request
+        request = self.request
+        patches = recipes.take_sample(self.read, self.layout, self.arrays, request.options)
         dtypes = self.source.dtype, self.coding.dtype
         asked = resuming.identity(self.layout, patches, request.model, request.options, dtypes)
         asked["metadata"] = f"{self.coding.description} {metadata}"

@@ -1,0 +1,104 @@
+"""The default call's speed and memory, and its quality on made-up noise. Real noise is in `automatic`."""
+
+import numpy as np
+
+import fastdenoise as fd
+from fastdenoise.solvers import networks
+
+from . import rivals, scenes
+from .measure import QUICK, SIGMA, extra_memory, noisy, peer, rms, samples, seconds, size, track
+
+
+def _pictures(pattern, sigma, grey):
+    cleans = [scenes.load(path, grey)[: size(512), : size(512)] for path in samples(pattern)]
+    return [
+        (c, scenes.gaussian(c, sigma / 255, seed))
+        for seed, c in enumerate(cleans[: 1 if QUICK else None])
+    ]
+
+
+@track("dB", [15, 25, 50])
+def track_set12(sigma):
+    return np.mean(
+        [scenes.psnr(c, fd.denoise(f)) for c, f in _pictures("classic/set12/*.png", sigma, True)]
+    )
+
+
+@track("dB above bm3d_rgb told σ")
+def track_colour():
+    gains = [
+        scenes.psnr(c, fd.denoise(f)) - scenes.psnr(c, peer("bm3d").bm3d_rgb(f, 25 / 255))
+        for c, f in _pictures("colour/*.png", 25, False)
+    ]
+    print("each:", np.round(gains, 2))
+    return np.mean(gains)
+
+
+@track(
+    "dB above the best 3-D TV",
+    ["mri/S0_10slices.nii.gz", "mri/aniso_vox.nii.gz", "mrc/EMD-3001.map", "mrc/EMD-3197.map"],
+    [0.05, 0.1],
+)
+def track_volumes(name, sigma):
+    """`sigma` is a share of the range, without its brightest thousandth."""
+    clean = np.asarray(fd.io.read(samples(f"real/{name}")[0]), np.float32).squeeze()
+    clean = (clean - clean.min()) / np.float32(np.quantile(clean, 0.999) - clean.min())
+    f = scenes.gaussian(clean, sigma)
+    return (
+        scenes.psnr(clean, fd.denoise(f))
+        - scenes.best_weight(clean, lambda w: fd.denoise(f, fd.TV(w)))[0]
+    )
+
+
+@track("σ", ["auto", "learned"], ["standard deviation", "largest excursion"])
+def track_pure_noise(model, measure):
+    result = fd.denoise(scenes.gaussian(np.zeros((size(512),) * 2, np.float32), 1), model)
+    return float(result.std() if measure == "standard deviation" else abs(result).max())
+
+
+@track("times faster, 512²")
+def track_against_the_bm3d_package():
+    f = noisy(512)
+    ours, theirs = seconds(lambda: fd.denoise(f), lambda: peer("bm3d").bm3d(f, SIGMA), rounds=1)
+    return theirs / min(ours, *seconds(lambda: fd.denoise(f)))
+
+
+@track("at 2048²", ["times the throughput", "dB above"])
+def track_against_the_fastest_bm3d(measure):
+    """Its `sigma` is the best of three on a quarter of the image."""
+    clean, f = scenes.tiled(size(2048)), noisy()
+    corner = np.s_[: len(f) // 4, : len(f) // 4]
+    sigma = max(
+        (25, 30, 36), key=lambda s: scenes.psnr(clean[corner], rivals.fast_bm3d(f[corner], s)[1])
+    )
+    theirs, result = rivals.fast_bm3d(f, sigma)
+    if measure == "dB above":
+        return scenes.psnr(clean, fd.denoise(f)) - scenes.psnr(clean, result)
+    return theirs / seconds(lambda: fd.denoise(f), rounds=2)[0]
+
+
+@track("times faster, 2048²")
+def track_against_onnx_runtime():
+    f = noisy()
+    model = fd.solve(f, "learned", sigma=SIGMA).model
+    rival = rivals.onnx_stencil(networks.load(model.network).kinds["grey"], SIGMA)
+    # Ours also restores the local mean, which moves it a little.
+    assert rms(rival(f), fd.denoise(f, model)) < 0.03 * SIGMA
+    ours, theirs = seconds(lambda: fd.denoise(f, model), lambda: rival(f), rounds=2)
+    return theirs / ours
+
+
+@track("ratio, lower is better")
+def track_time_over_variational():
+    f = noisy()
+    learned, variational = seconds(
+        lambda: fd.denoise(f), lambda: fd.denoise(f, "variational"), rounds=3
+    )
+    return learned / variational
+
+
+@track("times the input")
+def track_extra_memory():
+    fd.denoise(noisy(512))
+    f = noisy(4096)
+    return extra_memory(lambda: fd.denoise(f)) / f.nbytes

@@ -1,0 +1,394 @@
+"""The network's layers, each for a patch of rows and columns of its output.
+
+Tensors are rings of rows in one arena, with channels last. `program` says what runs when.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from fastdenoise.kernels import jit, registers, winograd
+from fastdenoise.kernels.pointwise import HALF, SIXTH, THIRD
+from fastdenoise.kernels.registers import FLOAT, GROUP, PIXELS
+from fastdenoise.kernels.winograd import RUN, SIDE
+
+# The columns of a tensor's row in the table.
+START, RING, PITCH, HEIGHT, WIDTH, CHANNELS = range(6)
+# The columns of a layer's: its kind, four tensors, two places in the weights, and one in the biases.
+KIND, OUT, SOURCE, OTHER, LEVELS, TAPS, MORE_TAPS, BIAS = range(8)
+LOAD, POOL, LEVEL, ENTER, STEP, RISE, LEAVE, STORE = range(8)
+NONE = -1
+# A row has this many spare pixels at its end, for the tiles that overhang it, and one before it.
+SPARE = 2 * PIXELS
+# No pixel moves by more than this many times the noise's level, so none moves where that is 0.
+FURTHEST = 8.0
+# The entries of `scaling`: the centre and unit of intensities, and in that unit the least and the
+# greatest brightness that the network is shown. A pixel beyond those is kept as it is.
+CENTRE, UNIT, FLOOR, CEILING = range(4)
+# The side of the squares over which corrections are summed.
+CELL = 16
+_add_product = registers.product(PIXELS, adding=True)
+
+
+def strided(array: np.ndarray, writeable: bool) -> np.ndarray:
+    """With a dummy last axis, which makes every layout one type to Numba, and so one compilation."""
+    shape, strides = (*array.shape, 2), (*array.strides, 0)
+    return np.lib.stride_tricks.as_strided(array, shape, strides, writeable=writeable)
+
+
+def scratch_size(channels: int) -> int:
+    """In floats, for one thread: two runs of points, six sorted rows, and a row to discard."""
+    return 2 * winograd.POINTS * (RUN * channels + GROUP) + 7 * (RUN * SIDE + 2) * channels
+
+
+@jit.helper
+def _at(tensor: Any, row: int, column: int) -> int:
+    return tensor[START] + row % tensor[RING] * tensor[PITCH] + column * tensor[CHANNELS]
+
+
+@jit.helper
+def _address(array: Any, index: int) -> int:
+    return np.intp(array.ctypes.data) + FLOAT * index  # type: ignore[return-value]
+
+
+@jit.helper
+def _clamped(row: int, tensor: Any) -> int:
+    return min(max(row, 0), tensor[HEIGHT] - 1)
+
+
+@jit.helper
+def _mirrored(index: int, size: int) -> int:
+    if index < size:
+        return index
+    turn = index % max(2 * size - 2, 1)
+    return turn if turn < size else 2 * size - 2 - turn
+
+
+@jit.helper
+def _repeat_ends(arena: Any, tensor: Any, row: int, first: int, end: int) -> None:
+    channels, left, right = tensor[CHANNELS], _at(tensor, row, 0), _at(tensor, row, end)
+    for c in range(channels):
+        if first == 0:
+            arena[left - channels + c] = arena[left + c]
+        if end == tensor[WIDTH]:
+            arena[right + c] = arena[right - channels + c]
+
+
+@jit.helper
+def _brightness(image: Any, plane: int, count: int, y: int, x: int, scaling: Any) -> float:
+    """In units of the noise. Three planes are RGB, whose luma this is."""
+    value = np.float64(image[plane, y, x, 0])
+    if count == 3:
+        value = (value + image[1, y, x, 0] + image[2, y, x, 0]) * THIRD
+    return (value - scaling[CENTRE]) / scaling[UNIT]
+
+
+@jit.helper
+def load(
+    arena: Any, out: Any, row: int, first: int, end: int, image: Any, planes: Any, scaling: Any
+) -> None:
+    """Fold squares of four pixels into channels."""
+    count, floor, ceiling = len(planes), scaling[FLOOR], scaling[CEILING]
+    for corner in range(4):
+        y = _mirrored(2 * row + corner // 2, image.shape[1])
+        line = _at(out, row, 0) + corner * count
+        for column in range(first, end):
+            x, at = _mirrored(2 * column + corner % 2, image.shape[2]), line + 4 * count * column
+            value = 0.0
+            for k in range(1 if count == 3 else count):
+                value = (
+                    _brightness(image, planes[k], count, y, x, scaling)
+                    if planes[k] != NONE
+                    else 0.0
+                )
+                arena[np.uintp(at + k)] = min(max(value, floor), ceiling)
+            if count == 3:
+                r, g, b = np.float64(image[0, y, x, 0]), image[1, y, x, 0], image[2, y, x, 0]
+                gain = 1 / scaling[UNIT] if floor <= value <= ceiling else 0.0
+                arena[np.uintp(at + 1)] = (r - b) * HALF * gain
+                arena[np.uintp(at + 2)] = (r - g + (np.float64(b) - g)) * SIXTH * gain
+    _repeat_ends(arena, out, row, first, end)
+
+
+@jit.helper
+def _mean_of_four(arena: Any, at: int, step: int) -> float:
+    a, b = arena[np.uintp(at)], arena[np.uintp(at + step)]
+    return (a + b + arena[np.uintp(at + 2 * step)] + arena[np.uintp(at + 3 * step)]) / np.float32(4)
+
+
+@jit.helper
+def pool(arena: Any, out: Any, source: Any, row: int, first: int, end: int) -> None:
+    """The folded planes at half their resolution."""
+    count, target = out[CHANNELS] // 4, _at(out, row, 0)
+    for corner in range(4):
+        line = _at(source, 2 * row + corner // 2, corner % 2)
+        for column in range(first, end):
+            for k in range(count):
+                mean = _mean_of_four(arena, line + 8 * count * column + k, count)
+                arena[target + (4 * column + corner) * count + k] = mean
+    _repeat_ends(arena, out, row, first, end)
+
+
+@jit.helper
+def _is_flat(arena: Any, rows: Any, at: int, count: int) -> bool:
+    """Whether the first plane has one value in the 6×6 pixels around a folded one."""
+    for row in rows:
+        for k in range(-4, 8):
+            if arena[row + at + k * count] != arena[rows[1] + at]:
+                return False
+    return True
+
+
+@jit.helper
+def level(arena: Any, out: Any, planes: Any, row: int, first: int, end: int, curves: Any) -> None:
+    """Look the noise up by the first plane's brightness. `curves[plane]` holds the variance at
+    the darkest knot and whether flat patches have noise too, and then a (start, length, slope) for each piece.
+    """
+    count, target = planes[CHANNELS] // 4, _at(out, row, 0)
+    above, here = _at(planes, _clamped(row - 1, planes), 0), _at(planes, row, 0)
+    below = _at(planes, _clamped(row + 1, planes), 0)
+    left = middle = np.float32(0)
+    for column in range(first - 1, end + 1):
+        at = 4 * count * column
+        right = _mean_of_four(arena, above + at, count) + _mean_of_four(arena, below + at, count)
+        right += np.float32(2) * _mean_of_four(arena, here + at, count)
+        guide = (left + middle + middle + right) / np.float32(16)
+        level_across = left == middle and middle == right and not curves[0, 0, 1]
+        silent = (
+            column > first
+            and level_across
+            and _is_flat(arena, (above, here, below), at - 4 * count, count)
+        )
+        left, middle = middle, right
+        for plane in range(len(curves) if column > first else 0):
+            variance = curves[plane, 0, 0]
+            for piece in range(1, curves.shape[1]):
+                along = min(
+                    max(guide - curves[plane, piece, 0], np.float32(0)), curves[plane, piece, 1]
+                )
+                variance += along * curves[plane, piece, 2]
+            variance = np.float32(0) if silent else max(variance, np.float32(0))
+            arena[target + (column - 1) * len(curves) + plane] = math.sqrt(variance)
+
+
+@jit.helper
+def coarser_level(arena: Any, out: Any, finer: Any, row: int, first: int, end: int) -> None:
+    count, target = out[CHANNELS], _at(out, row, 0)
+    above, below = _at(finer, 2 * row, 0), _at(finer, 2 * row + 1, 0)
+    for column in range(first, end):
+        for k in range(count):
+            at = 2 * column * count + k
+            total = (
+                arena[above + at]
+                + arena[above + at + count]
+                + arena[below + at]
+                + arena[below + at + count]
+            )
+            arena[target + column * count + k] = total / np.float32(4)
+
+
+@jit.helper
+def _accumulate(
+    left: int, step: int, inner: int, taps: int, out: int, columns: int, pixels: int
+) -> None:
+    """Add a product to `pixels` of `out`. Each takes `inner` values, `step` on from the last's."""
+    for pixel in range(0, pixels, PIXELS):
+        source, target = left + pixel * step * FLOAT, out + pixel * columns * FLOAT
+        _add_product(source, step * FLOAT, FLOAT, taps, target, columns * FLOAT, inner, columns)
+
+
+@jit.helper
+def _clear(arena: Any, start: int, count: int) -> None:
+    for i in range(count):
+        arena[np.uintp(start + i)] = 0
+
+
+@jit.helper
+def enter(
+    arena: Any, tensors: Any, layer: Any, weights: Any, row: int, first: int, end: int
+) -> None:
+    """A 3×3 convolution of the folded planes, plus a 2×2 one of the finer features."""
+    out, planes = tensors[layer[OUT]], tensors[layer[SOURCE]]
+    channels, step, start = out[CHANNELS], planes[CHANNELS], _at(out, row, first)
+    _clear(arena, start, (end - first) * channels)
+    for dy in range(3 if layer[OTHER] == NONE else 5):
+        if dy < 3:
+            source, inner = _at(planes, _clamped(row + dy - 1, planes), first - 1), 3 * step
+            taps = layer[TAPS] + dy * inner * channels
+        else:
+            finer = tensors[layer[OTHER]]
+            source, inner = _at(finer, 2 * row + dy - 3, 2 * first), 2 * finer[CHANNELS]
+            step, taps = inner, layer[MORE_TAPS] + (dy - 3) * inner * channels
+        _accumulate(
+            _address(arena, source),
+            step,
+            inner,
+            _address(weights, taps),
+            _address(arena, start),
+            channels,
+            end - first,
+        )
+
+
+@jit.helper
+def _row(arena: Any, tensor: Any, row: int, column: int, elsewhere: int) -> int:
+    return _address(arena, _at(tensor, row, column)) if 0 <= row < tensor[HEIGHT] else elsewhere
+
+
+@jit.helper
+def _four(arena: Any, tensor: Any, row: int, column: int, elsewhere: int) -> tuple[int, ...]:
+    """Addresses of four rows. Those outside the tensor are `elsewhere`."""
+    return (
+        _row(arena, tensor, row, column, elsewhere),
+        _row(arena, tensor, row + 1, column, elsewhere),
+        _row(arena, tensor, row + 2, column, elsewhere),
+        _row(arena, tensor, row + 3, column, elsewhere),
+    )
+
+
+@jit.helper
+def step(
+    arena: Any,
+    tensors: Any,
+    layer: Any,
+    weights: Any,
+    biases: Any,
+    scratch: Any,
+    row: int,
+    first: int,
+    end: int,
+) -> None:
+    """Four rows of x + taps ∗ sort(x + levels @ biases), one run of squares at a time."""
+    out, source, levels = tensors[layer[OUT]], tensors[layer[SOURCE]], tensors[layer[LEVELS]]
+    channels = out[CHANNELS]
+    pixel, pitch = channels * FLOAT, (RUN * SIDE + 2) * channels
+    run = _address(scratch, 7 * pitch)
+    products = run + winograd.POINTS * winograd.point_bytes(channels)
+    for start in range(first, end, RUN * SIDE):
+        squares = min(RUN, -(-(end - start) // SIDE))
+        low, high = max(start - 1, 0), min(start + squares * SIDE + 1, out[WIDTH])
+        for line in range(6):
+            y, at = row - 1 + line, line * pitch
+            count = high - low if 0 <= y < out[HEIGHT] else 0
+            before = low - (start - 1)
+            _clear(scratch, at, before * channels)
+            _clear(
+                scratch,
+                at + (before + count) * channels,
+                (squares * SIDE + 2 - before - count) * channels,
+            )
+            registers.sort_pairs(
+                _address(arena, _at(source, y, low)),
+                _address(arena, _at(levels, y, low)),
+                _address(biases, layer[BIAS]),
+                _address(scratch, at + before * channels),
+                count,
+                channels,
+                levels[CHANNELS],
+            )
+        for k in range(squares):
+            winograd.evaluate(
+                winograd.six(_address(scratch, k * SIDE * channels), pitch * FLOAT),
+                run,
+                k,
+                channels,
+            )
+        winograd.multiply(run, _address(weights, layer[TAPS]), products, squares, channels)
+        spare = _address(scratch, 6 * pitch)
+        rows, onto = _four(arena, out, row, start, spare), _four(arena, source, row, start, spare)
+        for k in range(squares):
+            winograd.interpolate(
+                products,
+                k,
+                _moved(rows, k * SIDE * pixel),
+                _moved(onto, k * SIDE * pixel),
+                channels,
+            )
+
+
+@jit.helper
+def _moved(rows: Any, by: int) -> tuple[int, ...]:
+    return rows[0] + by, rows[1] + by, rows[2] + by, rows[3] + by
+
+
+@jit.helper
+def rise(
+    arena: Any, tensors: Any, layer: Any, weights: Any, row: int, first: int, end: int
+) -> None:
+    """Add the coarser features, unfolded, to those that have waited for them."""
+    out, below = tensors[layer[OUT]], tensors[layer[SOURCE]]
+    inner, pair = below[CHANNELS], 2 * out[CHANNELS]
+    source, taps = _at(below, row // 2, first // 2), layer[TAPS] + row % 2 * inner * pair
+    target = _address(arena, _at(out, row, first))
+    _accumulate(
+        _address(arena, source),
+        inner,
+        inner,
+        _address(weights, taps),
+        target,
+        pair,
+        (end - first) // 2,
+    )
+
+
+@jit.helper
+def leave(
+    arena: Any, tensors: Any, layer: Any, weights: Any, row: int, first: int, end: int
+) -> None:
+    """This scale's folded correction, on top of the coarser scales'."""
+    out, source, count = (
+        tensors[layer[OUT]],
+        tensors[layer[SOURCE]],
+        tensors[layer[LEVELS]][CHANNELS],
+    )
+    start, inner = _at(out, row, first), source[CHANNELS]
+    _clear(arena, start, (end - first) * GROUP)
+    if layer[OTHER] != NONE:
+        line = _at(tensors[layer[OTHER]], row // 2, 0) + row % 2 * 2 * count
+        for column in range(first, end):
+            for k in range(count):
+                value = arena[np.uintp(line + (column >> 1) * GROUP + (column & 1) * count + k)]
+                for corner in range(4):
+                    arena[np.uintp(start + (column - first) * GROUP + corner * count + k)] = value
+    features, taps = _address(arena, _at(source, row, first)), _address(weights, layer[TAPS])
+    _accumulate(features, inner, inner, taps, _address(arena, start), GROUP, end - first)
+
+
+@jit.helper
+def store(
+    arena: Any, corrections: Any, levels: Any, row: int, first: int, end: int, image: Any,
+    plane: int, scaling: Any, out: Any, kept_levels: Any, sums: Any,
+) -> None:  # fmt: skip
+    """Add the correction to the image, and keep what `balance` needs."""
+    count, limits, unit = levels[CHANNELS], _at(levels, row, 0), scaling[UNIT]
+    for column in range(first, end):
+        for k in range(count):
+            kept_levels[row, column, k] = arena[np.uintp(limits + column * count + k)]
+    for y in range(2 * row, min(2 * row + 2, out.shape[1])):
+        line = _at(corrections, row, 0) + y % 2 * 2 * count
+        for x in range(2 * first, min(2 * end, out.shape[2])):
+            at = line + (x >> 1) * GROUP + (x & 1) * count
+            shown = (
+                scaling[FLOOR]
+                <= _brightness(image, plane, count, y, x, scaling)
+                <= scaling[CEILING]
+            )
+            for k in range(count):
+                level = kept_levels[row, x >> 1, k] if shown else 0.0
+                change = min(max(arena[np.uintp(at + k)], -FURTHEST * level), FURTHEST * level)
+                arena[np.uintp(at + k)] = change
+                sums[row, x // CELL, k, 0] += change
+                sums[row, x // CELL, k, 1] += level
+            luma = unit * arena[np.uintp(at)]
+            if count == 1:
+                out[0, y, x, 0] = image[plane, y, x, 0] + luma
+                continue
+            luma *= THIRD
+            warm, pink = (
+                unit * HALF * arena[np.uintp(at + 1)],
+                unit * SIXTH * arena[np.uintp(at + 2)],
+            )
+            out[0, y, x, 0] = image[0, y, x, 0] + (luma + warm + pink)
+            out[1, y, x, 0] = image[1, y, x, 0] + (luma - 2 * pink)
+            out[2, y, x, 0] = image[2, y, x, 0] + (luma - warm + pink)

@@ -1,0 +1,253 @@
+"""Runs the network down an image in bands of rows, so that features stay in cache.
+
+Each layer trails the one before it, and keeps only the rows that are still needed. No pixel is
+computed twice, and neither the bands nor the result depend on the number of threads.
+"""
+
+import functools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastdenoise.kernels import layers, native
+from fastdenoise.kernels.layers import (
+    CHANNELS,
+    ENTER,
+    HEIGHT,
+    KIND,
+    LEAVE,
+    LEVEL,
+    LEVELS,
+    LOAD,
+    NONE,
+    OTHER,
+    OUT,
+    PITCH,
+    POOL,
+    RING,
+    RISE,
+    SOURCE,
+    START,
+    STEP,
+    STORE,
+    WIDTH,
+)  # fmt: skip
+from fastdenoise.kernels.registers import GROUP
+from fastdenoise.kernels.threads import Kernel
+from fastdenoise.kernels.winograd import RUN, SIDE
+
+BAND_PIXELS = 2**16
+# A job is four rows of this many columns. Both kinds of register tile must divide it, and its half.
+COLUMNS = 2 * RUN * SIDE
+# The columns of a turn in the schedule: its layer, its rows, and the number of its first job.
+LAYER, FIRST, END, JOB = range(4)
+_LINE = 16
+
+
+class Shape(NamedTuple):
+    """A network's channels at each scale, and the planes that it reads and writes."""
+
+    widths: tuple[int, ...]
+    read: int
+    written: int
+
+    @property
+    def stride(self) -> int:
+        """Sides are padded to a multiple of this, and a tile must start at one."""
+        return int(2 ** len(self.widths))
+
+    @property
+    def reach(self) -> int:
+        """How far beyond such a tile a pixel can still change it."""
+        margin = 2
+        for _ in self.widths[1:]:
+            margin = -(-margin // 2) + 2
+        for _ in self.widths[1:]:
+            margin = 2 * margin + 2
+        return -(-2 * (margin + 1) // self.stride) * self.stride
+
+
+class Graph:
+    """The layers in order. `taps` names the weights that each takes, and `scales` is by tensor."""
+
+    def __init__(self, shape: Shape) -> None:
+        self.shape, self.steps = shape, 0
+        self.layers: list[list[int]] = []
+        self.taps: list[tuple[str, ...]] = []
+        self.scales: list[int] = []
+        self.channels: list[int] = []
+        planes = self._add(LOAD, 0, 4 * shape.read)
+        levels = self._add(LEVEL, 0, shape.written, planes)
+        self._add(STORE, 0, 0, self._scale(0, planes, levels, NONE)[1], levels=levels)
+
+    def _add(
+        self, kind: int, scale: int, channels: int, source: int = NONE, other: int = NONE,
+        levels: int = NONE, taps: tuple[str, ...] = (),
+    ) -> int:  # fmt: skip
+        """Layer number n writes tensor number n."""
+        self.layers.append([kind, len(self.layers), source, other, levels, 0, 0, 0])
+        self.taps.append(taps)
+        self.scales.append(scale)
+        self.channels.append(channels)
+        return len(self.layers) - 1
+
+    def _two_steps(self, scale: int, x: int, levels: int) -> int:
+        for _ in range(2):
+            x = self._add(
+                STEP, scale, self.channels[x], x, levels=levels, taps=(f"step{self.steps}",)
+            )
+            self.steps += 1
+        return x
+
+    def _scale(self, scale: int, planes: int, levels: int, finer: int) -> tuple[int, int]:
+        """Its features and its correction."""
+        width, coarse = self.shape.widths[scale], NONE
+        taps = (f"first{scale}", f"down{scale}")[: 1 + bool(scale)]
+        x = self._two_steps(scale, self._add(ENTER, scale, width, planes, finer, taps=taps), levels)
+        if scale + 1 < len(self.shape.widths):
+            pooled = self._add(POOL, scale + 1, self.channels[planes], planes)
+            lower = self._add(LEVEL, scale + 1, self.channels[levels], other=levels)
+            below, coarse = self._scale(scale + 1, pooled, lower, x)
+            x = self._add(RISE, scale, width, below, x, taps=(f"up{scale + 1}",))
+            x = self._two_steps(scale, x, levels)
+        return x, self._add(LEAVE, scale, GROUP, x, coarse, levels, (f"last{scale}",))
+
+    def inputs(self, index: int) -> Iterator[tuple[int, int, int]]:
+        """Each tensor that a layer reads, the rows it looks up and down, and how much finer it is."""
+        layer = self.layers[index]
+        for place in (SOURCE, OTHER, LEVELS):
+            if (tensor := layer[place]) != NONE:
+                looks = layer[KIND] == STEP or (layer[KIND] in (ENTER, LEVEL) and place == SOURCE)
+                yield tensor, int(looks), self.scales[index] - self.scales[tensor]
+
+    def home(self, tensor: int) -> int:
+        """A rise works in place."""
+        return self.layers[tensor][OTHER] if self.layers[tensor][KIND] == RISE else tensor
+
+
+graph_of = functools.cache(Graph)
+
+
+def _shifted(rows: int, finer: int) -> int:
+    return rows << finer if finer >= 0 else rows >> -finer
+
+
+class Program(NamedTuple):
+    """For one size of image. `arena` is the floats that the `tensors` take."""
+
+    tensors: np.ndarray
+    turns: np.ndarray
+    arena: int
+
+
+def _turns(
+    graph: Graph, heights: list[int], band: int
+) -> tuple[list[tuple[int, int, int]], list[int]]:
+    """Each (layer, first row, end) in order, and the rows that each tensor must hold at once."""
+    count = len(graph.layers)
+    inputs = [list(graph.inputs(index)) for index in range(count)]
+    readers: list[list[tuple[int, int, int]]] = [[] for _ in range(count)]
+    for index in range(count):
+        for tensor, looks, finer in inputs[index]:
+            readers[graph.home(tensor)].append((index, looks, finer))
+    done, rings, turns = [0] * count, [1] * count, []
+    while done[-1] < heights[-1]:
+        for index, height in enumerate(heights):
+            ready = (
+                height if done[t] == heights[t] else _shifted(done[t] - looks, -finer)
+                for t, looks, finer in inputs[index]
+            )
+            first, end = done[index], min(ready, default=min(done[index] + band, height))
+            if graph.layers[index][KIND] == STEP and end < height:
+                # The first squares start above the image, so that a step trails by one row.
+                first = first or -(-end % SIDE)
+                end -= (end - first) % SIDE
+            if end > done[index]:
+                turns.append((index, first, end))
+                needed = (_shifted(done[r], finer) - looks for r, looks, finer in readers[index])
+                rings[index] = max(rings[index], end - max(min(needed, default=end), 0))
+                done[index] = end
+    return turns, rings
+
+
+@functools.lru_cache(maxsize=32)
+def program_for(shape: Shape, height: int, width: int) -> Program:
+    graph, stride = graph_of(shape), shape.stride
+    heights, widths = (
+        [-(-n // stride) * stride >> s + 1 for s in graph.scales] for n in (height, width)
+    )
+    turns, rings = _turns(
+        graph, heights, stride // 2 * max(1, BAND_PIXELS // (2 * widths[0] * stride))
+    )
+    tensors, arena = np.zeros((len(heights), 6), np.intp), 0
+    for index, channels in enumerate(graph.channels):
+        if (home := graph.home(index)) != index:
+            tensors[index] = tensors[home]
+            continue
+        lead = -(-channels // _LINE) * _LINE
+        # An odd number of cache lines, so that rows do not compete for cache sets.
+        pitch = (-(-(lead + (widths[index] + layers.SPARE) * channels) // _LINE) | 1) * _LINE
+        tensors[index, [START, RING, PITCH]] = arena + lead, rings[index], pitch
+        tensors[index, [HEIGHT, WIDTH, CHANNELS]] = heights[index], widths[index], channels
+        arena += rings[index] * pitch
+    table = np.array([*turns, (0, 0, 0)], np.intp)
+    jobs = -(-(table[:, END] - table[:, FIRST]) // SIDE) * -(
+        -tensors[table[:, LAYER], WIDTH] // COLUMNS
+    )
+    return Program(tensors, np.c_[table, np.cumsum(jobs) - jobs], arena)
+
+
+@Kernel
+def run(
+    task: int, _tasks: int, turns: Any, counters: Any, table: Any, tensors: Any, arena: Any,
+    scratch: Any, weights: Any, biases: Any, curves: Any, image: Any, planes: Any, scaling: Any,
+    out: Any, kept_levels: Any, sums: Any,
+) -> None:  # fmt: skip
+    """All `turns` but the last. `counters` is the next job to take, and the number finished.
+
+    Threads take jobs as they come, and wait only for the jobs of earlier turns. So any number of
+    them gets through, and one that has no core holds up no more than its own job.
+    """
+    mode, turn = native.swap_float_mode(native.FLUSH_DENORMALS), 0
+    job = native.add_atomically(counters, 0, 1)
+    while job < turns[-1, JOB]:
+        while turns[turn + 1, JOB] <= job:
+            turn += 1
+        native.wait_for(counters, _LINE, turns[turn, JOB])
+        layer = table[turns[turn, LAYER]]
+        kind, own, source = layer[KIND], tensors[layer[OUT]], tensors[layer[SOURCE]]
+        strip, part = divmod(job - turns[turn, JOB], -(-own[WIDTH] // COLUMNS))
+        top, first = turns[turn, FIRST] + strip * SIDE, part * COLUMNS
+        end = min(first + COLUMNS, own[WIDTH])
+        if kind == STEP:
+            layers.step(arena, tensors, layer, weights, biases, scratch[task], top, first, end)
+        for row in range(top, top if kind == STEP else min(top + SIDE, turns[turn, END])):
+            if kind == LOAD:
+                layers.load(arena, own, row, first, end, image, planes, scaling)
+            elif kind == POOL:
+                layers.pool(arena, own, source, row, first, end)
+            elif kind == LEVEL and layer[OTHER] == NONE:
+                layers.level(arena, own, source, row, first, end, curves)
+            elif kind == LEVEL:
+                layers.coarser_level(arena, own, tensors[layer[OTHER]], row, first, end)
+            elif kind == ENTER:
+                layers.enter(arena, tensors, layer, weights, row, first, end)
+            elif kind == RISE:
+                layers.rise(arena, tensors, layer, weights, row, first, end)
+            elif kind == LEAVE:
+                layers.leave(arena, tensors, layer, weights, row, first, end)
+            else:
+                levels = tensors[layer[LEVELS]]
+                layers.store(
+                    arena, source, levels, row, first, end, image, planes[0], scaling, out,
+                    kept_levels, sums,
+                )  # fmt: skip
+        native.add_atomically(counters, _LINE, 1)
+        job = native.add_atomically(counters, 0, 1)
+    native.swap_float_mode(mode)
+
+
+def counters_at(job: int) -> np.ndarray:
+    """For `run`, in separate cache lines."""
+    return np.full(_LINE + 1, job, np.intp)

@@ -1,0 +1,76 @@
+"""The noise as the learned stencil is told it: its level by brightness, and its spectrum."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+# Haar details along x, along y and diagonal, at 1, 2 and 4 pixels; then all three at 8.
+BANDS = 10
+WHITE = (1.0,) * BANDS
+
+
+@dataclass(frozen=True)
+class NoiseProfile:
+    """One channel's noise. Under ``color="rgb"`` the channels are luma and two chromas.
+
+    Attributes
+    ----------
+    brightness, sigma : tuple of float
+        The standard deviation at some rising levels of brightness, in the image's units. The
+        variance is linear between them.
+    spectrum : tuple of float
+        The amplitude in ten bands of detail, as a multiple of white noise's.
+    sparse : bool
+        Whether noise can leave a patch exactly flat, as rare photons do. If not, such a patch is
+        padding or saturation, and is kept.
+    """
+
+    brightness: tuple[float, ...]
+    sigma: tuple[float, ...]
+    spectrum: tuple[float, ...] = WHITE
+    sparse: bool = False
+
+    def __post_init__(self) -> None:
+        for name in ("brightness", "sigma", "spectrum"):
+            values = tuple(map(float, getattr(self, name)))
+            if not values or not all(map(math.isfinite, values)):
+                raise ValueError(f"a noise profile's {name} must be finite numbers, not {values}")
+            object.__setattr__(self, name, values)
+        if len(self.sigma) != len(self.brightness) or min(self.sigma) < 0:
+            raise ValueError("a noise profile must have a sigma of at least 0 for each brightness")
+        if (np.diff(self.brightness) <= 0).any():
+            raise ValueError(f"a noise profile's brightness must rise, but is {self.brightness}")
+        if len(self.spectrum) != BANDS or min(self.spectrum) <= 0:
+            raise ValueError(f"a noise profile's spectrum must be {BANDS} positive numbers")
+
+    @property
+    def typical(self) -> float:
+        """The level at the middle brightness."""
+        return self.sigma[len(self.sigma) // 2]
+
+    def at(self, brightness: np.ndarray) -> np.ndarray:
+        return level(brightness, self.brightness, np.square(self.sigma))
+
+
+def top_slope(brightness: Any, variance: Any) -> float:
+    """How the variance grows beyond the last knot, where stars are."""
+    middle = len(brightness) // 2
+    span = float(brightness[-1] - brightness[middle])
+    return max(0.0, float(variance[-1] - variance[middle])) / span if span > 0 else 0.0
+
+
+def level(guide: np.ndarray, brightness: Any, variance: Any) -> np.ndarray:
+    """The standard deviation at `guide`, from the variance at some knots of brightness."""
+    beyond = top_slope(brightness, variance) * np.maximum(guide - brightness[-1], 0)
+    return np.asarray(np.sqrt(np.interp(guide, brightness, variance) + beyond))
+
+
+def told(spectrum: Any, ratio: float | None = None, present: Any = ()) -> np.ndarray:
+    """The network's description of the noise; all zero for white noise.
+
+    In a volume it goes on with the distance between slices, and which neighbours are `present`.
+    """
+    slices = [] if ratio is None else [np.log(ratio), *(np.asarray(present) - 1.0)]
+    return np.concatenate([np.log(np.ravel(spectrum)), slices])

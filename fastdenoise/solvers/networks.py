@@ -1,0 +1,180 @@
+"""Files of trained weights: reading them, checking them, and laying them out for the kernels.
+
+A file is a NumPy archive with arrays named `KIND/LAYER`. docs/learned.md has the layers.
+"""
+
+import functools
+import hashlib
+import io
+import zipfile
+import zlib
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from fastdenoise.kernels import layers, program, winograd
+from fastdenoise.kernels.program import Shape
+from fastdenoise.kernels.registers import GROUP
+from fastdenoise.profiles import BANDS
+
+FOLDER = Path(__file__).parent / "weights"
+# A stored model names its network, so a file here never changes once it is released.
+SHIPPED = ("stencil-1",)
+WIDTHS, HIDDEN, NEIGHBOURS = (32, 48, 48, 32), 24, 3
+SHAPES = {
+    "grey": Shape(WIDTHS, 1, 1),
+    "colour": Shape(WIDTHS, 3, 3),
+    "volume": Shape(WIDTHS, 2 * NEIGHBOURS + 1, 1),
+}
+STRIDE, REACH = SHAPES["grey"].stride, SHAPES["grey"].reach
+_MOST_BYTES = 2**26
+
+
+def layer_shapes(kind: str) -> dict[str, tuple[int, ...]]:
+    shape, graph = SHAPES[kind], program.graph_of(SHAPES[kind])
+    found: dict[str, tuple[int, ...]] = {}
+    for scale, width in enumerate(WIDTHS):
+        found |= {
+            f"first{scale}": (36, shape.read, width),
+            f"last{scale}": (width, 4 * shape.written),
+        }
+        if scale:
+            folded = 4 * WIDTHS[scale - 1]
+            found |= {f"down{scale}": (folded, width), f"up{scale}": (width, folded)}
+    steps = [
+        n for layer, n in zip(graph.layers, graph.channels, strict=True) if layer[0] == layers.STEP
+    ]
+    found |= {f"step{index}": (3, 3, width, width) for index, width in enumerate(steps)}
+    told = BANDS * shape.written + shape.read * (kind == "volume")
+    return found | {"told": (told + 1, HIDDEN), "biases": (HIDDEN + 1, shape.written, sum(steps))}
+
+
+def aligned(count: int) -> np.ndarray:
+    """Floats that start on a cache line."""
+    spare = np.empty(count + GROUP, np.float32)
+    return spare[-spare.ctypes.data % 64 // 4 :][:count]
+
+
+class Packed(NamedTuple):
+    """One kind's `weights` in the order that the kernels read them, and its `table` of layers."""
+
+    shape: Shape
+    table: np.ndarray
+    weights: np.ndarray
+    told: np.ndarray
+    spread: np.ndarray
+
+    def biases(self, description: np.ndarray) -> np.ndarray:
+        """For noise of that description: step by step, a row for each plane's level."""
+        hidden = np.maximum(np.r_[description, 1].astype(np.float32) @ self.told, 0)
+        return np.asarray(np.einsum("h,hb->b", np.append(hidden, np.float32(1)), self.spread))
+
+
+def _for_kernels(name: str, values: np.ndarray) -> np.ndarray:
+    if name.startswith("first"):
+        # Exactly zero sums make the network blind to an offset.
+        return np.asarray(values - values.mean(axis=0, dtype=float))
+    if name.startswith("step"):
+        return winograd.evaluated(values)
+    if name.startswith("up"):
+        return values.reshape(len(values), 2, -1).swapaxes(0, 1)
+    return (
+        np.pad(values, [(0, 0), (0, GROUP - values.shape[1])])
+        if name.startswith("last")
+        else values
+    )
+
+
+def _pack(shape: Shape, arrays: dict[str, np.ndarray]) -> Packed:
+    graph = program.graph_of(shape)
+    table, pieces, biases, taken = np.array(graph.layers, np.intp), [], [], 0
+    for layer, names, channels in zip(table, graph.taps, graph.channels, strict=True):
+        for column, name in zip((layers.TAPS, layers.MORE_TAPS), names, strict=False):
+            layer[column] = sum(piece.size for piece in pieces)
+            pieces.append(_for_kernels(name, arrays[name]).ravel())
+        if layer[layers.KIND] == layers.STEP:
+            layer[layers.BIAS] = taken * shape.written
+            biases.append(arrays["biases"][:, :, taken : taken + channels].reshape(HIDDEN + 1, -1))
+            taken += channels
+    weights = np.concatenate(pieces, out=aligned(sum(piece.size for piece in pieces)))
+    return Packed(shape, table, weights, arrays["told"], np.hstack(biases))
+
+
+def arrays_in(content: bytes) -> dict[str, np.ndarray]:
+    """As float32. An array with a `.scale` beside it is stored in multiples of that."""
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        if sum(member.file_size for member in archive.infolist()) > _MOST_BYTES:
+            raise ValueError("it is far too large")
+    with np.load(io.BytesIO(content), allow_pickle=False) as stored:
+        arrays = {name: np.asarray(values, np.float32) for name, values in stored.items()}
+    return {
+        name: values * arrays.get(f"{name}.scale", np.float32(1))
+        for name, values in arrays.items()
+        if not name.endswith(".scale")
+    }
+
+
+class Network:
+    """`kinds` has the arrays of the grey, the colour and the volume network, by layer."""
+
+    def __init__(self, path: Path) -> None:
+        content = path.read_bytes()
+        self.checksum = hashlib.sha256(content).hexdigest()[:16]
+        try:
+            arrays = arrays_in(content)
+            self.kinds = {kind: _checked(kind, arrays) for kind in SHAPES}
+        except (
+            ValueError,
+            TypeError,
+            OSError,
+            EOFError,
+            RuntimeError,
+            MemoryError,
+            zipfile.BadZipFile,
+            zlib.error,
+        ) as error:
+            raise ValueError(
+                f"the network {path} is damaged, or not one of ours: {error}"
+            ) from error
+        self._packed: dict[str, Packed] = {}
+
+    def packed(self, kind: str) -> Packed:
+        if kind not in self._packed:
+            self._packed[kind] = _pack(SHAPES[kind], self.kinds[kind])
+        return self._packed[kind]
+
+
+def _checked(kind: str, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    found = {}
+    for name, shape in layer_shapes(kind).items():
+        values = found[name] = arrays.get(f"{kind}/{name}", np.empty(0))
+        if values.shape != shape:
+            raise ValueError(f"it has no {kind}/{name} of shape {shape}")
+        if not (abs(values) < 1e3).all():
+            raise ValueError(f"its {kind}/{name} holds NaN or huge numbers")
+    return found
+
+
+@functools.lru_cache(maxsize=4)
+def _cached(path: Path, _state: tuple[int, ...]) -> Network:
+    return Network(path)
+
+
+def load(name: str, checksum: str | None = None) -> Network:
+    """A shipped network by its name, or the user's by its path."""
+    path = FOLDER / f"{name}.npz" if name in SHIPPED else Path(name)
+    if not path.is_file():
+        raise FileNotFoundError(
+            f"the network {name!r} is no file, and this version ships only {', '.join(SHIPPED)}"
+        )
+    state = path.stat()
+    network = _cached(
+        path.absolute(), (state.st_ino, state.st_size, state.st_mtime_ns, state.st_ctime_ns)
+    )
+    if checksum not in (None, network.checksum):
+        raise ValueError(
+            f"the network {path} has changed since this model was settled; restore it, or pass "
+            "model.replace(checksum=None)"
+        )
+    return network

@@ -1,0 +1,51 @@
+"""Trains one of the three denoisers, in stages that can be stopped and resumed."""
+
+import time
+
+import numpy as np
+import torch
+
+from training.batches import Batches
+from training.network import Network
+from training.optimiser import Optimiser
+
+WARM_UP, DECAYING, SAVE_EVERY = 150, 0.7, 200
+# Errors below this share of the noise's variance count less.
+FLOOR = 0.02
+
+
+def _shape(step, done):
+    """Small crops teach more for their cost, but only large ones show the whole reach."""
+    return (3, 128) if step % (5 if done < 0.75 else 2) == 0 else (10, 64)
+
+
+def train(photographs, kind, steps, checkpoint, start=None, rate=0.006, seed=0):
+    """The weights after `steps` steps. `start` is stored weights to begin with."""
+    torch.manual_seed(seed)
+    network, batches = Network(kind), Batches(photographs, kind, seed)
+    if start:
+        network.adopt(start)
+    inner = [name for name in network.weights if name.startswith(("step", "down", "up"))]
+    optimiser = Optimiser(network.weights, inner)
+    first, seconds, losses = 0, 0.0, []
+    if checkpoint.exists():
+        saved = torch.load(checkpoint, weights_only=True)
+        optimiser.restore(saved)
+        first, seconds = saved["step"], saved["seconds"]
+    seconds -= time.process_time()
+    for step in range(first + 1, steps + 1):
+        planes, levels, wanted, told = batches.draw(step, *_shape(step, step / steps))
+        error = (network(planes, levels, told) - wanted).square().mean((1, 2, 3))
+        # The logarithm makes a decibel count alike at every level of noise.
+        loss = (error + FLOOR).log().mean()
+        optimiser.step(loss, rate * min(step / WARM_UP, 1, (1.002 - step / steps) / DECAYING))
+        losses.append(loss.item())
+        if step % SAVE_EVERY == 0 or step == steps:
+            spent, draft = seconds + time.process_time(), checkpoint.with_suffix(".draft")
+            torch.save(optimiser.state() | {"step": step, "seconds": spent}, draft)
+            draft.replace(checkpoint)
+            gain = -10 / np.log(10) * np.mean(losses[-SAVE_EVERY:])
+            print(
+                f"{kind}: step {step} of {steps}, {spent / 60:.1f} min, {gain:.2f} dB", flush=True
+            )
+    return {name: weight.detach().numpy() for name, weight in network.settled().items()}

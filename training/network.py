@@ -1,0 +1,101 @@
+"""The network in PyTorch. docs/learned.md describes it, and tests/naive_network.py repeats it."""
+
+import torch
+from torch import nn
+from torch.nn import functional
+
+from fastdenoise.profiles import BANDS
+from fastdenoise.solvers import networks
+from fastdenoise.solvers.networks import WIDTHS
+from training.convolution import Step
+
+# The scale of each step: down to the coarsest, and up again.
+SCALES = (0, 0, 1, 1, 2, 2, 3, 3, 2, 2, 1, 1, 0, 0)
+# Of the first random weights, by the start of a layer's name.
+GAINS = {"last": 0.06, "step": 0.4, "told": 1.5, "bias": 0.05}
+
+
+def folded(x):
+    """Squares of four pixels as one, with four times the channels."""
+    items, height, width, _ = x.shape
+    return x.reshape(items, height // 2, 2, width // 2, -1).transpose(2, 3).flatten(3)
+
+
+def unfolded(x):
+    items, height, width, _ = x.shape
+    return (
+        x.reshape(items, height, width, 2, -1)
+        .transpose(2, 3)
+        .reshape(items, 2 * height, 2 * width, -1)
+    )
+
+
+def halved(x):
+    return (x[:, ::2, ::2] + x[:, ::2, 1::2] + x[:, 1::2, ::2] + x[:, 1::2, 1::2]) / 4
+
+
+def _patches(planes):
+    x = folded(planes)
+    x = functional.pad(x.permute(0, 3, 1, 2), (1, 1, 1, 1), "replicate").permute(0, 2, 3, 1)
+    return x.unfold(1, 3, 1).unfold(2, 3, 1).permute(0, 1, 2, 4, 5, 3).flatten(3)
+
+
+class Network(nn.Module):
+    def __init__(self, kind):
+        super().__init__()
+        self.written, self.weights = networks.SHAPES[kind].written, nn.ParameterDict()
+        for name, shape in networks.layer_shapes(kind).items():
+            size = GAINS.get(name[:4], 0.58) / torch.Size(shape[:-1]).numel() ** 0.5
+            self.weights[name] = nn.Parameter(size * torch.randn(shape))
+
+    def settled(self):
+        """The weights as they are stored, with their constant factors folded in."""
+        weights = dict(self.weights.items())
+        for scale in range(len(WIDTHS)):
+            first = weights[f"first{scale}"]
+            weights[f"first{scale}"] = (first - first.mean(0)) * 1.5**scale
+            weights[f"last{scale}"] = weights[f"last{scale}"] / 2**scale
+        return weights
+
+    def forward(self, planes, levels, told):
+        """The correction for (item, y, x, plane), given the noise's level at half resolution."""
+        weights = self.settled()
+        hidden = (functional.pad(told, (0, 1), value=1) @ weights["told"]).relu()
+        biases = torch.tensordot(functional.pad(hidden, (0, 1), value=1), weights["biases"], 1)
+        biases = iter(enumerate(biases.split([WIDTHS[scale] for scale in SCALES], 2)))
+
+        def two_steps(x, levels):
+            for index, bias in (next(biases), next(biases)):
+                x = Step.apply(x, weights[f"step{index}"], levels, bias)
+            return x
+
+        def level(scale, planes, levels, above):
+            x = _patches(planes) @ weights[f"first{scale}"].flatten(0, 1)
+            x = two_steps(x + folded(above) @ weights[f"down{scale}"] if scale else x, levels)
+            if scale == len(WIDTHS) - 1:
+                return x, unfolded(x @ weights[f"last{scale}"])
+            below, coarse = level(scale + 1, halved(planes), halved(levels).contiguous(), x)
+            x = two_steps(x + unfolded(below @ weights[f"up{scale + 1}"]), levels)
+            return x, unfolded(x @ weights[f"last{scale}"] + coarse.repeat(1, 1, 1, 4))
+
+        return level(0, planes, levels, None)[1]
+
+    def adopt(self, stored):
+        """Start from stored weights: of this kind, or of the grey network for the first plane."""
+        with torch.no_grad():
+            for name, own in self.weights.items():
+                given = torch.as_tensor(stored[name], dtype=torch.float32)
+                if name.startswith(("first", "last")):
+                    given = (
+                        given / 1.5 ** int(name[-1])
+                        if name[0] == "f"
+                        else given * 2 ** int(name[-1])
+                    )
+                if given.shape == own.shape:
+                    own.copy_(given)
+                elif name == "told":
+                    own.mul_(0.3)[:BANDS], own[-1] = given[:BANDS], given[-1]
+                elif name.startswith("last"):
+                    own.mul_(0.3)[:, :: self.written] = given
+                else:
+                    own.mul_(0.3)[:, :1] = given
