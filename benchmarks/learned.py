@@ -1,4 +1,4 @@
-"""The default call's speed and memory, and its quality on made-up noise. Real noise is in `automatic`."""
+"""The default call's speed and memory, and its quality on made-up noise."""
 
 import numpy as np
 

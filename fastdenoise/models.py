@@ -291,7 +291,7 @@ class Learned(Model):
             each = tuple(NoiseProfile(**one) if isinstance(one, dict) else one for one in given)
             if not each or not all(isinstance(one, NoiseProfile) for one in each):
                 raise TypeError(
-                    "Learned's noise must be that of a settled model; for a known level, pass sigma="
+                    "Learned's noise must be a settled model's; for a known level, pass sigma="
                 )
             object.__setattr__(self, "noise", each)
 
@@ -350,11 +350,12 @@ class Mixed(Model):
 
 @dataclass(frozen=True, eq=False)
 class Screened(Model):
-    """`model`, after setting aside what is neither picture nor noise.
+    """`model`, after setting aside what is neither picture nor noise. None means "look for it".
 
     Parameters
     ----------
-    nodata : tuple of float
+    model : str or Model
+    nodata : float or tuple of float
         Values that mark missing pixels.
     mosaic : bool
         The four pixels of each square of a raw frame are the channels that `model` sees.
@@ -363,16 +364,23 @@ class Screened(Model):
     """
 
     name: ClassVar = "screened"
-    model: Model
-    nodata: tuple[float, ...] = ()
-    mosaic: bool = False
-    separate: bool = False
+    model: Any = "auto"
+    nodata: tuple[float, ...] | None = None
+    mosaic: bool | None = None
+    separate: bool | None = None
 
     def __post_init__(self) -> None:
-        super().__post_init__()
-        if not isinstance(self.model, Model):
-            raise TypeError(f"Screened needs a model, not {self.model!r}")
-        object.__setattr__(self, "nodata", tuple(np.ravel(self.nodata).astype(float).tolist()))
+        if isinstance(self.model, Screened):
+            raise TypeError("Screened cannot hold another Screened")
+        object.__setattr__(self, "model", self.model and as_model(self.model))
+        for name in ("mosaic", "separate"):
+            check_choice(f"Screened's {name}", getattr(self, name), (None, True, False))
+        if self.nodata is not None:
+            if (values := np.ravel(self.nodata)).dtype.kind not in "fiu":
+                raise TypeError(f"Screened's nodata must be numbers, not {self.nodata!r}")
+            object.__setattr__(self, "nodata", tuple(map(float, values[np.isfinite(values)])))
+        if self.mosaic and per_pixel(self.model):
+            raise ValueError("a mosaic's model cannot have an array with a value for each pixel")
 
     @property
     def weight(self) -> Number:
@@ -446,3 +454,9 @@ def per_pixel(model: Model | None) -> dict[str, np.ndarray]:
     """The arrays in `model`, by the name of their parameter: `weight`, `trusted`, or both."""
     values = (item for part in (parts(model) if model else ()) for item in part.values().items())
     return {name: value for name, value in values if isinstance(value, np.ndarray)}
+
+
+def fixes_channels(model: Model | None) -> bool:
+    """Whether `model` has a value for each channel or pixel, so that those must stay as given."""
+    each = parts(model) if model else []
+    return any(per_channel(p) or per_pixel(p) or getattr(p, "noise", None) for p in each)

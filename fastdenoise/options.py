@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from fastdenoise.models import Model, Variational, as_model
+from fastdenoise.models import Model, Screened, Variational, as_model
 from fastdenoise.parameters import check_choice, check_count, check_number
 
 
@@ -84,11 +84,9 @@ def model_for(model: Any, given: dict[str, Any]) -> Model | None:
     """The model that a call asks for. With a solver's options, "auto" is one that has a solver."""
     iterates = any(given.get(name) is not None for name in ("tol", "max_iter", "stop", "callback"))
     chosen = as_model(model)
-    return (
-        Variational()
-        if chosen is None and (iterates or given.get("boundary") == "periodic")
-        else chosen
-    )
+    if isinstance(chosen, Screened) and chosen.model is None:
+        return chosen.replace(model=model_for("auto", given))
+    return chosen or (Variational() if iterates or given.get("boundary") == "periodic" else None)
 
 
 @dataclass(frozen=True)

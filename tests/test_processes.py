@@ -51,7 +51,8 @@ import sys
 solve(fd.TL1(0.1))
 light = "dask" not in sys.modules
 import pyfftw
-print(light and pyfftw.pyfftw.FFTW is pyfftw.FFTW, pyfftw.interfaces.numpy_fft.fft(np.ones(4)).real)"""
+whole = pyfftw.pyfftw.FFTW is pyfftw.FFTW
+print(light and whole, pyfftw.interfaces.numpy_fft.fft(np.ones(4)).real)"""
     assert python(SETUP + code) == "True [4. 0. 0. 0.]"
 
 

@@ -23,10 +23,11 @@ SENSORS = {
     "grey": {
         sensors.white: 60, sensors.photons: 10, sensors.filtered: 14, sensors.speckle: 5,
         sensors.camera: 5, sensors.jpeg: 2, sensors.one_colour: 2, sensors.magnitude: 2,
+        sensors.enlarged: 2,
     },
     "colour": {
         sensors.white: 36, sensors.camera: 48, sensors.photons: 6, sensors.jpeg: 5,
-        sensors.filtered: 4, sensors.speckle: 1,
+        sensors.filtered: 4, sensors.speckle: 1, sensors.enlarged: 1,
     },
     "volume": {
         sensors.white: 52, sensors.photons: 20, sensors.filtered: 16, sensors.magnitude: 9,

@@ -55,13 +55,26 @@ def _crisp(rng, photographs, side):
     ).clip(0, 1)
 
 
+def _things(rng, photographs, side):
+    """Textured things on a smooth ground, so that some brightnesses show no bare noise."""
+    ground = _soft(rng, photographs, side)
+    ground = ground.mean((0, 1)) + spread(rng, 0.05, 0.6) * (ground - ground.mean((0, 1)))
+    half = _crisp(rng, photographs, side)[::2, ::2]
+    fine = np.pad(half, [(0, side // 2)] * 2 + [(0, 0)], "symmetric")
+    fine = fine - rng.uniform(0.5, 1) * ndimage.gaussian_filter(fine, (3, 3, 0))
+    inside = scenes.field(rng, (side, side), spread(rng, 6, 25)) > rng.uniform(-0.2, 1)
+    low, high = rng.uniform(0.1, 0.6), rng.uniform(0.5, 0.8)
+    picture = np.where(inside[..., None], high + fine - fine.mean(), low * ground).clip(0, 1)
+    return (1 - picture if rng.random() < 0.25 else picture).astype(np.float32)
+
+
 MORE = {
-    "grey": {_drawing: 7, _section: 8, _soft: 7, _crisp: 10},
-    "colour": {_drawing: 5, _soft: 5, _crisp: 8},
+    "grey": {_drawing: 7, _section: 8, _soft: 7, _crisp: 10, _things: 14},
+    "colour": {_drawing: 5, _soft: 5, _crisp: 8, _things: 8},
 }
 SENSORS = {
     "grey": examples.SENSORS["grey"]
-    | {sensors.white: 36, sensors.filtered: 22, sensors.photons: 14},
+    | {sensors.white: 36, sensors.filtered: 22, sensors.photons: 22, sensors.enlarged: 5},
     "colour": examples.SENSORS["colour"] | {sensors.white: 26},
 }
 
@@ -92,7 +105,8 @@ def _case(rng, kind, scene, picture):
     )
     y, x = rng.integers(1, 16, size=2) * (rng.random() < 0.7)
     planes = example.noisy if clean else _spoilt(rng, example.noisy, np.sqrt(variance[0].mean()))
-    found = evidence.gather(planes[None, :, y : y + SIDE - 16, x : x + SIDE - 16])
+    side = pick(rng, {SIDE - 16: 80, 128: 14, 64: 6})
+    found = evidence.gather(planes[None, :, y : y + side, x : x + side])
     if found is None:
         return None
     levels = np.log([profiles.level(found.knots, brightness, one) / found.unit for one in variance])

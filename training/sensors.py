@@ -1,4 +1,4 @@
-"""Simulated instruments. Each takes a clean scene, and returns a noisy image and its expectation."""
+"""Simulated instruments. Each takes a clean scene, and returns it noisy, and its expectation."""
 
 import io
 
@@ -9,6 +9,7 @@ from scipy import fft, ndimage, special
 from training.scenes import pick, spread
 
 OPPONENT = (np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])).astype("f4")
+FILTERS = {"blur": 4, "blotchy": 2, "line": 2, "lag": 1, "box": 1.5, "ramp": 1.2, "sharp": 0.5}
 _TENT = np.outer([1, 2, 1], [1, 2, 1]) / 4
 _CROSS = np.array([[0, 1, 0], [1, 4, 1], [0, 1, 0]]) / 4
 
@@ -83,7 +84,14 @@ def _response(rng, shape):
     """The frequency response of a scanner, a reconstruction or an interpolation."""
     y, x = abs(fft.fftfreq(shape[0]))[:, None], fft.rfftfreq(shape[1])
     y, x, radius = *((y, x) if rng.random() < 0.5 else (x, y)), np.hypot(y, x)
-    kind = pick(rng, {"blur": 4, "line": 2, "lag": 1, "box": 1.5, "ramp": 1.2, "sharp": 0.5})
+    kind = pick(rng, FILTERS)
+    if kind == "blotchy":
+        fine, coarse = (
+            np.exp(-2 * (np.pi * spread(rng, *widths) * radius) ** 2)
+            for widths in ((0.2, 0.9), (1, 3))
+        )
+        share = rng.uniform(0.2, 0.75)
+        return (1 - share) * fine + share * coarse
     if kind == "blur":
         width = spread(rng, 0.3, 1.6)
         return np.exp(
@@ -117,6 +125,17 @@ def filtered(rng, clean):
         clean = fft.irfft2(fft.rfft2(clean, axes=(1, 2)) * response, shape)
     floor = rng.choice([0, 0, spread(rng, 0.03, 0.5)]) * shaped.std()
     return clean + shaped + floor * _normal(rng, clean.shape), clean
+
+
+def enlarged(rng, clean):
+    """A noisy image at two to four times its size, by repeating pixels or by interpolating."""
+    zoom, size = rng.choice([2, 2, 3, rng.uniform(1.3, 4)]), clean.shape[:0:-1]
+    method = [Image.NEAREST, Image.NEAREST, Image.BILINEAR, Image.BICUBIC][rng.integers(4)]
+    box = (0, 0, *(n / zoom for n in size))
+    return tuple(
+        np.array([Image.fromarray(p.astype("f4")).resize(size, method, box) for p in planes])
+        for planes in pick(rng, {white: 2, photons: 1})(rng, clean)
+    )
 
 
 def _demosaicked(raw, site, sharp):

@@ -17,8 +17,8 @@ def solve(image: Any, model: str | models.Model = "auto", **options: Any) -> Res
         Real numbers with 1 to 3 spatial axes. NaN, ±inf and masked pixels have no data, and come
         back as they were.
     model : str or Model
-        "auto", "variational" (the best of the models with an objective), a name such as "tv", or a model such as ``TV(0.1)``. What is unset is chosen from
-        the data.
+        "auto", "variational" (the best of the models with an objective), a name such as "tv",
+        or a model such as ``TV(0.1)``. What is unset is chosen from the data.
     channel_axis : int, None or "auto"
         "auto" takes a last axis of length ≤ 4 as channels, if two more axes are left.
     batch_axes : int or sequence of int

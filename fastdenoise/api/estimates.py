@@ -10,33 +10,33 @@ from fastdenoise import layout as layouts
 from fastdenoise import metrics, models
 from fastdenoise.auto import bayes, choose, risk
 from fastdenoise.kernels import threads
-from fastdenoise.noise import draws, kinds, sample, survey
+from fastdenoise.noise import draws, flattest, kinds, sample, survey
 from fastdenoise.options import AXIS_OPTIONS, LARGE_OPTIONS, Options
 from fastdenoise.parameters import check_choice, check_count, check_number
 from fastdenoise.solvers import dispatch
 
 
 def estimate_noise(image: Any, **options: Any) -> kinds.Noise:
-    """Describe each channel's noise: its impulses, its growth with brightness, its correlation.
+    """Describe each channel's noise, and name what else was found, such as a fill or a mosaic.
 
     The options are those of `solve` that say how to read the array.
     """
     _, stack = layouts.prepare(image, Options.parse(options, AXIS_OPTIONS), solving=False)
     with threads.limit(stack.options.threads):
-        return survey.survey(stack)[0]
+        return survey.survey(stack)
 
 
 def estimate_sigma(image: Any, method: str = "blocks", **options: Any) -> float:
     """The noise's standard deviation, in the image's units, as the RMS over the channels.
 
-    "blocks" measures the high frequencies of the flattest 8×8 blocks. "median" is Chopra and
+    "blocks" is `estimate_noise`'s, from the spectra of small blocks. "median" is Chopra and
     Lian's median of |neighbour differences| / 0.954, which reads texture as noise.
     """
     check_choice("method", method, ("blocks", "median"))
     if method == "blocks":
         return estimate_noise(image, **options).sigma
     _, stack = layouts.prepare(image, Options.parse(options, AXIS_OPTIONS), solving=False)
-    each = [kinds.median_of_differences(channel) for channel in stack.images.swapaxes(0, 1)]
+    each = [flattest.median_of_differences(channel) for channel in stack.images.swapaxes(0, 1)]
     return math.hypot(*each) / math.sqrt(len(each))
 
 
@@ -61,11 +61,11 @@ def sure(
     """
     chosen = models.as_model(model)
     _check_squared(chosen)
-    told = {"sigma": sigma} if isinstance(chosen, models.Learned) else {}
+    told = {"sigma": sigma} if isinstance(chosen, models.Learned) and not chosen.noise else {}
     _, stack = layouts.prepare(image, Options.parse(options | told, LARGE_OPTIONS), chosen)
     with threads.limit(stack.options.threads):
         level = (
-            survey.survey(stack)[0].sigma
+            survey.survey(stack).sigma
             if sigma is None
             else check_number("sigma", sigma, {"least": 0})
         )
@@ -132,7 +132,7 @@ def tune(
         if not np.max(start.weight):
             raise ValueError("there is no noise to tune for; give the model a weight to start from")
         if reference is None:
-            sigma, patches = survey.survey(stack)[0].sigma, sample.of(stack)
+            sigma, patches = survey.survey(stack).sigma, sample.of(stack)
             probe = sigma * draws.white(patches.images.shape, seed).astype(layout.dtype)
             estimate = risk.Risk(patches, probe)
         shown = sys.stderr.isatty() if progress is None else progress

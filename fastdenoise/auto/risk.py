@@ -1,4 +1,4 @@
-"""Monte-Carlo SURE: a model's mean squared error, estimated without the clean image."""
+"""A model's mean squared error without the clean image: by Monte-Carlo SURE, or from a pilot."""
 
 import dataclasses
 import math
@@ -16,7 +16,6 @@ from fastdenoise.solvers.problem import Stack
 EPSILON = 0.08
 # Weights are tried at powers of this, and no further out than this many steps.
 RATIO, REACH = 1.35, 14
-LEAST_SLOPE = 3e-4
 
 
 class Risk:
@@ -25,6 +24,9 @@ class Risk:
     `probe`, b, is a draw of noise like the image's own, so it may be uneven or correlated.
     Only the pixels in `counted` count. `prepare` is applied to both images first.
     """
+
+    # A smaller fall from one weight to the next is chance.
+    least_slope = 3e-4
 
     def __init__(
         self,
@@ -53,8 +55,23 @@ class Risk:
         return float(total) / max(1, len(self.data))
 
 
+class Distance:
+    """Like `Risk` for noise of variance 1, with `guide` as the clean image where it is finite."""
+
+    least_slope = 2e-5
+
+    def __init__(self, stack: Stack, guide: np.ndarray) -> None:
+        self.stack, self.counted = stack, np.isfinite(guide) & np.isfinite(stack.images)
+        self.guide = guide[self.counted]
+
+    def __call__(self, model: models.Model, iterations: int) -> float:
+        stack = dataclasses.replace(self.stack, options=Options(tol=0, max_iter=iterations))
+        error = dispatch.solve(stack, model)[0][self.counted] - self.guide
+        return 1 + float(np.sum(error * error, dtype=float)) / max(1, len(error))
+
+
 def minimise(
-    risk: Callable[[float], float], start: float, first: float | None = None
+    risk: Callable[[float], float], start: float, first: float | None, least_slope: float
 ) -> tuple[float, float]:
     """The best weight and its risk, for noise of variance 1. `first` is the risk at `start`.
 
@@ -70,7 +87,7 @@ def minimise(
     best, direction = 0, 1 if at(1) < at(0) else -1
     while at(best + direction) < at(best):
         best += direction
-        if abs(best) == REACH or (at(best - direction) - at(best) < LEAST_SLOPE and abs(best) > 1):
+        if abs(best) == REACH or (at(best - direction) - at(best) < least_slope and abs(best) > 1):
             return start * RATIO**best, at(best)
     left, middle, right = at(best - 1), at(best), at(best + 1)
     curvature = left - 2 * middle + right

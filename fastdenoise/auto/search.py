@@ -1,4 +1,4 @@
-"""Chooses among squared-fidelity models, and their weights, by SURE on a sample."""
+"""Chooses among squared-fidelity models, and their weights, on a sample: by SURE or by a pilot."""
 
 import dataclasses
 from collections.abc import Callable
@@ -8,7 +8,7 @@ import numpy as np
 
 from fastdenoise import models
 from fastdenoise.auto import risk
-from fastdenoise.noise import correlation, draws, sample
+from fastdenoise.noise import draws, sample
 from fastdenoise.noise.kinds import ChannelNoise
 from fastdenoise.solvers import dispatch
 from fastdenoise.solvers.problem import Stack
@@ -17,13 +17,11 @@ PIXELS = 2**16
 # A typical best weight / σ on photographs, where the search starts.
 STARTS = {"tv2": 0.45, "logtv": 0.55, "satv": 0.9, "scad": 0.8}
 DEFAULT_START = 0.65
-# Correlated noise has mostly been through a camera or a codec. It is then sparse and uneven, and
-# SURE takes it for detail. So by its correlation it gets at least these multiples of the start.
-CORRELATIONS, LEAST_GAINS = (0.1, 0.45, 0.6, 0.7), (0.9, 1.2, 1.8, 2.0)
-# Where SURE finds almost nothing to remove, it is texture after all. So this caps the correction.
-MOST_LIFT = 4
+# In σ: steps smaller than this are what resampling leaves of a flat area.
+SILENT = 1e-3
 
 Family = Callable[[float], models.Squared]
+Repair = Callable[[Stack], np.ndarray]
 
 
 def _start(name: str) -> float:
@@ -57,49 +55,53 @@ def _iterations(model: models.Squared) -> int:
 class Search:
     """Trials on a mosaic of `patches`, scaled so that the noise has a variance of about 1.
 
-    `repair` fills the mosaic's impulses, which `patches` marks as missing.
+    With a `guide` they are scored by their distance from it, and else by SURE. `repair` fills the
+    mosaic's impulses, which `patches` marks as missing.
     """
 
     def __init__(
         self,
         patches: Stack,
         noise: ChannelNoise,
-        repair: Callable[[Stack], np.ndarray] | None = None,
+        guide: np.ndarray | None = None,
+        repair: Repair | None = None,
     ) -> None:
         raw, clear = sample.mosaic(patches.images, PIXELS)
         data, self.sigma = raw[np.isfinite(raw)], noise.sigma
         centre = float(np.median(data[:: data.size // 1024 | 1])) if data.size else 0.0
-        images = np.ascontiguousarray((raw.astype(float) - centre) / noise.sigma, raw.dtype)
-        probe = draws.white(images.shape)
-        if noise.correlation:
-            probe = correlation.blurred(probe, noise.correlation)
-        elif noise.gain:
+
+        def scaled(images: np.ndarray) -> np.ndarray:
+            return np.ascontiguousarray((images.astype(float) - centre) / noise.sigma, raw.dtype)
+
+        stack = patches.sample(scaled(raw))
+        self.risk: risk.Risk | risk.Distance
+        if guide is not None:
+            self.risk = risk.Distance(stack, scaled(guide))
+            return
+        probe = draws.white(raw.shape)
+        if noise.gain:
             bright = draws.local_mean(np.where(np.isfinite(raw), raw - np.float64(noise.dark), 0))
             probe = probe * np.sqrt(noise.floor**2 + noise.gain * bright.clip(0)) / noise.sigma
-        # Padding and saturation have no noise.
-        flat = (raw == np.roll(raw, 1, -1)) & (raw == np.roll(raw, -1, -1))
-        if data.size and not noise.gain:
-            probe[flat & ((raw == data.min()) | (raw == data.max()) | (raw == 0))] = 0
-        gain = np.interp(noise.correlation, CORRELATIONS, LEAST_GAINS)
-        self.least_gain = float(gain) if noise.correlation else 0.0
-        stack = patches.sample(images)
-        prepare = (
-            (lambda images: repair(stack.holding(images))) if repair else lambda images: images
+        elif data.size:
+            # Padding and saturation have no noise.
+            steps = (abs(stack.images - np.roll(stack.images, k, -1)) for k in (1, -1))
+            flat = np.maximum(*steps) < SILENT
+            ends = (raw == data.min()) | (raw == data.max()) | (abs(raw) < SILENT * noise.sigma)
+            probe[flat & ends] = 0
+        self.risk = risk.Risk(
+            stack, probe, clear, lambda images: repair(stack.holding(images)) if repair else images
         )
-        self.risk = risk.Risk(stack, probe, clear, prepare)
 
     def of(self, model: models.Squared) -> float:
         """The risk of a model on the search's own scale."""
         return self.risk(model, _iterations(model))
 
-    def _least(self, name: str) -> float:
-        return self.least_gain * _start(name)
-
     def _best(
         self, models_at: Family, start: float, first: float | None = None
     ) -> tuple[float, models.Squared]:
-        weight, value = risk.minimise(lambda w: self.of(models_at(w)), start, first)
-        weight = max(weight, min(self._least(models_at(start).name), MOST_LIFT * weight))
+        weight, value = risk.minimise(
+            lambda w: self.of(models_at(w)), start, first, self.risk.least_slope
+        )
         return value, rescaled(models_at(weight), self.sigma)
 
     def weight_for(self, model: models.Squared) -> models.Squared:
@@ -111,9 +113,6 @@ class Search:
     def model(self) -> models.Squared:
         """TV2, unless a slower penalty is clearly better: LogTV for edges, MCP for flat shapes."""
         value, best = self._best(family(models.TV2()), _start("tv2"))
-        # Where SURE was overruled, it cannot rank the penalties either.
-        if best.weight <= self._least("tv2") * self.sigma:
-            return best
         # The risk includes the noise's own variance, and its estimate is off by a few per cent.
         error, weight = max(value - 1, 0.02), best.weight / self.sigma
         trials: list[tuple[float, Any, float]] = []

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 
 from fastdenoise import models
-from fastdenoise.auto import search
-from fastdenoise.noise import blocks, kinds, sample
+from fastdenoise.auto import doubts, pilot, search
+from fastdenoise.noise import laws, profiling, sample, survey
 from fastdenoise.noise.kinds import ChannelNoise, Noise
-from fastdenoise.noise.survey import survey
+from fastdenoise.noise.profiling import Channel
 from fastdenoise.options import Options
 from fastdenoise.solvers import deblur, dispatch, inpaint, transforms
 from fastdenoise.solvers.problem import Stack
 
-# A camera's chroma noise is too coarse to measure, and takes this multiple of luma's weight.
-COARSE_CHROMA = 1.5
+# How far the mean may move under a stabilising transform, as a share of its height above dark.
+DRIFT = 0.005
 # The best weight for deblurring, in units of σ² / the image's standard deviation.
 DEBLUR_WEIGHTS = {"tv2": 0.6, "logtv": 0.6}
 DEFAULT_DEBLUR_WEIGHT = 1.2
@@ -35,103 +35,153 @@ def _idle(model: Any) -> models.Squared:
     return models.with_shapes(model.replace(weight=0.0))
 
 
-def _tuned(patches: Stack, found: list[ChannelNoise], model: Any, mixed: bool) -> models.Squared:
-    """`model`, or the best one if it is None, with a weight for each channel."""
-    repair = _inpainted if mixed else None
+def _tuned(
+    patches: Stack,
+    found: list[ChannelNoise],
+    model: Any,
+    guide: np.ndarray | None = None,
+    repair: search.Repair | None = None,
+) -> models.Squared:
+    """`model`, or the best one if it is None, with a weight for each channel.
+
+    `found` is in the solver's basis, which for RGB is luma and chroma; the images are not.
+    """
+    if patches.color == "rgb":
+        patches = patches.holding(transforms.Opponent(patches.images).changed)
+        guide = None if guide is None else transforms.Opponent(guide).changed
     if patches.color == "coupled":
-        pooled = dataclasses.replace(found[0], sigma=Noise(tuple(found)).sigma, gain=0.0)
-        if not pooled.sigma:
+        if not (sigma := Noise(tuple(found)).sigma):
             return _idle(model or models.TV2())
-        trials = search.Search(patches, pooled, repair)
+        trials = search.Search(patches, ChannelNoise(sigma), guide, repair)
         return trials.weight_for(model) if model else trials.model()
     each: dict[int, models.Squared] = {}
-    order = sorted(
-        range(len(found)), key=lambda c: 0 if patches.color == "rgb" else -found[c].sigma
-    )
-    for channel in order:
-        given, leader = (
-            model and models.for_channel(model, channel),
-            next(iter(each.values()), None),
-        )
-        if leader and patches.color == "rgb" and found[0].correlation:
-            weight = COARSE_CHROMA * leader.weight
-            each[channel] = (
-                search.family(given)(weight) if given else search.rescaled(leader, COARSE_CHROMA)
-            )
-        elif found[channel].sigma:
-            trials = search.Search(_channel(patches, channel), found[channel], repair)
-            each[channel] = (
-                trials.weight_for(given)
-                if given
-                else trials.like(leader)
-                if leader
-                else trials.model()
-            )
+    noisy = (c for c, one in enumerate(found) if one.sigma)
+    for c in sorted(noisy, key=lambda c: 0 if patches.color == "rgb" else -found[c].sigma):
+        part = None if guide is None else guide[:, c : c + 1]
+        trials = search.Search(_channel(patches, c), found[c], part, repair)
+        if model:
+            each[c] = trials.weight_for(models.for_channel(model, c))
+        else:
+            each[c] = trials.like(next(iter(each.values()))) if each else trials.model()
     fallback = model or next(iter(each.values()), models.TV2())
     filled = [each.get(c) or _idle(models.for_channel(fallback, c)) for c in range(len(found))]
     return models.from_channels(filled)  # type: ignore[no-any-return]
 
 
-def _in_solved_basis(
-    patches: Stack, found: Noise | None, mixed: bool = False
-) -> tuple[Stack, list[ChannelNoise]]:
-    """The sample and its noise as the solver sees them, which for RGB is as luma and chroma."""
-    if patches.color == "rgb" and mixed and found:
-        # An impulse in any channel would leave a hole in all three, and too little to measure.
-        known = np.isfinite(patches.images).all(axis=1, keepdims=True)
-        filled = _inpainted(patches.holding(patches.images, "separate"))
-        images = np.where(known | (known.mean() < 0.2), transforms.Opponent(filled).changed, np.nan)
-        return patches.holding(images), [ChannelNoise(found.sigma, floor=found.sigma)] * 3
-    channels, clipping = range(patches.images.shape[1]), None
-    if patches.color == "rgb":
-        # Clipped areas look flat and quiet, and the change of basis hides why.
-        clipping = np.mean([blocks.clipped(patches.images[:, c]) for c in channels], 0, "f4")
-        patches, found = patches.holding(transforms.Opponent(patches.images).changed), None
-    if found:
-        return patches, list(found.channels)
-    return patches, [kinds.measure(patches.images[:, c], clipping=clipping) for c in channels]
+def _guided(patches: Stack, measured: list[Channel]) -> tuple[Stack, np.ndarray | None]:
+    if all(one.plain for one in measured) or not pilot.suits(patches):
+        return patches, None
+    return pilot.of(patches, measured, search.PIXELS)
 
 
-def weighted(
-    patches: Stack, found: Noise | None, model: Any = None, mixed: bool = False
-) -> models.Squared:
-    return _tuned(*_in_solved_basis(patches, found, mixed), model, mixed)
+def weighted(patches: Stack, measured: list[Channel], model: models.Squared) -> models.Squared:
+    patches, guide = _guided(patches, measured)
+    return _tuned(patches, [one.noise for one in measured], model, guide)
 
 
-def stabilized(patches: Stack, model: models.Stabilized, choosing: bool) -> models.Stabilized:
+def by_name(stack: Stack, model: models.Squared) -> models.Squared:
+    """`model` with its weight chosen. Dense impulses count as noise, guided by their repair."""
+    patches, spots = sample.of(stack), survey.impulses_in(stack)
+    repair = survey.repair_for(stack, spots) if stack.options.sigma is None else None
+    if not repair or max(one.outliers * (not one.hot) for one in spots) < survey.RARE:
+        doubts.about_level(measured := profiling.measure(patches))
+        return weighted(patches, measured, model)
+    raw = patches.sample(np.ascontiguousarray(sample.mosaic(patches.images, search.PIXELS)[0]))
+    repaired = raw.holding(dispatch.solve(raw, repair)[0])
+    guide = dispatch.solve(repaired, best(repaired, profiling.measure(repaired)))[0]
+    removed = (raw.images - guide)[np.isfinite(raw.images) & np.isfinite(guide)]
+    found = ChannelNoise(float(np.std(removed, dtype=float)) if removed.size else 0.0)
+    return _tuned(raw, [found] * len(spots), model, guide)
+
+
+def stabilized(patches: Stack, model: models.Stabilized) -> models.Stabilized:
+    """`model` with its inner weight chosen."""
     even = patches.holding(transforms.Anscombe(patches.images, model).changed)
-    even, found = _in_solved_basis(even, None)
-    found = [dataclasses.replace(one, gain=0.0) for one in found]
-    return model.replace(model=_tuned(even, found, None if choosing else model.model, False))
+    even = dataclasses.replace(even, options=dataclasses.replace(even.options, sigma=None))
+    return model.replace(model=weighted(even, profiling.measure(even), model.model))
+
+
+def _transform_for(patches: Stack, measured: list[Channel]) -> models.Stabilized | None:
+    """One that evens out the noise, if it grows with brightness."""
+    lines = [one.noise if one.plain else laws.rising_line(one.profile) for one in measured]
+    if patches.color == "rgb":
+        # One sensor made all three colours, and luma is √3 times as bright as each.
+        gain, dark = lines[0].gain * math.sqrt(3), lines[0].dark / math.sqrt(3)
+        lines = [dataclasses.replace(lines[0], gain=gain, dark=dark)] * 3
+    if not any(one.gain for one in lines):
+        return None
+    each = [models.Stabilized(models.TV2(), n.floor or 1.0, n.gain, n.dark) for n in lines]
+    return models.from_channels(each)  # type: ignore[no-any-return]
+
+
+def _keeps_brightness(patches: Stack, result: np.ndarray, model: models.Stabilized) -> bool:
+    for c, (before, after) in enumerate(zip(patches.images[0], result[0], strict=True)):
+        known = np.isfinite(before)
+        dark = min(models.for_channel(model, c).dark, np.min(before, where=known, initial=np.inf))
+        drift = np.sum(after[known] - before[known], dtype=float)
+        if abs(drift) > DRIFT * np.sum(before[known] - np.float64(dark)):
+            return False
+    return True
+
+
+def best(patches: Stack, measured: list[Channel]) -> models.Squared | models.Stabilized:
+    """For a sample without impulses."""
+    (patches, guide), found = _guided(patches, measured), [one.noise for one in measured]
+    if not (transform := _transform_for(patches, measured)):
+        return _tuned(patches, found, None, guide)
+    even = patches.holding(transforms.Anscombe(patches.images, transform).changed)
+    unit = [ChannelNoise(float(one.sigma > 0)) for one in found]
+    if guide is None:
+        return transform.replace(model=_tuned(even, unit, None))
+    even_guide = transforms.Anscombe(guide, transform).changed
+    rivals = [
+        transform.replace(model=_tuned(even, unit, None, even_guide)),
+        _tuned(patches, found, None, guide),
+    ]
+    results = [dispatch.solve(patches, model)[0] for model in rivals]
+    errors = [np.nansum(np.square(result - guide, dtype=float)) for result in results]
+    better = errors[0] < errors[1] and _keeps_brightness(patches, results[0], transform)
+    return rivals[0 if better else 1]  # type: ignore[return-value]
+
+
+def _beside_dense_impulses(holed: Stack, found: tuple[ChannelNoise, ...]) -> models.Squared:
+    """`holed` has its impulses as missing pixels, and each trial fills them first."""
+    if holed.color == "rgb":
+        # An impulse in any channel would leave a hole in all three, and too little to measure.
+        known = np.isfinite(holed.images).all(axis=1, keepdims=True)
+        filled = _inpainted(holed.holding(holed.images, "separate"))
+        holed = holed.holding(np.where(known | (known.mean() < 0.2), filled, np.nan))
+        found = (ChannelNoise(Noise(found).sigma),) * 3
+    return _tuned(holed, list(found), None, repair=_inpainted)
 
 
 def choose(stack: Stack) -> models.Model:
-    found, patches, repair = survey(stack)
-    if repair and not found.sigma:
+    patches, spots = sample.of(stack), survey.impulses_in(stack)
+    if not (repair := survey.repair_for(stack, spots)):
+        doubts.about_level(measured := profiling.measure(patches))
+        return best(patches, measured)
+    found = survey.by_channel(stack, spots)
+    if not any(one.sigma for one in found):
         return repair
-    if repair:
-        return models.Mixed(repair, weighted(patches, found, mixed=True))
-    growing = [one for one in found.channels if one.gain]
-    if not growing or (stack.color == "rgb" and len(growing) < 2):
-        return weighted(patches, found)
-    # One sensor made all three colours, so a channel too dull to show the gain has it too.
-    curves = [n if n.gain or stack.color != "rgb" else growing[0] for n in found.channels]
-    each = [models.Stabilized(models.TV2(), n.floor or 1.0, n.gain, n.dark) for n in curves]
-    return stabilized(patches, models.from_channels(each), choosing=True)
+    if max(one.impulses for one in found) >= survey.RARE:
+        holed = survey.without_impulses(patches, repair)
+        return models.Mixed(repair, _beside_dense_impulses(holed, found))
+    repaired = patches.holding(dispatch.solve(patches, repair)[0])
+    return models.Mixed(repair, best(repaired, profiling.measure(repaired)))
 
 
 def for_deblurring(stack: Stack, model: models.Squared) -> models.Squared:
     """The weight of a Laplace prior. Shapes follow the contrast, as the weight is tiny."""
-    patches, found = _in_solved_basis(sample.of(stack), None)
-    each = []
-    for channel, one in enumerate(found):
-        data = patches.images[:, channel]
+    patches, each = sample.of(stack), []
+    images = transforms.Opponent(patches.images).changed if stack.color == "rgb" else patches.images
+    for channel, one in enumerate(profiling.measure(patches)):
+        data = images[:, channel]
         data = data[np.isfinite(data)]
         contrast = (float(np.std(data, dtype=float)) if data.size else 0.0) or 1.0
         new = models.for_channel(model, channel)
         if new.weight is None:
             # Even a noise-free image needs some weight where the blur has erased everything.
-            sigma = max(one.sigma, 2e-3 * contrast)
+            sigma = max(one.noise.sigma, 2e-3 * contrast)
             gain = DEBLUR_WEIGHTS.get(model.name, DEFAULT_DEBLUR_WEIGHT)
             new = new.replace(weight=gain * sigma * sigma / math.hypot(contrast, sigma))
         if getattr(new, "rho", 0) is None:

@@ -71,6 +71,13 @@ reading = _group(
     ),
     _flag("--spacing", metavar="Z,Y,X", help="Override the file's pixel sizes."),
     _flag("--sigma", type=click.FloatRange(0), help="The level of white noise, if you know it."),
+    _flag(
+        "--nodata",
+        type=float,
+        multiple=True,
+        metavar="VALUE",
+        help="A stored value that marks missing pixels. They are kept as they are.",
+    ),
     _flag("--threads", type=click.IntRange(1), help="By default, the cores that this job may use."),
 )
 files = _group(

@@ -72,8 +72,11 @@ def _treat(given: dict[str, Any], **task: Any) -> None:
 @commands.command()
 @flags.files
 @flags.model
+@click.option(
+    "--mosaic/--no-mosaic", default=None, help="Whether it is a raw frame with a Bayer pattern."
+)
 @flags.scale
-def run(**given: Any) -> None:
+def run(mosaic: bool | None, **given: Any) -> None:
     """Denoise files, folders and globs, keeping their type and metadata.
 
     \b
@@ -84,7 +87,8 @@ def run(**given: Any) -> None:
       fastdenoise run slide.zarr -o clean.zarr --memory 2GB --resume
       mpiexec -n 8 fastdenoise run volume.npy -o clean.npy --mpi
     """
-    _treat(given, model=flags.chosen_model(given))
+    model = flags.chosen_model(given)
+    _treat(given, model=model if mosaic is None else fd.Screened(model, mosaic=mosaic))
 
 
 def _grey(path: str) -> np.ndarray:

@@ -21,6 +21,7 @@ class Reading:
     spacing: str | None = None
     threads: int | None = None
     sigma: float | None = None
+    nodata: tuple[float, ...] = ()
 
     @classmethod
     def take(cls, flags: dict[str, Any]) -> "Reading":
@@ -43,9 +44,8 @@ class Reading:
         return image.replace(axes=axes, color=color)
 
     def samples(self, image: Image, dtype: Any = None, fills: bool = False) -> Samples:
-        return samples_of(
-            self._with_axes(image), None if image.fixed else dtype, self.per_slice, fills
-        )
+        dtype, nodata = (None, ()) if image.fixed else (dtype, self.nodata)
+        return samples_of(self._with_axes(image), dtype, self.per_slice, fills, nodata)
 
     def overrides(self) -> dict[str, Any]:
         """Options of `solve` that replace the file's own."""

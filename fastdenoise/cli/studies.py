@@ -65,7 +65,7 @@ def inspect(source: str, **given: Any) -> None:
             samples = reading.samples(fd.io.loaded(image) if image.nbytes < 2**28 else image)
             stack = sample_of(samples, samples.options() | reading.overrides())
             with threads.limit(reading.threads):
-                noise, model = survey(stack)[0], choose.complete(stack, None)
+                noise, model = survey(stack), choose.complete(stack, None)
             say(*("  Found: " + str(noise).replace("\n", "\n         ")).splitlines())
             say(
                 f"  Would run: {summary(records.of_model(model))}",

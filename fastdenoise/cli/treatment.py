@@ -39,13 +39,15 @@ class Solved(NamedTuple):
 def noise_record(samples: Samples, options: dict[str, Any]) -> dict[str, Any]:
     """Measured on a sample, so the file may be of any size."""
     with threads.limit(options.get("threads")):
-        found = survey.survey(sample_of(samples, options))[0]
+        found = survey.survey(sample_of(samples, options))
     channels = [{"kind": one.kind} | dataclasses.asdict(one) for one in found.channels]
     return {
         "kind": found.kind,
         "sigma": found.sigma,
         "impulses": found.impulses,
         "channels": channels,
+        "findings": list(found.findings),
+        "nodata": list(found.nodata),
     }
 
 

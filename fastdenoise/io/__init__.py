@@ -29,7 +29,7 @@ def _decoding(label: str) -> Iterator[None]:
     except Exception as error:
         if isinstance(error, OSError) and error.errno == errno.ENOMEM:
             raise MemoryError(
-                f"the {label} file cannot be mapped within the address space that `ulimit -v` allows"
+                f"the {label} file cannot be mapped in the address space that `ulimit -v` allows"
             ) from error
         if isinstance(error, OSError) and error.errno in _SYSTEM_FAULTS:
             raise

@@ -1,5 +1,6 @@
 """Between a file's stored samples and the intensities that are denoised."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -39,19 +40,27 @@ def stored(image: Image, values: np.ndarray, dtype: np.dtype) -> np.ndarray:
 class Samples:
     """Converts any block of `image` that has all its channels. `dtype` is the output's.
 
-    With `fills`, missing pixels take their new values.
+    With `fills`, missing pixels take their new values. `undeclared` are values that mark no data
+    although the file does not say so.
     """
 
     image: Image
     dtype: np.dtype
     per_slice: bool = False
     fills: bool = False
+    undeclared: tuple[float, ...] = ()
+
+    @property
+    def nodata(self) -> list[float]:
+        values = (self.image.nodata, *self.undeclared)
+        return [value for value in values if value is not None and not np.isnan(value)]
 
     @property
     def description(self) -> str:
         """What the stored values mean."""
         image = self.image
         numbers = (image.scale, image.offset, image.nodata, image.bits, *image.alpha)
+        numbers += self.undeclared
         return " ".join([image.color, *(str(n if n is None else float(n)) for n in numbers)])
 
     @property
@@ -89,9 +98,9 @@ class Samples:
         return block
 
     def _missing(self, block: np.ndarray) -> np.ndarray | None:
-        nodata = self.image.nodata
         with np.errstate(over="ignore"):
-            return None if nodata is None or np.isnan(nodata) else block == nodata
+            each = [block == value for value in self.nodata]
+        return functools.reduce(np.logical_or, each) if each else None
 
     def decode(self, block: np.ndarray) -> np.ndarray:
         """The intensities, without alpha, and masked where they have no data."""
@@ -112,7 +121,7 @@ class Samples:
         if (missing := self._missing(old)) is not None:
             if own and self.dtype.kind in "iu":
                 # A pixel with data must not be rounded into having none.
-                hit = (new == image.nodata) & ~missing
+                hit = self._missing(new) & ~missing
                 new[hit] = np.where(old[hit] > new[hit], new[hit] + 1, new[hit] - 1)
             if not self.fills:
                 np.copyto(new, old, where=missing, casting="unsafe")
@@ -130,17 +139,17 @@ class Samples:
 
 
 def samples_of(
-    image: Image, dtype: Any = None, per_slice: bool = False, fills: bool = False
+    image: Image,
+    dtype: Any = None,
+    per_slice: bool = False,
+    fills: bool = False,
+    undeclared: tuple[float, ...] = (),
 ) -> Samples:
-    chosen = np.dtype(dtype or image.data.dtype)
-    if chosen.name != image.data.dtype.name:
+    samples = Samples(image, np.dtype(dtype or image.data.dtype), per_slice, fills, undeclared)
+    if (chosen := samples.dtype).name != image.data.dtype.name:
         if image.color == "lab":
             raise ValueError("a Lab image must keep its dtype")
-        nodata = image.nodata
-        if (
-            chosen.kind in "iu"
-            and nodata is not None
-            and not np.iinfo(chosen).min <= nodata <= np.iinfo(chosen).max
-        ):
-            raise ValueError(f"{chosen.name} cannot hold the nodata value {nodata:g}")
-    return Samples(image, chosen, per_slice, fills)
+        for value in (image.nodata, *undeclared) if chosen.kind in "iu" else ():
+            if value is not None and not np.iinfo(chosen).min <= value <= np.iinfo(chosen).max:
+                raise ValueError(f"{chosen.name} cannot hold the nodata value {value:g}")
+    return samples

@@ -15,7 +15,7 @@ from fastdenoise.kernels.winograd import RUN, SIDE
 
 # The columns of a tensor's row in the table.
 START, RING, PITCH, HEIGHT, WIDTH, CHANNELS = range(6)
-# The columns of a layer's: its kind, four tensors, two places in the weights, and one in the biases.
+# A layer's columns: its kind, four tensors, two places in the weights, and one in the biases.
 KIND, OUT, SOURCE, OTHER, LEVELS, TAPS, MORE_TAPS, BIAS = range(8)
 LOAD, POOL, LEVEL, ENTER, STEP, RISE, LEAVE, STORE = range(8)
 NONE = -1
@@ -32,7 +32,7 @@ _add_product = registers.product(PIXELS, adding=True)
 
 
 def strided(array: np.ndarray, writeable: bool) -> np.ndarray:
-    """With a dummy last axis, which makes every layout one type to Numba, and so one compilation."""
+    """With a dummy last axis, which makes every layout one type to Numba, and so one compile."""
     shape, strides = (*array.shape, 2), (*array.strides, 0)
     return np.lib.stride_tricks.as_strided(array, shape, strides, writeable=writeable)
 
@@ -143,7 +143,8 @@ def _is_flat(arena: Any, rows: Any, at: int, count: int) -> bool:
 @jit.helper
 def level(arena: Any, out: Any, planes: Any, row: int, first: int, end: int, curves: Any) -> None:
     """Look the noise up by the first plane's brightness. `curves[plane]` holds the variance at
-    the darkest knot and whether flat patches have noise too, and then a (start, length, slope) for each piece.
+    the darkest knot and whether flat patches have noise too, and then a (start, length, slope)
+    for each piece.
     """
     count, target = planes[CHANNELS] // 4, _at(out, row, 0)
     above, here = _at(planes, _clamped(row - 1, planes), 0), _at(planes, row, 0)

@@ -114,7 +114,7 @@ class Graph:
         return x, self._add(LEAVE, scale, GROUP, x, coarse, levels, (f"last{scale}",))
 
     def inputs(self, index: int) -> Iterator[tuple[int, int, int]]:
-        """Each tensor that a layer reads, the rows it looks up and down, and how much finer it is."""
+        """Each tensor that a layer reads, its reach in rows, and how much finer it is."""
         layer = self.layers[index]
         for place in (SOURCE, OTHER, LEVELS):
             if (tensor := layer[place]) != NONE:

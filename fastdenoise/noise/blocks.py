@@ -87,14 +87,6 @@ def as_planes(sample: np.ndarray) -> np.ndarray:
     return sample.reshape(-1, 1 if flat else sample.shape[-2], sample.shape[-1])
 
 
-def halved(planes: np.ndarray) -> np.ndarray:
-    """At half the resolution, scaled so that white noise keeps its level."""
-    for axis in (1, 2) if planes.shape[1] > 1 else (2,):
-        lines = np.moveaxis(planes, axis, 0)
-        planes = np.moveaxis((lines[:-1:2] + lines[1::2]) / math.sqrt(2), 0, axis)
-    return planes
-
-
 def _cut(planes: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     # Odd steps keep off a JPEG's own grid, where rounding has emptied most high bands.
     step = 7 if planes.size > 2**17 else 5 if planes.size > 2**15 else 3
@@ -125,8 +117,8 @@ def clipped(values: np.ndarray) -> np.ndarray:
 def measure(planes: np.ndarray, clipping: np.ndarray) -> Blocks | None:
     """The blocks that can speak for the noise, or None if there are too few.
 
-    `planes` is float32 of about unit spread, with NaN for no data. `clipping` is the share of
-    clipped values among those that each pixel was mixed from.
+    `planes` is float32 of about unit spread, with NaN for no data. `clipping` marks the values
+    that are clipped.
     """
     shape = (8, 8) if planes.shape[1] > 1 else (1, 16)
     known = np.isfinite(planes)

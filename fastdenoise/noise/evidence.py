@@ -18,21 +18,32 @@ TRANSPOSED = [*np.arange(_GROUPS**2).reshape(_GROUPS, -1).T.ravel(), *range(_GRO
 KNOTS = len(bands.BINS) - 1
 # A block with less than this share of a busy block's detail is padding, even if resampled.
 SILENT = 1e-5
+# From this multiple of the measured level on, white noise is a background's.
+LOUD = 3.0
 
 
 class Evidence(NamedTuple):
     """`features` is (block, plane, feature), and `shares` each block's weight at each of the
-    `knots` of brightness. `unit` is the level of detail that the features are relative to.
+    `knots` of brightness. `unit` is the level of detail that the features are relative to, and
+    `silent` is the share of blocks that had none.
     """
 
     features: np.ndarray
     shares: np.ndarray
     knots: np.ndarray
     unit: float
+    silent: float
+
+    def loud(self, levels: np.ndarray) -> float:
+        """The share of blocks that hold white noise far above `levels`, in units at each knot."""
+        logs = 3 * self.features[:, 0, : _GROUPS**2].reshape(-1, _GROUPS, _GROUPS)
+        coarse, fine = logs[:, 1:3, 1:3].mean(axis=(1, 2)), logs[:, 3:, 3:].mean(axis=(1, 2))
+        above = fine > 2 * np.log(LOUD * self.shares @ levels)
+        return float(np.mean(above & (coarse - fine < 0.9))) * (1 - self.silent)
 
     @property
     def sparse(self) -> bool:
-        """Whether many pixels equal their neighbours, in more blocks than the rim of any padding."""
+        """Whether many pixels equal their neighbours, in more blocks than a padding's rim has."""
         return bool(np.quantile(self.features[:, 0, -1], 0.7) > 1)
 
     @property
@@ -85,9 +96,8 @@ def _knots(guide: np.ndarray, unit: float) -> np.ndarray:
 
 def _shares(guide: np.ndarray, knots: np.ndarray) -> np.ndarray:
     place = np.interp(guide[:, 1::2, 1::2].reshape(len(guide), -1), knots, np.arange(KNOTS))
-    return np.maximum(
-        1 - abs(place.astype(np.float32)[:, None] - np.arange(KNOTS, dtype="f4")[:, None]), 0
-    ).mean(2)  # type: ignore[no-any-return]
+    distances = abs(place.astype(np.float32)[:, None] - np.arange(KNOTS, dtype="f4")[:, None])
+    return np.asarray(np.maximum(1 - distances, 0).mean(2))
 
 
 def _describe(blocks: np.ndarray, energies: np.ndarray) -> np.ndarray:
@@ -132,4 +142,4 @@ def gather(planes: np.ndarray) -> Evidence | None:
     guide = bands.guide(blocks[:, 0]) * np.float64(unit) + means[heard, 0]
     knots = _knots(guide, unit)
     features = _describe(blocks, energies[heard] / np.float32(level**2))
-    return Evidence(features, _shares(guide, knots), knots, unit)
+    return Evidence(features, _shares(guide, knots), knots, unit, float(1 - heard.mean()))

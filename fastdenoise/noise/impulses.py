@@ -21,6 +21,7 @@ class Impulses(NamedTuple):
 
     `outliers` is the fraction of pixels far from their neighbours, and `present` says whether the
     extreme pixels are more than other noise explains. Impulses of `random` value have no extreme.
+    `hot` ones lie far beyond the picture's range. `counts` are single photons, and no impulses.
     """
 
     pepper: float
@@ -31,6 +32,12 @@ class Impulses(NamedTuple):
     outliers: float
     present: bool = False
     random: bool = False
+    hot: bool = False
+    counts: bool = False
+
+    @property
+    def density(self) -> float:
+        return self.pepper_rate + self.salt_rate
 
 
 def _windows(images: np.ndarray, places: np.ndarray) -> np.ndarray:
@@ -66,31 +73,50 @@ def _rate(extreme: np.ndarray) -> float | None:
     return overall if abs(overall - alone.mean()) <= doubt else float(alone.mean())
 
 
+def _hot_level(images: np.ndarray, centre: float, top: float, span: float) -> float | None:
+    """Hot pixels differ, but each stands alone, beyond a gap. A star lifts its neighbours.
+
+    `centre`, `top` and `span` describe the picture's own range.
+    """
+    places = np.flatnonzero((images > top + span) & np.isfinite(images))
+    high = _windows(images, places[:: len(places) // SAMPLE + 1]).astype(float)
+    shares = (high[1:] - top) / (high[0] - top)
+    wide = np.count_nonzero((shares > 0.2) & (shares != 1), axis=0) >= 3
+    if wide.any():
+        # Only what outshines every source can be told by its value.
+        heights = np.unique(high[0, high[0] >= high[0, wide].max()]) - centre
+        steps = heights[1:] / heights[:-1]
+        many = np.array(
+            [np.count_nonzero(high[0] - centre > one) >= 3 for one in heights[:-1][:99]]
+        )
+        gaps = np.flatnonzero(steps[:99] > np.where(many, 1.5, 5))
+        if not len(gaps):
+            return None
+        high = high[:, high[0] - centre > heights[gaps[0]]]
+    # The tail of other noise thins out gradually, and leaves no gap.
+    elif np.count_nonzero(images > top + span / 2) >= 2 * len(places):
+        return None
+    lifted = np.count_nonzero(high[1:] - top > (high[0] - top) / 2, axis=0)
+    alone = np.mean(lifted <= 1 + 16 * len(places) / images.size) > 0.9
+    return float(high[0].min()) if alone else None
+
+
 def _level(
     images: np.ndarray, sign: int, extreme: float, windows: np.ndarray, medians: np.ndarray
 ) -> tuple[float, bool]:
     """The value from which on pixels are salt (`sign` 1) or pepper (−1); and if they are hot."""
-    span = float(medians.max()) - float(medians.min())
+    span, top = float(medians.max()) - float(medians.min()), float((sign * medians).max())
     # Under other noise the impulses need not be the extremes, but they still share one value.
     far = windows[0][sign * (windows[0] - medians) > span / 4]
     values, counts = np.unique(far, return_counts=True)
     if len(far) and counts.max() >= max(8, len(far) / 3, 4 * np.sort(counts)[-2:-1].sum()):
         common = float(values[counts.argmax()])
         if np.count_nonzero(sign * far > sign * common) < counts.max():
-            return common, False
-    # Hot pixels differ from each other, but stand alone, far beyond all else.
-    beyond = sign * float((sign * medians).max()) + sign * span
-    if span and sign * extreme > sign * beyond:
-        places = np.flatnonzero(
-            (images > beyond if sign > 0 else images < beyond) & np.isfinite(images)
-        )
-        hot = sign * _windows(images, places[:: len(places) // SAMPLE + 1])
-        lifted = (hot[1:] > sign * beyond - span / 2).sum(axis=0)
-        # The tail of other noise thins out gradually, and leaves no gap.
-        halfway = beyond - sign * span / 2
-        gap = np.count_nonzero(images > halfway if sign > 0 else images < halfway) < 2 * len(places)
-        if gap and np.mean(lifted <= 1 + 16 * len(places) / images.size) > 0.9:
-            return sign * float(hot[0].min()), True
+            return common, bool(span and sign * common > top + span)
+    if span and sign * extreme > top + span:
+        centre = float(np.median(sign * medians))
+        if (level := _hot_level(images if sign > 0 else -images, centre, top, span)) is not None:
+            return sign * level, True
     return extreme, False
 
 
@@ -134,19 +160,12 @@ def _are_counts(windows: np.ndarray) -> bool:
     values, counts = np.unique(windows[np.isfinite(windows)], return_counts=True)
     if len(values) < 3 or counts[0] < 0.1 * counts.sum() or counts[1] < counts[2] / 2:
         return False
-    even = abs(float(values[2]) - 2 * float(values[1]) + float(values[0])) < 0.1 * (
-        values[1] - values[0]
-    )
+    first, second = np.diff(values[:3].astype(float))
     ones = windows[:, windows[0] == values[1]]
+    scattered = ones.size and np.mean(ones[1:] == values[1]) < 0.5
     # Poisson's law gives at least this many twos; salt on a black ground gives none.
-    lawful = counts[2] > counts[1] ** 2 / counts[0] / 5
-    return bool(
-        even
-        and lawful
-        and ones.size
-        and np.mean(ones[1:] == values[1]) < 0.5
-        and counts[:12].sum() > 0.9 * counts.sum()
-    )
+    lawful = counts[2] > counts[1] ** 2 / counts[0] / 5 and counts[:12].sum() > 0.9 * counts.sum()
+    return bool(abs(second - first) < 0.1 * first and lawful and scattered)
 
 
 def _are_random(windows: np.ndarray, data_range: float) -> bool:
@@ -180,41 +199,26 @@ def measure(images: np.ndarray) -> Impulses:
     data_range = min(high - low, 2 * span or math.inf)
     outliers = float(np.mean(np.abs(windows[0] - medians) > data_range / 6))
     # Faint noise on a flat field, rounded to counts, takes only a few values.
-    counts = salt - pepper <= 4 and np.array_equal(windows, np.rint(windows), equal_nan=True)
-    if images.size < FEWEST_PIXELS or counts:
-        present = random = False
-    elif _are_counts(windows):
+    rounded = salt - pepper <= 4 and np.array_equal(windows, np.rint(windows), equal_nan=True)
+    present = random = False
+    if counts := _are_counts(windows):
         # Zeros are data here, so only hot pixels can be impulses.
-        present, random, pepper, dark = (
-            hot and bright is not None and bright < 2e-3,
-            False,
-            low - data_range,
-            0.0,
-        )
-        present = present and salt - low > 20 * np.diff(np.unique(windows)[:2])[0]
-    else:
+        photon = float(np.diff(np.unique(windows)[:2])[0])
+        present = hot and bright is not None and bright < 2e-3 and salt - low > 20 * photon
+        pepper, dark = low - data_range, 0.0
+    elif images.size >= FEWEST_PIXELS and not rounded:
+        inner = windows[:, (pepper < windows[0]) & (windows[0] < salt)]
+        random = images.ndim > 2 and _are_random(inner, data_range)
         present = hot or cold or _stand_out(images, windows, (pepper, salt), data_range)
-        random = images.ndim > 2 and _are_random(
-            windows[:, (pepper < windows[0]) & (windows[0] < salt)], data_range
-        )
-    return Impulses(
-        pepper,
-        salt,
-        dark or 0.0,
-        bright or 0.0,
-        data_range,
-        outliers,
-        present and not random,
-        random,
-    )
+    rates, verdicts = (dark or 0.0, bright or 0.0), (present and not random, random, hot or cold)
+    return Impulses(pepper, salt, *rates, data_range, outliers, *verdicts, counts)
 
 
 def _weight(model: models.L1TV, found: Impulses, blurred: bool) -> float:
     if model.trusting and not blurred:
         return TRUSTING_WEIGHT
     # About two in three impulses of a random value fall far enough to be seen.
-    density = found.pepper_rate + found.salt_rate
-    density = density if found.present else min(1.5 * found.outliers, 0.5)
+    density = found.density if found.present else min(1.5 * found.outliers, 0.5)
     if blurred:
         return 0.02 if model.trusting else 0.02 + 0.6 * density**2
     gain = OPERATOR_GAINS[model.operator] * (1 if model.isotropic else 0.8)

@@ -1,17 +1,12 @@
-"""Decides what kind of noise an image has, and how strong it is."""
+"""The noise as users are told it: a few numbers for each channel, and the names of its kinds."""
 
-import dataclasses
 import math
 from dataclasses import dataclass
 
-import numpy as np
-
-from fastdenoise.noise import blocks, correlation
-
-# Quantiles of brightness. Bright pixels are rare in fluorescence, yet fix the slope.
-BINS = (0, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.96, 1)
-# The median of |a − b| for independent standard normal a and b.
-MEDIAN_DIFFERENCE = 0.954
+# The difference between the two axes' correlations from which noise has a direction.
+DIRECTED = 0.25
+# The share of the image from which a region is worth a mention.
+LEAST_REGION = 0.03
 
 
 @dataclass(frozen=True)
@@ -24,10 +19,19 @@ class ChannelNoise:
         The typical standard deviation, impulses aside.
     impulses : float
         The fraction of pixels that impulses hit.
-    gain, dark, floor : float
-        The variance at intensity x is floor² + gain·max(x − dark, 0).
+    gain, dark, floor, speckle : float
+        The variance at intensity x is floor² + gain·s + speckle·s², with s = max(x − dark, 0).
     correlation : float
-        Between the noise of neighbouring pixels.
+        Between the noise of neighbouring pixels; the mean of `correlation_y` and `correlation_x`.
+    band_limited : bool
+        Whether the finest detail holds almost no noise, as after zero filling or interpolation.
+    photons : float
+        The mean count in a pixel, where single photons can be seen; else 0.
+    impulse_kind : str
+        "salt and pepper", "hot pixels" or "random impulses"; empty if there are none.
+    padding, loud : float
+        The shares of the image that were left out of the measurement, as they have no noise, or
+        far more than the subject.
     """
 
     sigma: float = 0.0
@@ -36,38 +40,77 @@ class ChannelNoise:
     dark: float = 0.0
     floor: float = 0.0
     correlation: float = 0.0
+    speckle: float = 0.0
+    correlation_y: float = 0.0
+    correlation_x: float = 0.0
+    band_limited: bool = False
+    photons: float = 0.0
+    impulse_kind: str = ""
+    padding: float = 0.0
+    loud: float = 0.0
 
     @property
     def kind(self) -> str:
-        """One of none, white, poisson-gaussian, correlated, impulse and mixed."""
+        """One of none, white, poisson-gaussian, speckle, correlated, impulse and mixed."""
         if self.impulses:
             return "mixed" if self.sigma else "impulse"
-        if self.gain:
-            return "poisson-gaussian"
+        if self.gain or self.speckle:
+            return "speckle" if self.speckle else "poisson-gaussian"
         return "correlated" if self.correlation else "white" if self.sigma else "none"
 
-    def __str__(self) -> str:
-        found = [f"impulses on {100 * self.impulses:.2g}% of the pixels"] if self.impulses else []
+    @property
+    def findings(self) -> tuple[str, ...]:
+        """The names of what is unusual."""
+        found = {
+            self.impulse_kind: self.impulse_kind,
+            "sparse photons": self.photons,
+            "speckle": self.speckle,
+            "directional": abs(self.correlation_y - self.correlation_x) > DIRECTED,
+            "band-limited": self.band_limited,
+            "padding": self.padding >= LEAST_REGION,
+            "loud background": self.loud >= LEAST_REGION,
+        }
+        return tuple(name for name, true in found.items() if true)
+
+    def _level(self) -> str:
+        sigma = f"sigma about {self.sigma:.3g}"
+        if self.photons:
+            return f"sparse photons, {self.photons:.2g} a pixel at a gain of {self.gain:.3g}"
+        if self.speckle:
+            share = f"{100 * self.speckle**0.5:.2g}% of the brightness above {self.dark:.4g}"
+            return f"speckle, {sigma} ({share})"
         if self.gain:
-            found.append(
-                f"noise that grows with brightness, sigma about {self.sigma:.3g} "
-                f"(variance {self.floor**2:.3g} + {self.gain:.3g} per unit above {self.dark:.4g})"
-            )
-        elif self.correlation:
-            found.append(
-                f"correlated noise, sigma {self.sigma:.3g} "
-                f"({self.correlation:.2f} between neighbours)"
-            )
-        elif self.sigma:
-            found.append(f"white noise, sigma {self.sigma:.3g}")
-        return " and ".join(found) or "no measurable noise"
+            curve = f"{self.floor**2:.3g} + {self.gain:.3g} per unit above {self.dark:.4g}"
+            return f"noise that grows with brightness, {sigma} (variance {curve})"
+        return f"{self.kind if self.correlation else 'white'} noise, sigma {self.sigma:.3g}"
+
+    def _shape(self) -> str:
+        if "directional" in self.findings:
+            along = f"{self.correlation_y:.2f} along y and {self.correlation_x:.2f} along x"
+            return f", directional (a correlation of {along})"
+        limit = ", band-limited" * self.band_limited
+        return f"{limit} ({self.correlation:.2f} between neighbours)" if self.correlation else ""
+
+    def __str__(self) -> str:
+        name = self.impulse_kind if self.impulse_kind not in ("", "salt and pepper") else "impulses"
+        found = [f"{name} on {100 * self.impulses:.2g}% of the pixels"] if self.impulses else []
+        found += [self._level() + self._shape()] if self.sigma else []
+        regions = {"padding": self.padding, "loud background": self.loud}
+        aside = [f"{100 * regions[n]:.0f}% of {n} set aside" for n in self.findings if n in regions]
+        return "; ".join([" and ".join(found) or "no measurable noise", *aside])
 
 
 @dataclass(frozen=True)
 class Noise:
-    """What `estimate_noise` found, with a `ChannelNoise` in `channels` for each channel."""
+    """What `estimate_noise` found, with a `ChannelNoise` in `channels` for each channel.
+
+    `nodata`, `mosaic` and `separate` are as in `Screened`.
+    """
 
     channels: tuple[ChannelNoise, ...]
+    nodata: tuple[float, ...] = ()
+    mosaic: bool = False
+    separate: bool = False
 
     @property
     def sigma(self) -> float:
@@ -84,108 +127,22 @@ class Noise:
         kinds = [one.kind for one in self.channels if one.kind != "none"] or ["none"]
         return max(kinds, key=kinds.count)
 
+    def _screened(self) -> dict[str, str]:
+        fills = " and ".join(f"{value:.10g}" for value in self.nodata)
+        found = {
+            "fill value": f"the fill value {fills}, set aside as no data" if fills else "",
+            "mosaic": "a Bayer mosaic, whose four planes are separate images" * self.mosaic,
+            "unlike channels": "unlike channels, which are not mixed as RGB" * self.separate,
+        }
+        return {name: words for name, words in found.items() if words}
+
+    @property
+    def findings(self) -> tuple[str, ...]:
+        """The names of what is unusual, in the image or in any channel."""
+        each = (name for one in self.channels for name in one.findings)
+        return tuple(dict.fromkeys([*self._screened(), *each]))
+
     def __str__(self) -> str:
-        if len(self.channels) == 1:
-            return str(self.channels[0])
-        return "\n".join(f"channel {index}: {one}" for index, one in enumerate(self.channels))
-
-
-def median_of_differences(images: np.ndarray) -> float:
-    """Chopra and Lian's estimate, for one channel's (item, *space)."""
-    with np.errstate(invalid="ignore"):
-        steps = np.concatenate([np.diff(images, axis=a).ravel() for a in range(1, images.ndim)])
-    steps = steps[np.isfinite(steps)]
-    return float(np.median(np.abs(steps))) / MEDIAN_DIFFERENCE if steps.size else 0.0
-
-
-def _line(x: np.ndarray, y: np.ndarray) -> tuple[float, float]:
-    """Slope and intercept that fit y in relative terms, and ignore points lifted by texture."""
-    first, second = np.triu_indices(len(x), 1)
-    slopes = (y[second] - y[first]) / np.maximum(x[second] - x[first], 1e-12)
-    fits = np.maximum(y[first, None] + slopes[:, None] * (x - x[first, None]), 1e-3 * y.min())
-    errors = np.log(y / fits)
-    best = np.argmin(np.where(errors > 0, np.minimum(errors, 0.4), -errors).sum(axis=1))
-    near = abs(errors[best]) < 0.3
-    slope, intercept = np.polyfit(x[near], y[near], 1, w=1 / fits[best, near])
-    return float(slope), float(intercept)
-
-
-def _growing(found: blocks.Blocks, halfway: float) -> ChannelNoise | None:
-    """Poisson-Gaussian noise, if a rising line fits the variance much better than a constant.
-
-    `halfway` is the middle of the range of intensities.
-    """
-    order = np.argsort(found.mean, kind="stable")
-    parts = np.split(order, [round(q * found.size) for q in BINS[1:-1]])
-    bins = [found.take(part).flattest(0.3) for part in parts if len(part) >= 8]
-    # Where texture outweighs the noise, or the sensor saturates, a bin says nothing.
-    bins = [b for b in bins if 0 < b.middle.mean() < 1.6 * b.high.mean()]
-    while bins and bins[-1].clipped.mean() > 0.05 and bins[-1].mean.mean() > halfway:
-        bins.pop()
-    if len(bins) < 4:
-        return None
-    x, y = np.array([b.mean.mean() for b in bins], float), np.array([b.variance() for b in bins])
-    if np.ptp(x) ** 2 < y.min() / 4:
-        return None
-    # Clipping lowers the variance of white noise in the shadows too.
-    unclipped = y / np.maximum(1 - 1.35 * np.array([b.clipped.mean() for b in bins]), 0.3)
-    slope, intercept = _line(x, y)
-    fit = slope * x + intercept
-    if slope <= 0 or fit[-1] < 1.5 * fit[0] or unclipped[-2:].mean() < 1.3 * unclipped[:2].mean():
-        return None
-    against_line = abs(np.log(y / np.maximum(fit, y.min() / 2))).mean()
-    if against_line > min(0.25, 0.5 * abs(np.log(y / np.median(y))).mean()):
-        return None
-    # Below the darkest blocks the line is a guess, and must not reach zero.
-    least = max(slope * x[0] + intercept, y[0] / 2) / 2
-    variance = np.maximum(slope * found.mean + intercept, least).mean(dtype=float)
-    return ChannelNoise(
-        math.sqrt(variance), 0, slope, (least - intercept) / slope, math.sqrt(least)
-    )
-
-
-def _in_unit_terms(planes: np.ndarray, clipping: np.ndarray, uniform: bool) -> ChannelNoise:
-    found = blocks.measure(planes, clipping)
-    if found is None or found.size < 4:
-        return ChannelNoise()
-    unclipped = found.unclipped()
-    flat = unclipped.flattest()
-    # A drawing has exactly flat areas, and its other blocks hold edges, not noise.
-    steps = 1 - np.mean(np.diff(planes) == 0)
-    edges = flat.low.mean() > 2.5 * flat.high.mean() or steps < 0.7 * (1 - found.equal.mean())
-    if steps < 0.5 and flat.equal.mean() > 0.5 and edges:
-        return ChannelNoise()
-    complete = np.isfinite(planes).mean() > 0.98 or not found.holey.any()
-    if complete and (correlated := correlation.measure(planes, clipping, unclipped)):
-        return ChannelNoise(correlated[0], floor=correlated[0], correlation=correlated[1])
-    if not uniform and (growing := _growing(found, float(np.nanmin(planes)) + 0.5)):
-        return growing
-    sigma = math.sqrt(flat.variance())
-    return ChannelNoise(sigma, floor=sigma)
-
-
-def measure(
-    sample: np.ndarray, uniform: bool = False, clipping: np.ndarray | None = None
-) -> ChannelNoise:
-    """For one channel's (patch, *space), free of impulses. `uniform` rules out a gain.
-
-    A channel mixed from others needs `clipping`: the share of those that each pixel had clipped.
-    """
-    data = sample[np.isfinite(sample)]
-    if not data.size or not data.min() < data.max():
-        return ChannelNoise()
-    centre, unit = (
-        float(np.median(data[:: data.size // 1024 | 1])),
-        float(data.max()) - float(data.min()),
-    )
-    scaled = ((sample.astype(float) - centre) / unit).astype(np.float32)
-    scaled[~np.isfinite(scaled)] = np.nan
-    clipping = blocks.clipped(sample) if clipping is None else clipping
-    found = _in_unit_terms(blocks.as_planes(scaled), blocks.as_planes(clipping), uniform)
-    # What is left of a smooth image after rounding is not noise.
-    if found.sigma * unit <= np.finfo(sample.dtype).eps * abs(centre) / 4 + 1e-6 * unit:
-        return ChannelNoise()
-    lengths = {name: getattr(found, name) * unit for name in ("sigma", "gain", "floor")}
-    return dataclasses.replace(
-        found, dark=found.dark * unit + centre if found.gain else 0.0, **lengths
-    )
+        label = "channel {}: " if len(self.channels) > 1 else ""
+        each = (label.format(index) + str(one) for index, one in enumerate(self.channels))
+        return "\n".join([*each, *self._screened().values()])

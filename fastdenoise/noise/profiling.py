@@ -1,22 +1,40 @@
-"""Measures a sample's noise as profiles, by the gauge where it has enough to go on."""
+"""Measures a sample's noise, impulses aside: by the gauge, where it has enough to go on."""
 
+import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from fastdenoise.noise import bands, correlation, evidence, gauge, kinds
-from fastdenoise.noise.kinds import ChannelNoise
+from fastdenoise.noise import bands, evidence, flattest, gauge, laws
+from fastdenoise.noise.kinds import LEAST_REGION, ChannelNoise
 from fastdenoise.profiles import WHITE, NoiseProfile
 from fastdenoise.solvers import learned, networks, transforms
 from fastdenoise.solvers.problem import Stack
 
+# From this chance of flat shapes on, the flattest blocks are asked too.
+BLOCKY = 0.1
+# The squares of the rows of the change to luma and chroma.
+_OPPONENT_SHARES = np.array([[2, 2, 2], [3, 0, 3], [1, 4, 1]]) / 6
 
-class Measured(NamedTuple):
-    """`blocky` is the chance that the scene is flat shapes; None if the gauge could not be used."""
 
-    profiles: tuple[NoiseProfile, ...]
+class Channel(NamedTuple):
+    """One channel's noise in two forms.
+
+    `blocky` is the chance that the scene is flat shapes, and None if the gauge could not be used.
+    `roughness` is the level of fine detail, noise or not, in the quieter parts.
+    """
+
+    profile: NoiseProfile
+    noise: ChannelNoise
     blocky: float | None = None
+    roughness: float = 0.0
+
+    @property
+    def plain(self) -> bool:
+        """Whether the law in `noise` is exact enough for SURE."""
+        even = self.profile.spectrum == WHITE and len(set(self.profile.sigma)) == 1
+        return self.blocky is None or (even and self.noise.loud < LEAST_REGION)
 
 
 @functools.cache
@@ -29,53 +47,30 @@ def _times(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """In pieces too small for BLAS to start threads, which would spin on the kernels' cores."""
     if left.ndim < 3 or left.shape[1] <= 32:
         return np.asarray(left @ right)
-    return np.concatenate(
-        [left[:, i : i + 48] @ right for i in range(0, left.shape[1], 48)], axis=1
-    )
+    pieces = (left[:, i : i + 48] @ right for i in range(0, left.shape[1], 48))
+    return np.concatenate(list(pieces), axis=1)
 
 
-def _gauged(planes: np.ndarray) -> Measured | None:
-    """For (image, plane, y, x), with one plane or with luma and two chromas."""
-    if (found := evidence.gather(planes)) is None:
-        return None
-    weights, spans = (
-        _weights("colour" if planes.shape[1] == 3 else "grey"),
-        found.spans.astype("f4"),
-    )
-    reading = gauge.read(
-        weights, found.features[None], found.shares[None], spans[None], times=_times
-    )
+def _gauged(found: evidence.Evidence) -> list[Channel]:
+    """For one plane, or for luma and two chromas."""
+    weights = _weights("colour" if found.features.shape[1] == 3 else "grey")
+    inputs = found.features[None], found.shares[None], found.spans.astype("f4")[None]
+    reading = gauge.read(weights, *inputs, times=_times)
     levels, spectra, (white, even, blocky) = (part[0].astype(float) for part in reading)
     if white > 0:
         spectra[:] = 0
-        if even > 0:
-            levels[:] = np.average(levels[:, 1:-1], axis=1, weights=np.diff(bands.BINS)[1:-1])[
-                :, None
-            ]
+    if white > 0 and even > 0:
+        levels[:] = np.average(levels[:, 1:-1], 1, np.diff(bands.BINS)[1:-1], keepdims=True)
     knots = np.maximum.accumulate(found.knots)
-    distinct = np.diff(knots, prepend=-np.inf) > 0
-    each = (
-        NoiseProfile(
-            knots[distinct],
-            found.unit * np.exp(level[distinct]),
-            np.exp(spectrum.clip(-3, 2.5)),
-            found.sparse,
-        )  # type: ignore[arg-type]
-        for level, spectrum in zip(levels, spectra, strict=True)
-    )
-    return Measured(tuple(each), float(1 / (1 + np.exp(-np.clip(blocky, -30, 30)))))
-
-
-def of_channel(noise: ChannelNoise, centre: float) -> NoiseProfile:
-    """`centre` is a typical brightness."""
-    spectrum: Any = WHITE
-    if noise.correlation:
-        draw = np.random.default_rng(0).standard_normal((1, 1, 256, 256))
-        spectrum = np.sqrt(bands.energies(correlation.blurred(draw, noise.correlation)[0, 0]))
-    if not noise.gain:
-        return NoiseProfile((centre,), (noise.sigma,), spectrum)
-    reach = max(centre - noise.dark, noise.gain) * np.arange(3)
-    return NoiseProfile(noise.dark + reach, np.sqrt(noise.floor**2 + noise.gain * reach), spectrum)  # type: ignore[arg-type]
+    distinct, sparse = np.diff(knots, prepend=-np.inf) > 0, found.sparse
+    chance, each = float(1 / (1 + np.exp(-np.clip(blocky, -30, 30)))), []
+    loud = found.loud(np.exp(levels[0]) * np.exp(spectra[0, :3]).mean())
+    for level, spectrum in zip(found.unit * np.exp(levels), spectra.clip(-3, 2.5), strict=True):
+        curve = tuple(knots[distinct]), tuple(level[distinct])
+        profile = NoiseProfile(*curve, tuple(np.exp(spectrum)), sparse)
+        noise = dataclasses.replace(laws.of_profile(profile), padding=found.silent, loud=loud)
+        each.append(Channel(profile, noise, chance, 0.0 if sparse else found.unit))
+    return each
 
 
 def _centre(values: np.ndarray) -> float:
@@ -84,23 +79,51 @@ def _centre(values: np.ndarray) -> float:
     return float(np.median(known)) if known.size else 0.0
 
 
-def _by_blocks(images: np.ndarray, rgb: bool) -> Measured:
-    """Where the sample is tiny, thin or riddled with holes."""
-    found = (kinds.measure(images[:, c], uniform=rgb and c > 0) for c in range(images.shape[1]))
-    return Measured(tuple(of_channel(one, _centre(images[:, c])) for c, one in enumerate(found)))
+def known(noise: ChannelNoise, images: np.ndarray, blocky: float | None = None) -> Channel:
+    """For white noise whose law is not the gauge's."""
+    return Channel(laws.as_profile(noise, _centre(images)), noise, blocky)
 
 
-def measure(patches: Stack) -> Measured:
-    """A profile for each channel, or for luma and chroma."""
+def _is_drawn(images: np.ndarray) -> bool:
+    """Whether values recur exactly further apart than enlarging a noisy image would make them."""
+    return bool(np.mean(images[..., 8:] == images[..., :-8]) > 0.1)
+
+
+def _checked(gauged: Channel, images: np.ndarray) -> Channel:
+    """Among thin, crisp shapes the gauge's blocks all hold edges, and smaller ones know better."""
+    profile = gauged.profile
+    if (gauged.blocky or 0) < BLOCKY and not profile.sparse:
+        return gauged
+    second = flattest.measure(images)
+    if not second.sigma and _is_drawn(images):
+        return known(second, images, 1.0)
+    agree = 0.75 * gauged.noise.sigma < second.sigma < 1.3 * gauged.noise.sigma
+    white = max(profile.spectrum[:6]) < 1.5 * min(profile.spectrum[:6])
+    even = second.kind == "white" and max(profile.sigma[1:-1]) < 1.4 * min(profile.sigma[1:-1])
+    if profile.sparse or not (agree and white and even):
+        return gauged
+    level = dataclasses.replace(profile, sigma=(second.sigma,) * len(profile.sigma), spectrum=WHITE)
+    regions = {"padding": gauged.noise.padding, "loud": gauged.noise.loud}
+    return gauged._replace(profile=level, noise=dataclasses.replace(second, **regions))
+
+
+def _together(images: np.ndarray, axes: tuple[int, ...]) -> list[Channel]:
+    """For (item, channel, *space) with one channel, or with luma and two chromas."""
+    planes, channels = learned.as_planes(images, axes).swapaxes(1, 2), images.swapaxes(0, 1)
+    if (found := evidence.gather(planes.reshape(-1, *planes.shape[2:]))) is None:
+        return [known(flattest.measure(one, uniform=c > 0), one) for c, one in enumerate(channels)]
+    return [_checked(*pair) for pair in zip(_gauged(found), channels, strict=True)]
+
+
+def measure(patches: Stack) -> list[Channel]:
+    """For each channel, or for luma and chroma. A given `sigma` replaces the measurement."""
     rgb, sigma = patches.color == "rgb", patches.options.sigma
     images = transforms.Opponent(patches.images).changed if rgb else patches.images
     if sigma is not None:
-        levels = enumerate(np.broadcast_to(sigma, images.shape[1]))
-        return Measured(tuple(NoiseProfile((_centre(images[:, c]),), (s,)) for c, s in levels), 0.5)
-    planes = learned.as_planes(images, patches.axes).swapaxes(1, 2)
-    planes = planes.reshape(-1, *planes.shape[2:])
-    together = rgb and len(patches.spacing) == 2
-    groups = [slice(None)] if together else [slice(c, c + 1) for c in range(images.shape[1])]
-    each = [_gauged(planes[:, group]) or _by_blocks(images[:, group], together) for group in groups]
-    chances = [one.blocky for one in each if one.blocky is not None]
-    return Measured(tuple(p for one in each for p in one.profiles), min(chances, default=None))
+        levels = np.broadcast_to(sigma, images.shape[1])
+        levels = np.sqrt(_OPPONENT_SHARES @ levels**2) if rgb and np.ptp(levels) else levels
+        each = (ChannelNoise(level, floor=level) for level in levels.tolist())
+        return [known(noise, images[:, c], 0.5) for c, noise in enumerate(each)]
+    if rgb and len(patches.spacing) == 2:
+        return _together(images, patches.axes)
+    return [_together(images[:, c : c + 1], patches.axes)[0] for c in range(images.shape[1])]

@@ -1,17 +1,29 @@
-"""Finds what in an image is neither picture nor noise: fill values, a mosaic, unlike channels."""
+"""Finds what in an image is neither picture nor noise: fill values, a mosaic, unlike channels.
+
+Calls with a weight are checked too, and must stay fast. So a glance at a few pixels comes first.
+"""
+
+import functools
+import itertools
+import math
 
 import numpy as np
 
+from fastdenoise import models
 from fastdenoise.kernels import transfer
+from fastdenoise.noise import sample
+from fastdenoise.solvers import screens
 from fastdenoise.solvers.problem import Stack
 
-SAMPLE = 2**15
+SAMPLE, GLANCE = 2**15, 64
 # Gaps between a fill and the data, in the data's range: for runs of it, and for lone pixels,
 # which nearer than this are hot pixels.
 RUN_GAP, LONE_GAP = 1.0, 1e4
 MOST_FILLS = 3
+# A drawing has no more shades than this, all far apart.
+SHADES = 8
 # A mosaic's pattern scores up to 64, and white noise about 3.
-LEAST_PATTERN = 14
+LEAST_PATTERN, DOUBTFUL_PATTERN, LEAST_SIDE = 14, 9, 48
 # One sensor's colours have alike detail.
 UNLIKE = 3.0
 
@@ -21,70 +33,105 @@ def _fills_above(values: np.ndarray, before: np.ndarray, extreme: float) -> list
     found, rest = [extreme], values[values < extreme]
     while len(found) <= MOST_FILLS and rest.size:
         top, span = float(rest.max()), float(np.ptp(rest))
-        marked = values >= found[-1]
+        marked, gap = values >= found[-1], found[-1] - top
         runs = np.count_nonzero(marked & (before == values)) > max(3, np.count_nonzero(marked) / 2)
-        if span and found[-1] - top > (RUN_GAP if runs else LONE_GAP) * span:
-            # A drawing has a few shades, all far apart.
-            return (
-                found
-                if len(np.unique(rest[:2048])) > 8 or not runs or found[-1] - top > LONE_GAP * span
-                else []
-            )
+        if span and gap > LONE_GAP * span:
+            return found
+        if span and runs and gap > RUN_GAP * span:
+            return found if len(np.unique(rest[:: len(rest) // 2048 | 1])) > SHADES else []
         found.append(top)
         rest = rest[rest < top]
     return []
 
 
+def _may_have_fills(flat: np.ndarray, low: float, high: float) -> bool:
+    """A few pixels make gaps look wider, and the data's range narrower, than they are."""
+    seen = sorted({low, high, *filter(math.isfinite, flat[:: len(flat) // GLANCE | 1].tolist())})
+    if len(seen) < 4 * MOST_FILLS:
+        return low < high
+    widest = max(b - a for a, b in itertools.pairwise(seen))
+    return widest > RUN_GAP * (seen[-1 - MOST_FILLS] - seen[MOST_FILLS])
+
+
 def fills(images: np.ndarray) -> tuple[float, ...]:
     """Values that lie far beyond all the rest, as those that mark a detector's gaps do."""
-    low, high = transfer.finite_range(images)
-    flat, step = images.reshape(-1), images.size // SAMPLE | 1
+    (low, high), flat = transfer.finite_range(images), images.reshape(-1)
+    if flat.size < GLANCE or not _may_have_fills(flat, low, high):
+        return ()
+    step = flat.size // SAMPLE | 1
     values, before = flat[1::step].astype(float), flat[:-1:step].astype(float)
     found: list[float] = []
     # The further side first, as its fill would hide the other's.
     for sign, extreme in sorted([(1, high), (-1, low)], key=lambda side: -abs(side[1])):
-        known = np.isfinite(values) & ~np.isin(values, found)
-        if low < high and known.any():
-            found += [
-                sign * v
-                for v in _fills_above(sign * values[known], sign * before[known], sign * extreme)
-            ]
+        if (known := np.isfinite(values) & ~np.isin(values, found)).any():
+            above = _fills_above(sign * values[known], sign * before[known], sign * extreme)
+            found += [sign * value for value in above]
     return tuple(sorted(found))
 
 
-def _pattern(signal: np.ndarray) -> float:
-    height, width = (size // 8 for size in signal.shape[1:])
-    blocks = signal[:, : 8 * height, : 8 * width].reshape(-1, height, 8, width, 8)
-    power = (blocks * blocks).mean(axis=(2, 4))
-    heard = power > 0
-    return (
-        float(np.median(64 * blocks.mean(axis=(2, 4))[heard] ** 2 / power[heard]))
-        if heard.sum() > 8
-        else 0.0
+@functools.cache
+def _spread(shape: tuple[int, int], count: int) -> np.ndarray:
+    """The flat indices of count² blocks of 10×10 pixels all over a plane, as (y, x, block)."""
+    rows, columns = (
+        np.arange(10)[:, None] + ((np.arange(count) + 0.5) / count * (size - 10)).astype(int)
+        for size in shape
     )
+    return (rows[:, None, :, None] * shape[1] + columns[None, :, None, :]).reshape(10, 10, -1)
 
 
-def is_mosaic(patches: Stack) -> bool:
-    """Whether the four pixels of each square see through different filters."""
-    images = patches.images
-    if images.ndim != 4 or images.shape[1] > 1 or min(images.shape[2:]) < 32:
-        return False
-    planes = images[:, 0, :66, :66].astype(float)
-    signs = 1 - 2 * (np.arange(64) % 2)
-    with np.errstate(invalid="ignore"):
-        across = np.diff(planes, 2, axis=2) * signs[: planes.shape[2] - 2]
-        down, both = (
-            np.diff(one, 2, axis=1) * signs[: planes.shape[1] - 2, None] for one in (planes, across)
-        )
-        return max(_pattern(both), min(_pattern(across), _pattern(down))) > LEAST_PATTERN
+def _pattern(blocks: np.ndarray) -> float | None:
+    """For (y, x, block). None if too few of them vary."""
+
+    def alternating(x: np.ndarray) -> np.ndarray:
+        """The second difference along the first axis, which then comes second."""
+        x = x[2:] + x[:-2] - 2 * x[1:-1]
+        x[::2] *= -1
+        return x.swapaxes(0, 1)
+
+    def score(signal: np.ndarray) -> float | None:
+        signal = signal[:8, :8].reshape(64, -1)
+        scores = signal.sum(0) ** 2 / (signal * signal).sum(0)
+        heard = np.sort(scores[scores >= 0])
+        return float(heard[len(heard) // 2]) if len(heard) > 8 else None
+
+    with np.errstate(all="ignore"):
+        down, across = alternating(blocks), alternating(blocks.swapaxes(0, 1))
+        both, *each = map(score, (alternating(down), down, across))
+    return None if both is None else max(both, min(one or 0.0 for one in each))
 
 
-def are_unlike(patches: Stack) -> bool:
+def mosaic_score(stack: Stack, nodata: tuple[float, ...] = ()) -> float:
+    """How clearly the four pixels of each square see through different filters."""
+    images = stack.images
+    if images.ndim != 4 or images.shape[1] > 1 or min(images.shape[2:]) < LEAST_SIDE:
+        return 0.0
+    middle = images[len(images) // 2, 0]
+    glance = _pattern(middle.take(_spread(middle.shape, 5)).astype(float))
+    if glance is not None and glance < 5 and not nodata and len(images) == 1:
+        return glance
+    planes = sample.of(stack).images[:, 0]
+    places = _spread(planes.shape[1:], max(3, math.ceil(16 / math.sqrt(len(planes)))))
+    blocks = np.concatenate([plane.take(places) for plane in planes], axis=2).astype(float)
+    return _pattern(np.where(np.isin(blocks, nodata), np.nan, blocks)) or 0.0
+
+
+def _are_unlike(patches: Stack) -> bool:
     """Whether three channels are separate stains, which mixing as colours would pollute."""
-    if patches.color != "rgb" or patches.options.color:
-        return False
     with np.errstate(invalid="ignore"):
         steps = abs(np.diff(patches.images[:, :, ::4].astype(float), axis=-1))
     known = np.isfinite(steps).all(axis=1)
     details = [float(steps[:, c][known].sum()) for c in range(3)]
     return max(details) > UNLIKE * min(details)
+
+
+def complete(stack: Stack, screen: models.Screened) -> models.Screened:
+    """`screen` with what it leaves unset found from the data."""
+    nodata = fills(stack.images) if screen.nodata is None else screen.nodata
+    mosaic, separate = screen.mosaic, screen.separate
+    free = not models.fixes_channels(screen.model)
+    if mosaic is None:
+        mosaic = free and mosaic_score(stack, nodata) > LEAST_PATTERN
+    if separate is None and free and stack.color == "rgb" and not stack.options.color:
+        masked = screens.Screen(sample.of(stack), models.Screened("auto", nodata))
+        separate = _are_unlike(masked.stack)
+    return screen.replace(nodata=nodata, mosaic=mosaic, separate=bool(separate))

@@ -51,7 +51,7 @@ def fill(
 
 
 def fill_nearby(plane: np.ndarray, holes: np.ndarray, scales: int, far: float) -> None:
-    """In place, from the pixels within about 2**scales, so that tiles agree. Beyond, it is `far`."""
+    """In place, from the pixels within about 2**scales, so that tiles agree; beyond, `far`."""
     totals, counts = [np.where(holes, 0, plane - far)[None]], [(~holes).astype(np.float32)[None]]
     for sums in (totals, counts) * scales:
         sums.append(_add_pairs(_add_pairs(sums[-1], 1), 2))

@@ -11,7 +11,7 @@ _SITES = list(np.ndindex(2, 2))
 
 
 def _sites(stack: Stack, images: np.ndarray) -> np.ndarray:
-    """A mosaic's four planes as channels. An odd side is continued by its last pixel of each colour."""
+    """A mosaic's four planes as channels. An odd side is continued in the right colour."""
     planes = images[:, 0].transpose(0, *(1 + axis for axis in stack.axes))
     if stack.corners:
         # Patches must start on the same colour, so each loses a row and a column or two.

@@ -1,4 +1,4 @@
-"""Streams the images of one output through its stage: check, then touch, then account, then name."""
+"""Streams the images of one output through its stage: check, touch, account, and then name."""
 
 import contextlib
 import dataclasses

@@ -102,7 +102,8 @@ def kept(checked: list[Done | bool], record: dict[str, Any], inputs: work.Inputs
         then, now = record.get("stamp"), stamp(inputs.source)
         if then and now and then != now:
             warn(
-                "the input has been touched, and this older stage has no hash of it: its tiles are solved again"
+                "the input has been touched, and this older stage has no hash of it: "
+                "its tiles are solved again"
             )
             return []
         if not (then and now) or "mask" in inputs.arrays:

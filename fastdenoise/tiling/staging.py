@@ -152,7 +152,8 @@ class Stage:
             if error.errno != errno.ENOMEM:
                 raise
             raise MemoryError(
-                f"writing {self.name} as {self.format.label} maps all its pixels, which `ulimit -v` "
+                f"writing {self.name} as {self.format.label} maps all its pixels, which "
+                "`ulimit -v` "
                 "does not allow; raise the limit and resume, or write NPY or Zarr"
             ) from error
         atomic.remove(draft)

@@ -1,0 +1,53 @@
+"""The warnings of a choice that may be wrong. Each names its cause and what settles it."""
+
+import numpy as np
+
+from fastdenoise import models
+from fastdenoise.noise import profiling, screening
+from fastdenoise.notices import warn
+from fastdenoise.solvers.problem import Stack
+
+# Fine detail above this share of the range is easy to see.
+VISIBLE = 0.03
+# Of that detail: if less is taken for noise, the result looks like the input.
+REMOVED = 0.3
+_AS_MOSAIC = "pass Screened(model, mosaic=True) or --mosaic"
+
+
+def about_level(measured: list[profiling.Channel]) -> None:
+    for one in measured:
+        rough = one.roughness > VISIBLE * np.ptp(one.profile.brightness)
+        if rough and max(one.profile.sigma) < REMOVED * one.roughness:
+            warn(
+                f"the image is grainy throughout, by about {one.roughness:.3g}, but that reads as "
+                f"texture and is kept; if it is noise, give its level with sigma= or --sigma"
+            )
+            return
+
+
+def about_mosaic(stack: Stack, nodata: tuple[float, ...]) -> None:
+    score = screening.mosaic_score(stack, nodata)
+    if screening.DOUBTFUL_PATTERN < score <= screening.LEAST_PATTERN:
+        warn(
+            "a faint pattern repeats every two pixels, but the image is taken as one plane; "
+            f"if it is a Bayer mosaic, {_AS_MOSAIC}; if not, mosaic=False or --no-mosaic"
+        )
+
+
+def about_unscreened(stack: Stack, model: models.Model) -> None:
+    """For a model that runs as it was given."""
+    if not np.any(1 if (weight := getattr(model, "weight", None)) is None else weight):
+        return
+    # Impulses look like fills, and are this model's to repair.
+    repairs = isinstance(model, models.L1TV | models.Mixed)
+    if not repairs and (found := screening.fills(stack.images)):
+        warn(
+            f"{found[0]:.10g} looks like a fill value, but is smoothed as data; "
+            f"mark it with mask= or --nodata={found[0]!r}"
+        )
+    elif screening.mosaic_score(stack) > screening.LEAST_PATTERN:
+        warn(f"the image looks like a Bayer mosaic, whose colours are being mixed; {_AS_MOSAIC}")
+
+
+def about_unused_sigma() -> None:
+    warn("sigma has no effect, as this model takes nothing from the noise's level")

@@ -1,0 +1,37 @@
+"""A stand-in for the clean image, where the noise is too uneven or too correlated for SURE.
+
+SURE needs the noise's exact covariance, and a small error in it moves the best weight far. The
+learned stencil's result needs only a rough one. It guides the weight, and is never the output.
+"""
+
+import numpy as np
+
+from fastdenoise import models
+from fastdenoise.noise import draws, sample
+from fastdenoise.noise.kinds import LEAST_REGION
+from fastdenoise.noise.profiling import Channel
+from fastdenoise.solvers import dispatch, networks
+from fastdenoise.solvers.problem import Stack
+
+# Where the pilot's own steps exceed this many σ all around, it has kept a loud background.
+LOUD = 2.5
+
+
+def suits(stack: Stack) -> bool:
+    """Whether the images are planes or volumes, and large enough for the network."""
+    sides = [stack.images.shape[2 + axis] for axis in stack.axes[-2:]]
+    return len(sides) == 2 and min(sides) >= networks.STRIDE
+
+
+def of(patches: Stack, measured: list[Channel], pixels: int) -> tuple[Stack, np.ndarray]:
+    """About `pixels` of the sample as one image, and its pilot, with NaN where that is no guide."""
+    raw, clear = sample.mosaic(patches.images, pixels)
+    stack = patches.sample(np.ascontiguousarray(raw))
+    model = models.Learned(1.0, [one.profile for one in measured], networks.SHIPPED[-1])
+    apart = stack.holding(stack.images, "separate" if stack.color == "coupled" else None)
+    pilot = dispatch.solve(apart, model)[0]
+    if loud := [one.noise.sigma for one in measured if one.noise.loud >= LEAST_REGION]:
+        with np.errstate(invalid="ignore"):
+            steps = abs(pilot - np.roll(pilot, 1, -1))
+            clear = clear & (draws.local_mean(draws.local_mean(steps)) < LOUD * max(loud))
+    return stack, np.where(clear, pilot, np.nan)
