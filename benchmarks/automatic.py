@@ -8,34 +8,38 @@ import fastdenoise as fd
 from . import scenes
 from .measure import QUICK, noisy, peer, samples, seconds, size, track
 
-SETS = ["white 10", "white 25", "white 50", "fluorescence", "cameras"]
+# The pairs of these sets that shaped our decisions. Published figures leave them out.
+DEVELOPMENT = (
+    *("Confocal_BPAE_G", "TwoPhoton_MICE", "WideField_BPAE_B", "TwoPhoton_BPAE_G"),
+    *("d800", "5dmark3", "Canon5D2", "NikonD800_5_100_4000_flower", "Sony"),
+)
+REAL = {
+    "fmd": ("_noisy", "_clean"),
+    "photo_cc": ("_real", "_mean"),
+    "photo_polyu": ("_real", "_mean"),
+}
+SETS = ["white 10", "white 25", "white 50", *REAL]
 
 
-def pairs(name):
+def pairs(name, held_out=True):
     """(clean, noisy) images."""
-    if name.startswith("white"):
-        cleans = [scenes.load(path, grey=True) for path in samples("classic/set12/*.png")]
+    if name in REAL:
+        noise, truth = REAL[name]
         found = [
-            (c, scenes.gaussian(c, int(name[6:]) / 255, seed)) for seed, c in enumerate(cleans)
+            (scenes.load(p.with_name(p.name.replace(noise, truth))), scenes.load(p))
+            for p in samples(f"real/{name}/*{noise}.*")
+            if not (held_out and p.name.startswith(DEVELOPMENT))
         ]
     else:
-        folder, noise, truth = (
-            ("fluorescence", "_noisy", "_clean")
-            if name == "fluorescence"
-            else ("photo_polyu", "_real", "_mean")
-        )
-        paths = samples(f"real/{folder}/*{noise}.*")
-        found = [
-            (scenes.load(p.with_name(p.name.replace(noise, truth))), scenes.load(p)) for p in paths
-        ]
-    return [
-        (c[: size(512), : size(512)], f[: size(512), : size(512)])
-        for c, f in found[: 1 if QUICK else None]
-    ]
+        cleans = [scenes.load(path, grey=True) for path in samples("classic/set12/*.png")]
+        found = [(c, scenes.gaussian(c, int(name[6:]) / 255, k)) for k, c in enumerate(cleans)]
+    corner = np.s_[: size(512), : size(512)]
+    return [(c[corner], f[corner]) for c, f in found[: 1 if QUICK else None]]
 
 
 def best_tv(clean, f):
-    return scenes.best_weight(clean, lambda w: fd.denoise(f, fd.TV(w), color="separate"))[0]
+    """RGB is smoothed in luma and chroma."""
+    return scenes.best_weight(clean, lambda w: fd.denoise(f, fd.TV(w)))[0]
 
 
 def _channels(f):
@@ -56,6 +60,7 @@ def _wavelet(f, sigma):
 # The rivals that take a noise level are told the true one.
 METHODS = {
     "fastdenoise": lambda f, _: fd.denoise(f),
+    "variational": lambda f, _: fd.denoise(f, "variational"),
     "scikit-image TV": lambda f, _: denoise_tv_chambolle(f, **_channels(f)),
     "scikit-image wavelet": _wavelet,
     "OpenCV non-local means": _non_local_means,
@@ -65,31 +70,24 @@ METHODS = {
 }
 
 
-def _gains(name, method):
+def gains(name, method, held_out=True):
     return [
         scenes.psnr(c, METHODS[method](f, float(np.std(f - c)))) - best_tv(c, f)
-        for c, f in pairs(name)
+        for c, f in pairs(name, held_out)
     ]
 
 
 @track("dB above the best TV", SETS, list(METHODS))
 def track_mean(name, method):
-    return np.mean(_gains(name, method))
+    each = gains(name, method)
+    print(f"worst of {len(each)}: {min(each):+.2f} dB")
+    return np.mean(each)
 
 
-@track("dB above the best TV", SETS[:3])
-def track_worst_image(name):
-    return min(_gains(name, "fastdenoise"))
-
-
-@track("dB above the input", SETS[3:])
-def track_least_gain(name):
-    return min(scenes.psnr(c, fd.denoise(f)) - scenes.psnr(c, f) for c, f in pairs(name))
-
-
-@track("dB above scikit-image's default TV", SETS[3:])
-def track_mean_against_scikit_image(name):
-    return np.mean(_gains(name, "fastdenoise")) - np.mean(_gains(name, "scikit-image TV"))
+@track("dB above the best TV", list(REAL), ["fastdenoise", "variational"])
+def track_mean_with_development_images(name, method):
+    print("each:", np.round(each := gains(name, method, held_out=False), 2))
+    return np.mean(each)
 
 
 @track("seconds at 512²", list(METHODS))
@@ -107,11 +105,6 @@ def track_salt_and_pepper():
             for c, f in spotted
         ]
     )
-
-
-@track("dB from the input")
-def track_clean_photographs():
-    return np.mean([scenes.psnr(clean, fd.denoise(clean)) for clean, _ in pairs("white 10")])
 
 
 @track("ratio, lower is better")

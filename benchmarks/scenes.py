@@ -81,13 +81,16 @@ def psnr(clean, image):
     return float(-10 * np.log10(max(mse(clean, image), 1e-10)))
 
 
-def best_weight(clean, denoise, low=0.002, high=0.8):
-    """The (PSNR, weight) of `denoise(weight)` at its best weight."""
+def best_of(score, low, high):
+    """The (score, weight) at the weight that scores highest."""
     from scipy.optimize import minimize_scalar
 
     found = minimize_scalar(
-        lambda x: -psnr(clean, denoise(float(np.exp(x)))),
-        bounds=np.log([low, high]),
-        options={"xatol": 0.02},
+        lambda x: -score(float(np.exp(x))), bounds=np.log([low, high]), options={"xatol": 0.02}
     )
     return -float(found.fun), float(np.exp(found.x))
+
+
+def best_weight(clean, denoise, low=0.002, high=0.8):
+    """The (PSNR, weight) of `denoise(weight)` at its best weight."""
+    return best_of(lambda weight: psnr(clean, denoise(weight)), low, high)

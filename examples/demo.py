@@ -41,7 +41,7 @@ def main(path=None, folder=Path("output")):
         fd.io.write(folder / f"{name}{suffix}", samples.holding(samples.encode(image.data, values)))
     before, after = (fd.metrics.psnr(clean, one, peak) for one in (noisy, result.image))
     print(f"output: {folder / f'denoised{suffix}'} (its input: {folder / f'noisy{suffix}'})")
-    print(f"model:  {result.model}")
+    print(f"model:  {result.model.name}")
     print(f"PSNR:   {before:.2f} dB before, {after:.2f} dB after")
     print(f"speed:  {1000 * seconds:.0f} ms, or {clean.size / seconds / 1e6:.0f} million values/s")
     print(f"        {1000 * (chosen - start):.0f} ms with choosing the model")

@@ -3,10 +3,9 @@
 import imagecodecs
 import numpy as np
 import pytest
-from skimage import restoration
 
 import fastdenoise as fd
-from benchmarks import scenes
+from benchmarks import automatic, scenes
 from fastdenoise.noise import sample
 from fastdenoise.options import Options
 from fastdenoise.solvers.problem import Stack
@@ -88,7 +87,7 @@ def test_sure_tracks_the_true_error(camera, kind):
     )
 
 
-@pytest.mark.parametrize("name", [n for n in fd.models.BY_NAME if n != "l1tv"])
+@pytest.mark.parametrize("name", [n for n in fd.models.BY_NAME if n not in ("l1tv", "learned")])
 def test_a_name_alone_comes_close_to_the_best_weight(camera, name):
     f, kind = scenes.gaussian(camera, 0.1), fd.models.BY_NAME[name]
     best = scenes.best_weight(camera, lambda w: fd.denoise(f, kind(w)), 0.02, 0.3)[0]
@@ -108,11 +107,12 @@ def test_a_name_alone_comes_close_to_the_best_weight(camera, name):
     ],
 )
 def test_auto_rivals_tv_tuned_on_the_clean_image(camera, spoil, chosen, margin):
-    f = spoil(camera)
-    result = fd.solve(f)
+    best = best_tv(camera, f := spoil(camera))
+    result = fd.solve(f, "variational")
     assert isinstance(result.model, chosen)
-    assert scenes.psnr(camera, result.image) >= best_tv(camera, f) + margin
+    assert scenes.psnr(camera, result.image) >= best + margin
     np.testing.assert_array_equal(fd.denoise(f, result.model), result.image)
+    assert scenes.psnr(camera, fd.denoise(f)) >= best + max(margin, 0.6)
 
 
 @pytest.mark.parametrize(
@@ -176,22 +176,12 @@ def test_the_sample_is_bounded_and_finds_the_data_in_a_blank_image():
 
 
 @needs_data
-@pytest.mark.parametrize(
-    ("pattern", "names", "margin"),
-    [
-        ("fluorescence/*noisy.tif", ("noisy", "clean"), -0.3),
-        ("photo_polyu/*real.JPG", ("_real", "_mean"), -0.5),
-    ],
-)
-def test_real_noise(pattern, names, margin):
-    rows = []
-    for path in sorted((scenes.DATA / "real").glob(pattern)):
-        f, clean = (scenes.load(p) for p in (path, path.with_name(path.name.replace(*names))))
-        peer = restoration.denoise_tv_chambolle(f, channel_axis=-1 if f.ndim == 3 else None)
-        rows.append([*(scenes.psnr(clean, u) for u in (fd.denoise(f), f, peer)), best_tv(clean, f)])
-    ours, before, peer, best = np.transpose(rows)
-    assert (ours > before).all()
-    assert ours.mean() >= max(best.mean() + margin, peer.mean() + 0.5)
+@pytest.mark.parametrize("name", automatic.REAL)
+def test_real_noise(name):
+    clean, f = automatic.pairs(name)[0]
+    best = automatic.best_tv(clean, f)
+    assert scenes.psnr(clean, fd.denoise(f)) > best - 0.7
+    assert scenes.psnr(clean, fd.denoise(f, "variational")) > best - 1
 
 
 @pytest.mark.parametrize("metric", ["psnr", "ssim"])

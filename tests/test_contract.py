@@ -21,9 +21,10 @@ from fastdenoise.solvers import dispatch
 from tests.conftest import noisy
 
 NAMES = list(fd.models.BY_NAME)
-FIXED = [kind(0.7 if name == "l1tv" else 0.1) for name, kind in fd.models.BY_NAME.items()]
+WEIGHTS = {"l1tv": 0.7, "learned": 1}
+FIXED = [kind(WEIGHTS.get(name, 0.1)) for name, kind in fd.models.BY_NAME.items()]
 each_model = pytest.mark.parametrize("model", FIXED, ids=NAMES)
-each_name = pytest.mark.parametrize("name", ["auto", *NAMES])
+each_name = pytest.mark.parametrize("name", ["auto", "variational", *NAMES])
 F = noisy(48, 56).astype(np.float32)
 TV = fd.TV(0.1)
 
@@ -78,7 +79,8 @@ def test_scale_and_offset_commute_with_denoising(name, power, shift, seed):
         fd.denoise(scale * (f + np.float32(shift)), name) / scale - shift - fd.denoise(f, name)
     )
     # Rounding can tip a non-convex model's threshold at a few pixels.
-    assert np.sqrt(np.mean(difference**2)) < (2e-3 if name in ("auto", "l1l2", "mcp") else 1e-4)
+    tips = name in ("auto", "variational", "l1l2", "mcp")
+    assert np.sqrt(np.mean(difference**2)) < (2e-3 if tips else 1e-4)
 
 
 @given(rows=st.integers(1, 40), columns=st.integers(1, 40), periodic=st.booleans())
@@ -136,7 +138,7 @@ def test_degenerate_shapes_and_constants(name):
 
 @pytest.mark.parametrize("kind", fd.models.BY_NAME.values())
 def test_a_larger_weight_is_smoother_and_zero_changes_nothing(kind):
-    extra, scale = ({"detect": False}, 8) if kind is fd.L1TV else ({}, 1)
+    extra, scale = ({"detect": False} if kind is fd.L1TV else {}), 10 * WEIGHTS.get(kind.name, 0.1)
     results = [fd.denoise(F, kind(scale * w, **extra)) for w in (0, 0.05, 0.1, 0.2)]
     np.testing.assert_array_equal(results[0], F)
     assert (np.diff([abs(np.diff(u, axis=0)).sum() for u in results]) < 0).all()
@@ -188,7 +190,7 @@ def test_bad_parameters_are_refused(build):
         build()
 
 
-@each_model
+@pytest.mark.parametrize("model", FIXED[:-1], ids=NAMES[:-1])
 def test_running_out_of_iterations_warns_unless_tol_is_zero(model):
     with pytest.warns(fd.ConvergenceWarning):
         assert not fd.solve(F, model, tol=1e-9, max_iter=4).converged

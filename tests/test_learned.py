@@ -78,7 +78,7 @@ def test_threads_do_not_change_a_bit():
 def test_tiles_and_dask_give_the_whole_image(options):
     f = picture(530, 710)
     whole = fd.solve(f, "learned", **options)
-    tiled = fd.denoise_large(f, np.empty_like(f), "learned", memory="30MB", **options)
+    tiled = fd.denoise_large(f, np.empty_like(f), "learned", memory="36MB", **options)
     assert tiled.model == whole.model
     np.testing.assert_allclose(tiled.image, whole.image, atol=2e-4)
     lazy = fd.denoise(da.from_array(f, (130, 77)), "learned", **options)
@@ -152,7 +152,7 @@ def test_a_known_sigma_is_used_and_the_weight_scales_it():
     ids=lambda options: next(iter(options)),
 )
 def test_a_solvers_option_keeps_auto_variational(options):
-    f = picture(128, 128)
+    f = picture(128, 328)[:, 200:]
     assert isinstance(fd.solve(f).model, fd.Learned)
     assert fd.solve(f, **options).model == fd.solve(f, "variational", **options).model
 

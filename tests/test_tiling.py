@@ -57,7 +57,7 @@ def test_convex_tiles_match_the_whole(kind, multiple, solves):
 
 
 @pytest.mark.parametrize(
-    "model", ["tl1", "logtv", "scad", "satv", "auto", "l1tv", fd.L1TV(detect=False)], ids=str
+    "model", ["tl1", "logtv", "scad", "satv", "variational", "l1tv", fd.L1TV(detect=False)], ids=str
 )
 def test_other_models_match_in_psnr_and_show_no_seams(model, solves):
     f = scenes.salt_and_pepper(CLEAN, 0.3) if "l1tv" in str(model).lower() else F

@@ -16,7 +16,7 @@ from fastdenoise.solvers import deblur, dispatch, inpaint, transforms
 from fastdenoise.solvers.problem import Stack
 
 # How far the mean may move under a stabilising transform, as a share of its height above dark.
-DRIFT = 0.005
+DRIFT = 0.008
 # The best weight for deblurring, in units of σ² / the image's standard deviation.
 DEBLUR_WEIGHTS = {"tv2": 0.6, "logtv": 0.6}
 DEFAULT_DEBLUR_WEIGHT = 1.2
@@ -110,7 +110,12 @@ def _transform_for(patches: Stack, measured: list[Channel]) -> models.Stabilized
         lines = [dataclasses.replace(lines[0], gain=gain, dark=dark)] * 3
     if not any(one.gain for one in lines):
         return None
-    each = [models.Stabilized(models.TV2(), n.floor or 1.0, n.gain, n.dark) for n in lines]
+    # Anscombe's 3/8 of a count keeps the root from being too steep in the dark.
+    floors = (math.hypot(n.floor, n.gain * math.sqrt(3 / 8)) or 1.0 for n in lines)
+    each = [
+        models.Stabilized(models.TV2(), floor, n.gain, n.dark)
+        for floor, n in zip(floors, lines, strict=True)
+    ]
     return models.from_channels(each)  # type: ignore[no-any-return]
 
 

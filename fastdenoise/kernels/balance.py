@@ -67,8 +67,7 @@ def restore(
                 luma, warm, pink = luma * THIRD, warm * HALF, pink * SIXTH
                 shifts = (luma + warm + pink, luma - 2 * pink, luma - warm + pink)
             for k in range(count):
-                given = image[plane + k, y, x, 0]
-                if out[k, y, x, 0] != given:
-                    out[k, y, x, 0] -= shifts[k]
-                    total += np.float64(out[k, y, x, 0] - given) ** 2
+                given, new = image[plane + k, y, x, 0], out[k, y, x, 0] - shifts[k]
+                out[k, y, x, 0] = new = new if abs(new) < np.inf else given
+                total += np.float64(new - given) ** 2
         changes[y] = total

@@ -381,7 +381,8 @@ def store(
                 arena[np.uintp(at + k)] = change
                 sums[row, x // CELL, k, 0] += change
                 sums[row, x // CELL, k, 1] += level
-            luma = unit * arena[np.uintp(at)]
+            # NaN tells `balance` to put back a pixel that the network was not shown.
+            luma = unit * arena[np.uintp(at)] if shown else np.nan
             if count == 1:
                 out[0, y, x, 0] = image[plane, y, x, 0] + luma
                 continue

@@ -97,14 +97,17 @@ def _checked(gauged: Channel, images: np.ndarray) -> Channel:
     second = flattest.measure(images)
     if not second.sigma and _is_drawn(images):
         return known(second, images, 1.0)
+    if profile.sparse and second.kind == gauged.noise.kind == "white":
+        # Noise of less than one count.
+        return gauged._replace(noise=second)
     agree = 0.75 * gauged.noise.sigma < second.sigma < 1.3 * gauged.noise.sigma
     white = max(profile.spectrum[:6]) < 1.5 * min(profile.spectrum[:6])
     even = second.kind == "white" and max(profile.sigma[1:-1]) < 1.4 * min(profile.sigma[1:-1])
     if profile.sparse or not (agree and white and even):
         return gauged
     level = dataclasses.replace(profile, sigma=(second.sigma,) * len(profile.sigma), spectrum=WHITE)
-    regions = {"padding": gauged.noise.padding, "loud": gauged.noise.loud}
-    return gauged._replace(profile=level, noise=dataclasses.replace(second, **regions))
+    noise = dataclasses.replace(second, padding=gauged.noise.padding, loud=gauged.noise.loud)
+    return gauged._replace(profile=level, noise=noise)
 
 
 def _together(images: np.ndarray, axes: tuple[int, ...]) -> list[Channel]:

@@ -68,9 +68,8 @@ def _as_photons(noise: ChannelNoise, images: np.ndarray) -> ChannelNoise:
         return noise
     gain = float(values[values > dark].min()) - dark
     photons = float(np.mean((values - np.float64(dark)) / gain))
-    # A block that caught no photon is no padding.
-    law = {"gain": gain, "dark": dark, "floor": 0.0, "speckle": 0.0}
-    return dataclasses.replace(noise, photons=photons, padding=0.0, **law)
+    kind = noise.impulse_kind
+    return ChannelNoise(noise.sigma, noise.impulses, gain, dark, photons=photons, impulse_kind=kind)
 
 
 def by_channel(stack: Stack, found: list[Impulses]) -> tuple[ChannelNoise, ...]:

@@ -42,8 +42,8 @@ CHROMA_GAIN = 2.0
 SMALL_IMAGE = 2**18
 # Each solve holds the interpreter's lock for a while, so tiny images keep few threads busy.
 PIXELS_PER_WORKER = 2**13
-# On a line, `Learned` runs TV2 at this multiple of the noise's level.
-LINE_WEIGHT, LINE_ITERATIONS = 1.0, 100
+# On a line, `Learned` runs TV2 at the noise's level, for this long.
+LINE_ITERATIONS = 100
 
 
 def combine(outcomes: Sequence[Outcome]) -> Outcome:
@@ -158,17 +158,11 @@ def _learned(
 ) -> tuple[np.ndarray, Outcome]:
     if len(stack.spacing) == 1:
         # The network knows only pictures.
-        options, each = (
-            Options(boundary=stack.options.boundary, tol=0, max_iter=LINE_ITERATIONS),
-            model.noise,
-        )
-        weights = (
-            LINE_WEIGHT * models.for_channel(model, c).weight * one.typical
-            for c, one in enumerate(each)
-        )
-        return solve(
-            dataclasses.replace(stack, options=options, counts=None), models.TV2(tuple(weights))
-        )
+        options = Options(boundary=stack.options.boundary, tol=0, max_iter=LINE_ITERATIONS)
+        levels = [one.typical for one in model.noise] * np.atleast_1d(model.weight)
+        line = dataclasses.replace(stack, options=options, counts=None)
+        out, outcome = solve(line, models.TV2(tuple(levels.tolist())))
+        return out, outcome._replace(converged=True)
     if stack.color == "rgb" and len(stack.spacing) == 3:
         basis = transforms.Opponent(stack.images)
         return _transformed(

@@ -206,10 +206,9 @@ def solve(stack: Stack, model: models.Learned) -> tuple[np.ndarray, Outcome]:
     images, colour, noise = stack.images, stack.color == "rgb", model.noise or ()
     weights = [models.for_channel(model, c).weight for c in range(images.shape[1])]
     missing, out = transfer.count_missing(images), np.empty_like(images)
-    planes, jobs = (
-        _Planes(stack, _without_holes(stack, noise, colour) if missing else images, out, model),
-        [],
-    )
+    whole = _without_holes(stack, noise, colour) if missing else images
+    planes = _Planes(stack, whole, out, model)
+    jobs: list[Job] = []
     for channel in [slice(3)] if colour else [slice(c, c + 1) for c in range(len(noise))]:
         told = Told.of(list(noise[channel]), weights[channel])
         if not told or all(map(transfer.is_constant, images[:, channel].swapaxes(0, 1))):

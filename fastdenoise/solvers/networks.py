@@ -88,7 +88,8 @@ def _for_kernels(name: str, values: np.ndarray) -> np.ndarray:
 
 def _pack(shape: Shape, arrays: dict[str, np.ndarray]) -> Packed:
     graph = program.graph_of(shape)
-    table, pieces, biases, taken = np.array(graph.layers, np.intp), [], [], 0
+    table, biases, taken = np.array(graph.layers, np.intp), [], 0
+    pieces: list[np.ndarray] = []
     for layer, names, channels in zip(table, graph.taps, graph.channels, strict=True):
         for column, name in zip((layers.TAPS, layers.MORE_TAPS), names, strict=False):
             layer[column] = sum(piece.size for piece in pieces)

@@ -153,8 +153,7 @@ class Stage:
                 raise
             raise MemoryError(
                 f"writing {self.name} as {self.format.label} maps all its pixels, which "
-                "`ulimit -v` "
-                "does not allow; raise the limit and resume, or write NPY or Zarr"
+                "`ulimit -v` does not allow; raise the limit and resume, or write NPY or Zarr"
             ) from error
         atomic.remove(draft)
         io.write_draft(draft, self.name, joined(done))

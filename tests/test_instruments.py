@@ -1,0 +1,149 @@
+"""No parameters on what instruments produce: what is done, what is said, and how to overrule it."""
+
+import json
+import warnings
+
+import dask.array as da
+import numpy as np
+import pytest
+
+import fastdenoise as fd
+from benchmarks import instruments, scenes
+from benchmarks.instruments import KINDS
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+@pytest.fixture(scope="module")
+def picture():
+    return scenes.photo("astronaut")[:400:2, 50:470:2].mean(2)
+
+
+def shot_of(kind, picture):
+    return kind(np.random.default_rng(1), picture)
+
+
+@pytest.mark.parametrize("kind", KINDS, ids=lambda kind: kind.__name__)
+def test_each_kind_is_named_and_removed_and_the_mean_is_kept(kind, picture):
+    shot = shot_of(kind, picture)
+    assert KINDS[kind] in (*fd.estimate_noise(shot.noisy).findings, None)
+    best = shot.tuned_tv(kind is instruments.mosaic)
+    for model, margin in (("auto", 0.3), ("variational", 0.5), ("tv", 0.7)):
+        result = fd.solve(shot.noisy, model)
+        assert shot.gain(result.image) > best - margin, model
+        assert shot.drift(result.image) < 0.01 or kind is instruments.random_impulses
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "a weight of")
+            np.testing.assert_array_equal(fd.denoise(shot.noisy, result.model), result.image)
+
+
+@pytest.mark.parametrize(
+    "name", ["one_photon", "hot_pixels", "raster_fill", "resampled", "loud_background", "speckle"]
+)
+def test_volumes_too(name):
+    shot = shot_of(getattr(instruments, name), scenes.volume(96)[28:52])
+    result = fd.denoise(shot.noisy)
+    assert shot.gain(result) > 6
+    assert shot.drift(result) < 0.01
+
+
+def test_ordinary_noise_has_no_findings(picture):
+    colour = scenes.photo("chelsea")[:200]
+    for f in (picture, colour, scenes.squares(), np.zeros((99, 99))):
+        assert fd.estimate_noise(scenes.gaussian(f, 0.05)).findings == ()
+    assert fd.estimate_noise(scenes.poisson(picture, 100)).findings == ()
+
+
+def test_the_laws_numbers_are_the_true_ones(picture):
+    rng = np.random.default_rng(0)
+    (counted,) = fd.estimate_noise(100 + 37 * rng.poisson(0.3 * picture)).channels
+    assert (counted.gain, counted.dark) == (37, 100)
+    assert counted.photons == pytest.approx(0.3 * picture.mean(), rel=0.05)
+    (speckled,) = fd.estimate_noise(
+        (0.05 + picture) * rng.gamma(16, 1 / 16, picture.shape)
+    ).channels
+    assert speckled.speckle == pytest.approx(1 / 16, rel=0.25)
+    noise = rng.normal(0, 0.1, picture.shape)
+    (lagging,) = fd.estimate_noise(picture + noise + np.roll(noise, 1, 0)).channels
+    assert (lagging.correlation_y, lagging.correlation_x) == pytest.approx((0.5, 0), abs=0.15)
+
+
+@pytest.mark.parametrize("hottest", [40, 3000])
+def test_stars_among_hot_pixels_keep_their_flux(hottest):
+    kept = instruments.star_flux(fd.denoise, hottest=hottest)
+    assert np.median(kept) == pytest.approx(1, abs=0.05)
+
+
+def test_hot_pixels_go_and_bright_stars_stay():
+    rng, (y, x) = np.random.default_rng(0), np.ogrid[:700, :700]
+    sky = 100 + 400 * np.exp(-((y - 333) ** 2 + (x - 411) ** 2) / 2.3)
+    hot = (rng.random(sky.shape) < 2e-3) & (sky < 100.01)
+    result = fd.denoise(np.where(hot, rng.uniform(2e3, 6e4, sky.shape), rng.normal(sky, 5)))
+    assert abs(result - sky).max() < 50
+
+
+def test_a_fill_comes_back_and_is_as_good_as_a_mask(picture):
+    f, _, known = shot_of(instruments.raster_fill, picture)
+    np.testing.assert_array_equal(fd.denoise(f), fd.denoise(f, mask=~known))
+    assert "-3.402823466e+38" in str(fd.estimate_noise(f))
+
+
+def test_with_a_weight_a_fill_or_a_mosaic_warns_and_nothing_else_changes(picture):
+    for kind, words in ((instruments.detector_gaps, "--nodata"), (instruments.mosaic, "--mosaic")):
+        f = shot_of(kind, picture).noisy
+        with pytest.warns(UserWarning, match=words) as caught:
+            result = fd.solve(f, fd.TV(5), tol=0, max_iter=20)
+        assert (len(caught), result.model) == (1, fd.TV(5))
+        plain = fd.denoise(f, fd.Screened(fd.TV(5), (), False), tol=0, max_iter=20)
+        np.testing.assert_array_equal(result.image, plain)
+
+
+def test_a_mosaics_planes_are_separate_images_in_tiles_too(picture):
+    f = shot_of(instruments.mosaic, picture[:199, :207]).noisy
+    result = fd.denoise(f, fd.Screened(fd.TV(20), mosaic=True), tol=1e-3)
+    np.testing.assert_allclose(result[::2, ::2], fd.denoise(f[::2, ::2], fd.TV(20), tol=1e-3), 1e-4)
+    lazy = fd.denoise(da.from_array(f, (71, 101)))
+    np.testing.assert_allclose(lazy.compute(), fd.denoise(f), atol=0.01)
+
+
+def test_grain_that_is_kept_gets_one_warning_and_sigma_settles_it():
+    grass = scenes.photo("grass")[:200, :200]
+    with pytest.warns(UserWarning, match="sigma=") as caught:
+        kept = fd.denoise(grass)
+    assert len(caught) == 1
+    assert scenes.mse(grass, fd.denoise(grass, sigma=0.1)) > 10 * scenes.mse(grass, kept)
+
+
+@pytest.mark.parametrize("model", ["auto", "variational", "tv"])
+def test_a_known_sigma_replaces_the_measurement(model, picture):
+    f = scenes.gaussian(picture, 0.08)
+    removed = [scenes.mse(f, fd.denoise(f, model, sigma=s)) ** 0.5 for s in (0, 0.02, 0.08)]
+    assert removed[0] == 0 < removed[1] < 0.02
+    assert removed[2] == pytest.approx(scenes.mse(f, fd.denoise(f, model)) ** 0.5, rel=0.05)
+
+
+def test_a_sigma_that_cannot_be_used_is_not_ignored(picture):
+    with pytest.warns(UserWarning, match="sigma has no effect"):
+        fd.denoise(picture, fd.TV(0.1), sigma=0.1)
+    for sigma, words in ((-1, "negative"), (np.nan, "finite"), ((1, 2), "2 values")):
+        with pytest.raises(ValueError, match=words):
+            fd.denoise(picture, sigma=sigma)
+
+
+def test_the_command_says_what_it_found_and_can_be_overruled(command, picture):
+    f, _, known = shot_of(instruments.detector_gaps, picture)
+    np.save("gaps.npy", f)
+    assert "fill value 4294967295" in command("inspect", "gaps.npy")[1]
+    record = json.loads(command("run", "gaps.npy", "-o", "a.npy", "--json")[1])
+    assert (record["noise"]["findings"], record["noise"]["nodata"]) == (["fill value"], [2**32 - 1])
+    np.testing.assert_array_equal(np.load("a.npy") == 2**32 - 1, ~known)
+    # This one lies among the data, so only the user can know.
+    np.save("zeros.npy", f := np.where(known, f + 1, 0).astype(np.uint16))
+    assert command("run", "zeros.npy", "-o", "b.npy", "--nodata", 0, "-w", 6)[0] == 0
+    expected = np.rint(fd.denoise(f, fd.TV(6), mask=~known))
+    np.testing.assert_array_equal(np.load("b.npy"), expected)
+    np.save("raw.npy", shot_of(instruments.mosaic, picture).noisy)
+    with warnings.catch_warnings(action="default"):
+        for flag, mosaic in (("--no-mosaic", False), ("--mosaic", True), ("--sigma=9", True)):
+            out = command("run", "raw.npy", "-o", "c.npy", "--overwrite", "--json", flag)[1]
+            assert json.loads(out)["parameters"]["mosaic"] is mosaic
