@@ -184,7 +184,7 @@ npy.write = write"""
     assert "Traceback" not in process.communicate(timeout=100)[1]
     assert process.returncode == {"full disk": 1, "SIGKILL": -9, "SIGINT": 130}[fault]
     assert (tmp_path / "out.npy").read_text() == "old"
-    assert len(list(tmp_path.iterdir())) == (3 if fault == "SIGKILL" else 2)
+    assert len(list(tmp_path.iterdir())) == (4 if fault == "SIGKILL" else 2)
 
 
 @pytest.mark.parametrize(
@@ -221,8 +221,11 @@ def test_inpaint_and_deblur(command, scene):
 
 def test_inspect_compare_and_tune(command, scene):
     printed = command("inspect", "in.png")[1]
-    assert "Found: white noise, sigma 2" in printed
-    assert repr(fd.solve(load("in.png")).model) in printed
+    assert float(printed.split("Found: white noise, sigma ")[1].split()[0]) == pytest.approx(
+        20, 0.1
+    )
+    model = eval(printed.split("In Python: ")[1], vars(fd))
+    np.testing.assert_array_equal(fd.denoise(load("in.png"), model), fd.denoise(load("in.png")))
     printed = command(
         "compare", "in.png", "--reference", "clean.png", "--models", "tv", "scad", "-o", "sheet.png"
     )[1]

@@ -311,6 +311,7 @@ def independent(path):
             whole = [series.asarray() for series in file.series] if file.is_ome else None
             return whole or [page_colours(page.aspage()) for page in file.pages]
     readers = {"png": imagecodecs.imread, "fits": fits.getdata, "mrc": mrcfile.read}
+    readers["npy"] = np.load
     return [readers.get(name, lambda p: nibabel.load(p).get_fdata())(path)]
 
 

@@ -1,6 +1,7 @@
 """The commands about this installation: warmup and info."""
 
 import importlib.metadata
+import itertools
 import os
 import platform
 import time
@@ -23,19 +24,19 @@ def _noisy(shape: tuple[int, ...], dtype: str) -> np.ndarray:
     return np.asarray(ramp + 0.03 * np.random.default_rng(0).standard_normal(shape), dtype)
 
 
-def _automatic(shape: tuple[int, ...], dtype: str) -> list[tuple[np.ndarray, Any]]:
-    """Inputs that take every route that "auto" can."""
+def _routes(name: str, shape: tuple[int, ...], dtype: str) -> list[tuple[np.ndarray, Any]]:
+    """Inputs and models that take every route that the model `name` can."""
     grey = _noisy(shape, dtype)
     spotted = np.where(np.random.default_rng(1).random(shape) < 0.1, 1, grey)
-    routes = [fd.TV2(0.02), fd.LogTV(0.02), fd.MCP(0.02), fd.Stabilized(fd.TV2(0.5), 0.03, 0.001)]
-    return [
-        (grey, "auto"),
-        (grey, "learned"),
-        (spotted, "auto"),
-        (grey, "variational"),
-        (np.stack([grey] * 3, -1), routes[0]),
-        *((grey, r) for r in routes),
-    ]
+    if name == "l1tv":
+        return [(spotted, name)]
+    # The network also guides the other models' weights.
+    routes: list[tuple[np.ndarray, Any]] = [(grey, "learned"), (grey, name)]
+    if name in ("auto", "variational"):
+        even = fd.Stabilized(fd.TV2(0.5), 0.03, 0.001)
+        routes += [(spotted, name), (np.stack([grey] * 3, -1), fd.TV2(0.02))]
+        routes += [(grey, model) for model in (fd.TV2(0.02), fd.LogTV(0.02), fd.MCP(0.02), even)]
+    return routes
 
 
 @click.command()
@@ -83,22 +84,12 @@ def warmup(
         for dtype in dtypes or ["float32"]:
             for name in names or ["auto", "tv"]:
                 start = time.perf_counter()
-                for image, model in (
-                    _automatic(shape, dtype) if name == "auto" else [(_noisy(shape, dtype), name)]
+                for (image, model), holes, threads in itertools.product(
+                    _routes(name, shape, dtype), {False, masked}, (1, None)
                 ):
-                    for holes in {False, masked}:
-                        mask = (
-                            np.arange(image.size).reshape(image.shape) % 997 == 0 if holes else None
-                        )
-                        for threads in (1, None):
-                            fd.denoise(
-                                image,
-                                model,
-                                mask=mask,
-                                spacing=spacing,
-                                threads=threads,
-                                **({} if model == "auto" else {"tol": 0, "max_iter": 2}),
-                            )
+                    mask = np.arange(image.size).reshape(image.shape) % 997 == 0 if holes else None
+                    short: Any = {} if model == "auto" else {"tol": 0, "max_iter": 2}
+                    fd.denoise(image, model, mask=mask, spacing=spacing, threads=threads, **short)
                 say(f"{name}, {text}, {dtype}: ready in {time.perf_counter() - start:.1f} s")
     if not os.access(jit.kernel_folder(), os.R_OK):
         raise OSError(

@@ -14,6 +14,10 @@ from fastdenoise.solvers.problem import Stack
 
 # From this chance of flat shapes on, the flattest blocks are asked too.
 BLOCKY = 0.1
+# A real camera's noise is patchier than the simulated one's, and the gauge reads it this much low.
+CAMERA_GAIN = 2.0
+# Its chroma is coarser than its luma: by this factor, from the finest bands to the third scale's.
+CAMERA_CHROMA = 1.3
 # The squares of the rows of the change to luma and chroma.
 _OPPONENT_SHARES = np.array([[2, 2, 2], [3, 0, 3], [1, 4, 1]]) / 6
 
@@ -65,11 +69,15 @@ def _gauged(found: evidence.Evidence) -> list[Channel]:
     distinct, sparse = np.diff(knots, prepend=-np.inf) > 0, found.sparse
     chance, each = float(1 / (1 + np.exp(-np.clip(blocky, -30, 30)))), []
     loud = found.loud(np.exp(levels[0]) * np.exp(spectra[0, :3]).mean())
+    coarseness = spectra[:, 6:9].mean(1) - spectra[:, :3].mean(1)
+    if len(spectra) == 3 and coarseness[1:].mean() > coarseness[0] + np.log(CAMERA_CHROMA):
+        levels += np.log(CAMERA_GAIN)
+    roughness = 0.0 if sparse else found.unit
     for level, spectrum in zip(found.unit * np.exp(levels), spectra.clip(-3, 2.5), strict=True):
         curve = tuple(knots[distinct]), tuple(level[distinct])
         profile = NoiseProfile(*curve, tuple(np.exp(spectrum)), sparse)
         noise = dataclasses.replace(laws.of_profile(profile), padding=found.silent, loud=loud)
-        each.append(Channel(profile, noise, chance, 0.0 if sparse else found.unit))
+        each.append(Channel(profile, noise, chance, 0.0 if each else roughness))
     return each
 
 
@@ -115,7 +123,12 @@ def _together(images: np.ndarray, axes: tuple[int, ...]) -> list[Channel]:
     planes, channels = learned.as_planes(images, axes).swapaxes(1, 2), images.swapaxes(0, 1)
     if (found := evidence.gather(planes.reshape(-1, *planes.shape[2:]))) is None:
         return [known(flattest.measure(one, uniform=c > 0), one) for c, one in enumerate(channels)]
-    return [_checked(*pair) for pair in zip(_gauged(found), channels, strict=True)]
+    each = _gauged(found)
+    # Compression leaves chroma exactly flat in places, which says nothing against its noise.
+    first = _checked(each[0], channels[0])
+    if first is each[0]:
+        return each
+    return [first, *(_checked(*pair) for pair in zip(each[1:], channels[1:], strict=True))]
 
 
 def measure(patches: Stack) -> list[Channel]:

@@ -90,9 +90,10 @@ def _pattern(blocks: np.ndarray) -> float | None:
 
     def score(signal: np.ndarray) -> float | None:
         signal = signal[:8, :8].reshape(64, -1)
-        scores = signal.sum(0) ** 2 / (signal * signal).sum(0)
-        heard = np.sort(scores[scores >= 0])
-        return float(heard[len(heard) // 2]) if len(heard) > 8 else None
+        power = (signal * signal).sum(0)
+        heard = np.sort((signal.sum(0) ** 2 / power)[power > 0])
+        enough = len(heard) > max(8, np.count_nonzero(power == 0))
+        return float(heard[len(heard) // 2]) if enough else None
 
     with np.errstate(all="ignore"):
         down, across = alternating(blocks), alternating(blocks.swapaxes(0, 1))
