@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from fastdenoise import layout as layouts
+from fastdenoise.arrays import layout as layouts
 from fastdenoise.kernels import threads
 from fastdenoise.models import TV
 from fastdenoise.options import Options

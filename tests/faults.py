@@ -75,7 +75,7 @@ def _attempt(runner, pair, resume, fatal, rng, client, late):
 
     if runner == "local":
         context = multiprocessing.get_context("forkserver")
-        context.set_forkserver_preload(["tests.faults", "zarr", "fastdenoise.io.tiff"])
+        context.set_forkserver_preload(["tests.faults", "zarr", "fastdenoise.io.formats.tiff"])
         (process := context.Process(target=job, args=(*pair, resume, fatal))).start()
         process.join()
         return process.exitcode

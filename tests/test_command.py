@@ -171,7 +171,7 @@ def test_an_old_output_survives_a_fault_while_writing(tmp_path, fault):
     (tmp_path / "out.npy").write_text("old")
     full = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (10**6,) * 2)"
     slow = """
-import signal, time, fastdenoise.io.npy as npy
+import signal, time, fastdenoise.io.formats.npy as npy
 signal.signal(signal.SIGINT, signal.default_int_handler)
 def write(path, images): path.write_text("half"); time.sleep(2); raise OSError("stalled")
 npy.write = write"""

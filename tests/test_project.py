@@ -16,7 +16,7 @@ LAYERS = [
     "api compat",
     "tiling",
     "io",
-    "layout",
+    "arrays",
     "auto",
     "noise",
     "solvers",

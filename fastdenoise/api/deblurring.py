@@ -7,7 +7,7 @@ import numpy as np
 
 from fastdenoise import models
 from fastdenoise.api.job import Job
-from fastdenoise.layout import Layout
+from fastdenoise.arrays.layout import Layout
 from fastdenoise.options import Options, Result
 from fastdenoise.solvers import deblur as deblurring
 

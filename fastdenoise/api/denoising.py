@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from fastdenoise import layout as layouts
 from fastdenoise import models
 from fastdenoise.api.job import Job
+from fastdenoise.arrays import layout as layouts
 from fastdenoise.options import Options, Result, model_for
 
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from fastdenoise import layout as layouts
 from fastdenoise import metrics, models
+from fastdenoise.arrays import layout as layouts
 from fastdenoise.auto import bayes, choose, risk
 from fastdenoise.kernels import threads
 from fastdenoise.noise import draws, flattest, kinds, sample, survey

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from fastdenoise import layout as layouts
 from fastdenoise import models
+from fastdenoise.arrays import layout as layouts
 from fastdenoise.auto import choose
 from fastdenoise.kernels import threads
 from fastdenoise.notices import warn

@@ -13,13 +13,13 @@ import numpy as np
 
 from fastdenoise import io, models, records
 from fastdenoise.api import deblurring, denoising, repairing
+from fastdenoise.arrays.layout import Layout, prepare
 from fastdenoise.cli.paths import Pair
 from fastdenoise.cli.pictures import Reading
 from fastdenoise.io import formats
 from fastdenoise.io.image import Image, joined
 from fastdenoise.io.samples import Samples
 from fastdenoise.kernels import threads
-from fastdenoise.layout import Layout, prepare
 from fastdenoise.noise import survey
 from fastdenoise.options import Options, model_for
 from fastdenoise.solvers.problem import Stack

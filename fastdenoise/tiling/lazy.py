@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from fastdenoise import extras
-from fastdenoise.layout import Layout, check_units
+from fastdenoise.arrays.layout import Layout, check_units
 from fastdenoise.options import LARGE_OPTIONS, Options, model_for
 from fastdenoise.tiling import plan as plans
 from fastdenoise.tiling import recipe as recipes

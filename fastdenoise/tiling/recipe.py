@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from fastdenoise import layout as layouts
 from fastdenoise import models
+from fastdenoise.arrays import layout as layouts
+from fastdenoise.arrays.layout import Layout
 from fastdenoise.auto import choose
 from fastdenoise.kernels import threads
-from fastdenoise.layout import Layout
 from fastdenoise.noise import sample
 from fastdenoise.notices import warn
 from fastdenoise.options import ConvergenceWarning, Options

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from fastdenoise import models, records
-from fastdenoise.layout import Layout
+from fastdenoise.arrays.layout import Layout
 from fastdenoise.notices import warn
 from fastdenoise.options import Options
 from fastdenoise.solvers.problem import Stack

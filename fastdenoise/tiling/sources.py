@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from fastdenoise import io, layout
+from fastdenoise import io
+from fastdenoise.arrays import layout
 from fastdenoise.io.image import Image, check_size, plain
 from fastdenoise.io.samples import Samples
 from fastdenoise.options import LARGE_OPTIONS, Options

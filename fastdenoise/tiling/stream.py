@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from fastdenoise import models, records, resources
-from fastdenoise.layout import check_units
+from fastdenoise.arrays.layout import check_units
 from fastdenoise.notices import warn
 from fastdenoise.options import Options
 from fastdenoise.solvers.problem import Counts, Stack

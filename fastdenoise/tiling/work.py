@@ -12,7 +12,7 @@ from typing import Any, Protocol
 import numpy as np
 import xxhash
 
-from fastdenoise import layout as layouts
+from fastdenoise.arrays import layout as layouts
 from fastdenoise.tiling import plan as plans
 from fastdenoise.tiling.journal import Done
 from fastdenoise.tiling.recipe import Recipe

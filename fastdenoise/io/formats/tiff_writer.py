@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from fastdenoise.io import convert, ome
+from fastdenoise.io import convert
+from fastdenoise.io.formats import ome
 from fastdenoise.io.image import Image, warn
 
 ORIENTATION, NODATA = 274, 42113

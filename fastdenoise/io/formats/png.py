@@ -12,7 +12,8 @@ import imagecodecs
 import numpy as np
 from PIL import PngImagePlugin
 
-from fastdenoise.io import convert, exif
+from fastdenoise.io import convert
+from fastdenoise.io.formats import exif
 from fastdenoise.io.image import Deferred, Image, warn
 
 Chunk = tuple[bytes, bytes]

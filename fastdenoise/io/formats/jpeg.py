@@ -8,7 +8,8 @@ import numpy as np
 import PIL.Image
 from PIL import JpegImagePlugin
 
-from fastdenoise.io import convert, exif
+from fastdenoise.io import convert
+from fastdenoise.io.formats import exif
 from fastdenoise.io.image import Deferred, Image, warn
 
 # High, and with full chroma, so that saving adds little to what was just removed.

@@ -12,10 +12,10 @@ import numpy as np
 import tifffile
 
 from fastdenoise import extras
-from fastdenoise.io import ome
+from fastdenoise.io.formats import ome
+from fastdenoise.io.formats.tiff_writer import NODATA, ORIENTATION, PHOTOMETRIC, write
 from fastdenoise.io.image import Deferred, Image
 from fastdenoise.io.raw import RawArray
-from fastdenoise.io.tiff_writer import NODATA, ORIENTATION, PHOTOMETRIC, write
 
 __all__ = ["read", "write"]
 
