@@ -135,7 +135,8 @@ def test_workers_do_not_use_up_a_tight_address_space(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     save(*[1400] * 5)
     cap = """
-import resource, numpy, psutil, fastdenoise as fd, fastdenoise.cli.batch, fastdenoise.io.formats.tiff
+import resource, numpy, psutil, fastdenoise as fd
+import fastdenoise.cli.batch, fastdenoise.io.formats.tiff
 fd.denoise(numpy.eye(512, dtype="f4"), fd.TV(0.1), threads=2)
 resource.setrlimit(resource.RLIMIT_AS, (psutil.Process().memory_info().vms + 330 * 2**20,) * 2)"""
     words = "run", "raw", "-o", "out", "-w", 0.1, "--threads", 2

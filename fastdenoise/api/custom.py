@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fastdenoise import layout
+from fastdenoise.arrays import layout
 from fastdenoise.models import L1TV
 from fastdenoise.notices import warn
 from fastdenoise.options import ConvergenceWarning, Options

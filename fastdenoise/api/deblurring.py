@@ -8,7 +8,7 @@ import numpy as np
 from fastdenoise import models
 from fastdenoise.api.job import Job
 from fastdenoise.arrays.layout import Layout
-from fastdenoise.options import Options, Result
+from fastdenoise.options import Result
 from fastdenoise.solvers import deblur as deblurring
 
 
@@ -47,7 +47,7 @@ def solve_blurred(
         )
     if "weight" in models.per_pixel(chosen) or getattr(chosen, "bounds", None):
         raise ValueError("deblur takes neither a per-pixel weight nor bounds")
-    job = Job(image, Options.parse(options), chosen, blurred=True)
+    job = Job(image, options, chosen, blurred=True)
     job.stack = dataclasses.replace(job.stack, psf=_checked_psf(psf, job.layout))
     return dataclasses.replace(job.solve(chosen), error_bound=None)
 

@@ -5,7 +5,8 @@ from typing import Any
 from fastdenoise import models
 from fastdenoise.api.job import Job
 from fastdenoise.arrays import layout as layouts
-from fastdenoise.options import Options, Result, model_for
+from fastdenoise.arrays import wrappers
+from fastdenoise.options import Result, model_for
 
 
 def solve(image: Any, model: str | models.Model = "auto", **options: Any) -> Result:
@@ -22,7 +23,8 @@ def solve(image: Any, model: str | models.Model = "auto", **options: Any) -> Res
     channel_axis : int, None or "auto"
         "auto" takes a last axis of length ≤ 4 as channels, if two more axes are left.
     batch_axes : int or sequence of int
-        Axes whose slices are separate images. They share the chosen parameters.
+        Axes whose slices are separate images. They share the chosen parameters. For an xarray,
+        this and `channel_axis` take names too, and by default follow from the names.
     color : {"rgb", "coupled", "separate"}
         By default "rgb" for three channels, else "separate".
     spacing : sequence of float
@@ -50,7 +52,7 @@ def solve(image: Any, model: str | models.Model = "auto", **options: Any) -> Res
     array([0.25, 0.75])
     """
     chosen = model_for(model, options)
-    job = Job(image, Options.parse(options), chosen)
+    job = Job(image, options, chosen)
     layouts.check_units(job.array.dtype, chosen)
     return job.solve(chosen)
 
@@ -59,12 +61,17 @@ def denoise(image: Any, model: str | models.Model = "auto", **options: Any) -> A
     """Remove the noise from `image` and keep its edges. `solve` documents the arguments.
 
     The result is float64 for float64 and for integers over 16 bits, and else float32, in the
-    image's own units. A masked array keeps its mask, an xarray its labels, and a Dask array gives
-    a lazy Dask array.
+    image's own units. Masked arrays, xarray's and Astropy's objects keep their kind, and a Dask
+    array gives a lazy one. Of a Dataset, only the variables that are images change.
     """
-    data = image.data if layouts.is_labelled(image) else image
-    if hasattr(data, "__dask_graph__"):
+    if wrappers.is_dataset(image):
+        if options.get("out") is not None:
+            raise TypeError("out cannot hold a Dataset")
+        each = {name: image[name] for name in wrappers.images_in(image)}
+        return image.assign({n: denoise(one, model, **options).variable for n, one in each.items()})
+    pixels, given, wrap = wrappers.opened(image, options)
+    if hasattr(pixels, "__dask_graph__"):
         from fastdenoise.tiling import lazy
 
-        return layouts.like(image, lazy.denoise(data, model, options))
+        return wrap(lazy.denoise(pixels, model, given))
     return solve(image, model, **options).image

@@ -8,12 +8,21 @@ import numpy as np
 
 from fastdenoise import metrics, models
 from fastdenoise.arrays import layout as layouts
+from fastdenoise.arrays import wrappers
 from fastdenoise.auto import bayes, choose, risk
 from fastdenoise.kernels import threads
 from fastdenoise.noise import draws, flattest, kinds, sample, survey
 from fastdenoise.options import AXIS_OPTIONS, LARGE_OPTIONS, Options
 from fastdenoise.parameters import check_choice, check_count, check_number
 from fastdenoise.solvers import dispatch
+from fastdenoise.solvers.problem import Stack
+
+
+def _prepared(
+    image: Any, given: dict[str, Any], only: Any, **how: Any
+) -> tuple[layouts.Layout, Stack]:
+    image, given, _ = wrappers.opened(image, given)
+    return layouts.prepare(image, Options.parse(given, only), **how)
 
 
 def estimate_noise(image: Any, **options: Any) -> kinds.Noise:
@@ -21,7 +30,7 @@ def estimate_noise(image: Any, **options: Any) -> kinds.Noise:
 
     The options are those of `solve` that say how to read the array.
     """
-    _, stack = layouts.prepare(image, Options.parse(options, AXIS_OPTIONS), solving=False)
+    _, stack = _prepared(image, options, AXIS_OPTIONS, solving=False)
     with threads.limit(stack.options.threads):
         return survey.survey(stack)
 
@@ -35,7 +44,7 @@ def estimate_sigma(image: Any, method: str = "blocks", **options: Any) -> float:
     check_choice("method", method, ("blocks", "median"))
     if method == "blocks":
         return estimate_noise(image, **options).sigma
-    _, stack = layouts.prepare(image, Options.parse(options, AXIS_OPTIONS), solving=False)
+    _, stack = _prepared(image, options, AXIS_OPTIONS, solving=False)
     each = [flattest.median_of_differences(channel) for channel in stack.images.swapaxes(0, 1)]
     return math.hypot(*each) / math.sqrt(len(each))
 
@@ -62,7 +71,7 @@ def sure(
     chosen = models.as_model(model)
     _check_squared(chosen)
     told = {"sigma": sigma} if isinstance(chosen, models.Learned) and not chosen.noise else {}
-    _, stack = layouts.prepare(image, Options.parse(options | told, LARGE_OPTIONS), chosen)
+    _, stack = _prepared(image, options | told, LARGE_OPTIONS, model=chosen)
     with threads.limit(stack.options.threads):
         level = (
             survey.survey(stack).sigma
@@ -103,7 +112,7 @@ def tune(
         chosen, models.Squared | models.L1TV | models.Learned
     ) or "weight" in models.per_pixel(chosen):
         raise ValueError('tune needs one model with a scalar weight, such as "tl1" or "scad"')
-    layout, stack = layouts.prepare(image, Options.parse(options, LARGE_OPTIONS), chosen)
+    layout, stack = _prepared(image, options, LARGE_OPTIONS, model=chosen)
     if reference is None:
         _check_squared(chosen)
         if metric != "psnr":

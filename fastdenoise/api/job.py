@@ -2,13 +2,14 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from fastdenoise import models
 from fastdenoise.arrays import layout as layouts
+from fastdenoise.arrays import wrappers
 from fastdenoise.auto import choose
 from fastdenoise.kernels import threads
 from fastdenoise.notices import warn
@@ -23,11 +24,14 @@ class Job:
     def __init__(
         self,
         image: Any,
-        options: Options,
+        given: dict[str, Any],
         model: models.Model | None,
         fills: bool = False,
         blurred: bool = False,
+        only: Sequence[str] | None = None,
     ) -> None:
+        image, given, self.wrap = wrappers.opened(image, given)
+        options = Options.parse(given, only)
         self.layout, self.stack = layouts.prepare(image, options, model, blurred=blurred)
         self.original, self.array, self.options = image, layouts.as_array(image), options
         self.fills = fills
@@ -69,8 +73,7 @@ class Job:
             if self.fills and np.ma.is_masked(out):
                 out.mask = False
             return out
-        filled = self.fills and np.ma.isMaskedArray(self.original)
-        return result if filled else layouts.like(self.original, result)
+        return self.wrap(result if self.fills else layouts.like(self.original, result))
 
     def solve(self, model: models.Model | None) -> Result:
         with threads.limit(self.options.threads), self.watching() as watch:

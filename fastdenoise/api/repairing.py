@@ -8,7 +8,7 @@ from fastdenoise import models
 from fastdenoise.api.job import Job
 from fastdenoise.kernels import threads
 from fastdenoise.noise import impulses
-from fastdenoise.options import AXIS_OPTIONS, Options
+from fastdenoise.options import AXIS_OPTIONS
 from fastdenoise.parameters import check_choice
 from fastdenoise.solvers import detector, dispatch
 from fastdenoise.solvers import inpaint as inpainting
@@ -22,7 +22,7 @@ def inpaint(image: Any, mask: Any = None, *, order: int = 2, **options: Any) -> 
     The options are those of `solve`. Channels are filled one by one.
     """
     check_choice("order", order, (1, 2))
-    job = Job(image, Options.parse({**options, "mask": mask}), models.TV2(), fills=True)
+    job = Job(image, options | {"mask": mask}, models.TV2(), fills=True)
     stack = job.stack.holding(job.stack.images, "separate")
     if not np.isfinite(stack.images).any(axis=tuple(range(2, stack.images.ndim))).all():
         raise ValueError(
@@ -40,7 +40,7 @@ def adaptive_median(image: Any, *, return_mask: bool = False, **options: Any) ->
     Impulses sit at the data's extreme values; saturated areas and all other pixels are kept.
     With `return_mask` the result is (image, where the impulses were).
     """
-    job = Job(image, Options.parse(options, (*AXIS_OPTIONS, "out")), models.L1TV())
+    job = Job(image, options, models.L1TV(), only=(*AXIS_OPTIONS, "out"))
     stack: Stack = job.stack
     stacked, found = np.empty_like(stack.images), np.empty(stack.images.shape, bool)
     with threads.limit(job.options.threads):

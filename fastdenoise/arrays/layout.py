@@ -2,7 +2,6 @@
 
 import math
 import numbers
-import sys
 from dataclasses import dataclass
 from typing import Any
 
@@ -32,18 +31,22 @@ def float_type(dtype: Any) -> np.dtype:
 def as_array(image: Any) -> np.ndarray:
     if isinstance(image, str | bytes) or hasattr(image, "__fspath__"):
         raise TypeError("the image must be an array; read a file with fastdenoise.io.read first")
-    return image if isinstance(image, np.ma.MaskedArray) else np.asarray(image)
+    if isinstance(image, np.ma.MaskedArray):
+        return image
+    kind = f"{type(image).__module__}.{type(image).__qualname__}".removeprefix("builtins.")
+    try:
+        array = np.asarray(image)
+    except (TypeError, RuntimeError) as error:
+        raise TypeError(f"cannot take a {kind} as an image; pass a NumPy array ({error})") from None
+    if array.dtype == object and not isinstance(image, np.ndarray):
+        raise TypeError(f"cannot take a {kind} as an image; pass a NumPy array")
+    return array
 
 
 def like(original: Any, result: Any) -> Any:
-    """`result` with the mask of a masked array, or the labels of an xarray."""
-    if isinstance(original, np.ma.MaskedArray):
-        return np.ma.MaskedArray(result, np.ma.getmaskarray(original).copy())
-    return original.copy(data=result) if is_labelled(original) else result
-
-
-def is_labelled(image: Any) -> bool:
-    return "xarray" in sys.modules and isinstance(image, sys.modules["xarray"].DataArray)
+    """`result` with the mask of a masked array."""
+    masked = isinstance(original, np.ma.MaskedArray)
+    return np.ma.MaskedArray(result, np.ma.getmaskarray(original).copy()) if masked else result
 
 
 def cast_into(out: np.ndarray, values: np.ndarray, original: np.ndarray) -> None:

@@ -13,6 +13,7 @@ from fastdenoise.cli.paths import Pair
 from fastdenoise.cli.report import Report, noting_warnings
 from fastdenoise.cli.treatment import Treatment
 from fastdenoise.cli.words import say, say_json, summary
+from fastdenoise.io import choice
 from fastdenoise.tiling import cluster, teams
 
 
@@ -30,10 +31,12 @@ def _in_tiles(treatment: Treatment, team: teams.Alone, pair: Pair) -> Iterator[R
 
 def _reports(treatment: Treatment, pairs: list[Pair], team: teams.Alone) -> Generator[Report]:
     in_tiles = functools.partial(_in_tiles, treatment, team)
-    if team.size > 1 and len(pairs) == 1:
+    if team.size > 1 and len(pairs) == 1 and not pairs[0].slices:
         yield from in_tiles(pairs[0])
     elif isinstance(team, cluster.Cluster):
-        yield from remote.reports(treatment, pairs, team, in_tiles)
+        yield from remote.reports(treatment, [p for p in pairs if not p.slices], team, in_tiles)
+        # A worker returns one draft, and a series has many.
+        yield from pipeline.one_by_one(treatment, [pair for pair in pairs if pair.slices])
     else:
         if treatment.streams:
             treatment = dataclasses.replace(treatment, memory=team.budget(treatment.memory))
@@ -53,6 +56,24 @@ def team_for(mpi: bool, scheduler: str | None) -> Iterator[teams.Alone]:
         yield teams.Ranks(extras.need("mpi4py.MPI", "mpi").COMM_WORLD) if mpi else teams.Alone()
 
 
+def _tell(report: Report, quiet: bool, as_json: bool) -> None:
+    source, target, slices = report.pair
+    if slices:
+        source += f" and {len(slices) - 1} more slices"
+        target += f" and {more} more" if (more := len(report.pair.outputs) - 1) else ""
+    for warning in report.warnings:
+        say(f"warning: {source}: {warning}", error=True)
+    if report.error:
+        say(f"error: {source}: {report.error}", error=True)
+    if as_json:
+        for pair in report.pair.outputs:
+            say_json(report.record(pair))
+    elif not (quiet or report.error):
+        what = summary(report.details[0]) if report.details else f"copied, {choice.CLASSES}"
+        words = choice.in_words(report.contents)
+        say(f"{source} -> {target}: {what}, {report.seconds:.2f} s", *[f"  {words}"] * bool(words))
+
+
 def run(
     treatment: Treatment, pairs: list[Pair], team: teams.Alone, quiet: bool, as_json: bool
 ) -> int:
@@ -70,18 +91,9 @@ def run(
         contextlib.closing(_reports(treatment, pairs, team)) as reports,
     ):
         for report in reports:
-            source, target = report.pair
             if bar is not None:
                 bar.clear()
-            for warning in report.warnings:
-                say(f"warning: {source}: {warning}", error=True)
-            if report.error:
-                say(f"error: {source}: {report.error}", error=True)
-            if as_json:
-                say_json(report.record())
-            elif not (quiet or report.error):
-                what = summary(report.details[0]) if report.details else "copied"
-                say(f"{source} -> {target}: {what}, {report.seconds:.2f} s")
+            _tell(report, quiet, as_json)
             failures += report.error is not None
             if bar is not None:
                 bar.update()

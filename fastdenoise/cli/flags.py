@@ -62,6 +62,12 @@ model = _group(
     _flag("--network", metavar="FILE", help="learned: weights that you have trained."),
 )
 reading = _group(
+    _flag(
+        "--dataset",
+        multiple=True,
+        metavar="NAME",
+        help="The array to take as an image, by name, pattern or number. All else is copied.",
+    ),
     _flag("--axes", help="Override the file's axes, such as TZYX. C is channels and S is colour."),
     _flag("--per-slice", is_flag=True, help="Take Z as separate images."),
     _flag(

@@ -16,7 +16,10 @@ from fastdenoise.cli import flags
 from fastdenoise.cli.words import say
 
 _PACKAGES = "numba llvmlite numpy pyfftw tifffile imagecodecs pillow"
-_EXTRAS = "matplotlib optuna astropy nibabel mrcfile h5py zarr pydicom dask mpi4py"
+_EXTRAS = (
+    "matplotlib optuna astropy nibabel mrcfile h5py hdf5plugin netCDF4 zarr pydicom pynrrd ncempy "
+    "dask mpi4py"
+)
 
 
 def _noisy(shape: tuple[int, ...], dtype: str) -> np.ndarray:

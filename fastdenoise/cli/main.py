@@ -3,7 +3,6 @@
 import atexit
 import gc
 import io
-import os
 import signal
 import sys
 from typing import Any
@@ -36,24 +35,30 @@ def commands() -> None:
 def _treat(given: dict[str, Any], **task: Any) -> None:
     """Run one task over the files that the flags name, and exit."""
     from fastdenoise.cli import batch, paths, pictures, treatment
+    from fastdenoise.io import choice
 
     if given.get("mpi") and given.get("scheduler"):
         raise click.UsageError("choose one of --mpi and --scheduler")
     with batch.team_for(given.get("mpi", False), given.get("scheduler")) as team:
+        reading = pictures.Reading.take(given)
 
-        def pending() -> list[paths.Pair]:
-            pairs = paths.pairs(given["inputs"], given["output"], given["suffix"])
+        def pending() -> paths.Listing:
+            found = paths.listing(
+                given["inputs"], given["output"], given["suffix"], reading.per_slice
+            )
             # A resumed batch has finished the outputs that exist.
-            skipping = given["skip_existing"] or (given.get("resume") and not given["overwrite"])
-            done = {p for p in pairs if skipping and os.path.lexists(p.target)}
+            if not (given["skip_existing"] or (given.get("resume") and not given["overwrite"])):
+                return found
+            left = list(filter(None, map(paths.unfinished, found.pairs)))
+            done = sum(len(p.outputs) for p in found.pairs) - sum(len(p.outputs) for p in left)
             if done and not given["quiet"]:
-                say(f"skipping {len(done)} file(s) whose output exists", error=True)
-            return [pair for pair in pairs if pair not in done]
+                say(f"skipping {done} file(s) whose output exists", error=True)
+            return found._replace(pairs=left)
 
         if "memory" in given:
             task |= {"streams": True, "memory": given["memory"], "resume": given["resume"]}
         steps = treatment.Treatment(
-            pictures.Reading.take(given),
+            reading,
             {
                 name: given[name]
                 for name in ("boundary", "tol", "max_iter")
@@ -65,7 +70,10 @@ def _treat(given: dict[str, Any], **task: Any) -> None:
             progress=not given["quiet"],
             **task,
         )
-        failures = batch.run(steps, team.once(pending), team, given["quiet"], given["as_json"])
+        pairs, others = team.once(pending)
+        failures = batch.run(steps, pairs, team, given["quiet"], given["as_json"])
+        if others and team.leads:
+            say(f"left out, as hidden or not images: {choice.listed(others, 100)}", error=True)
     sys.exit(1 if failures else 0)
 
 

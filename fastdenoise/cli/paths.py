@@ -1,5 +1,7 @@
 """Turns what was typed into pairs of an input and its output."""
 
+import collections
+import contextlib
 import glob
 import os
 from collections.abc import Iterator, Sequence
@@ -8,14 +10,32 @@ from typing import NamedTuple
 
 import click
 
-from fastdenoise.io import formats
+from fastdenoise.io import choice, formats
+
+# GDAL keeps overviews and masks in TIFFs with these names.
+_SIDE_FILES = (".ovr", ".msk")
 
 
 class Pair(NamedTuple):
-    """Both as they are printed."""
+    """Both as they are printed. A DICOM series has all its `slices` too, in order.
+
+    A slice with no target is needed for its neighbours, but is not written.
+    """
 
     source: str
     target: str
+    slices: tuple["Pair", ...] = ()
+
+    @property
+    def outputs(self) -> list["Pair"]:
+        return [one for one in self.slices if one.target] or [self]
+
+
+class Listing(NamedTuple):
+    """`others` is what the folders hold besides images."""
+
+    pairs: list[Pair]
+    others: list[str]
 
 
 def _real(path: str) -> str:
@@ -26,49 +46,83 @@ def _is_folder(path: Path) -> bool:
     return path.is_dir() and not formats.is_zarr(path)
 
 
-def _walk(folder: Path, output: str) -> Iterator[Path]:
-    """The images below `folder`, leaving out hidden files and our own outputs."""
+def _is_image(path: Path) -> bool:
+    if path.is_dir() or formats.by_suffix(path) or formats.is_unreadable(path):
+        return True
+    try:
+        return path.is_file() and path.suffix not in _SIDE_FILES and bool(formats.by_content(path))
+    except (OSError, ValueError):
+        return False
+
+
+def _walk(folder: Path, output: str, others: list[str]) -> Iterator[Path]:
+    """The images below `folder`. Our own outputs, drafts and locks are not even `others`."""
     for path in sorted(folder.iterdir()):
-        if path.name.startswith(".") or path.name.endswith(".partial"):
+        hidden, is_folder = path.name.startswith("."), _is_folder(path)
+        ours = path.name.endswith(".partial") or path.name.startswith(".partial-")
+        if ours or (hidden and path.suffix == ".lock"):
             continue
-        if not _is_folder(path):
-            yield from [path] if formats.by_suffix(path) or path.is_dir() else []
-        elif _real(str(path)) != _real(output) and not path.is_symlink():
-            yield from _walk(path, output)
+        if is_folder and _real(str(path)) == _real(output):
+            continue
+        if hidden or (path.is_symlink() if is_folder else not _is_image(path)):
+            others.append(str(path))
+        else:
+            yield from _walk(path, output, others) if is_folder else [path]
 
 
-def _expand(typed: str, output: str) -> Iterator[tuple[str, Path]]:
-    """Each input, and its name inside an output folder."""
+def _expand(typed: str, output: str, others: list[str]) -> Iterator[tuple[str, Path, bool]]:
+    """Each input, its name inside an output folder, and whether it was named."""
     # A name that exists is never a pattern, whatever brackets it has.
     matches = [] if os.path.lexists(typed) else sorted(glob.glob(typed, recursive=True))  # noqa: PTH207
     for match in matches or [typed]:
         if not _is_folder(folder := Path(match)):
-            yield match, Path(folder.name)
+            yield match, Path(folder.name), True
             continue
-        found = [(str(path), path.relative_to(folder)) for path in _walk(folder, output)]
+        found = [(str(p), p.relative_to(folder), False) for p in _walk(folder, output, others)]
         if not found and not matches:
-            raise click.UsageError(f"there are no images in {typed}")
+            rest = f", only {choice.listed(others)}" if others else ""
+            raise click.UsageError(f"there are no images in {typed}{rest}")
         yield from found
 
 
-def _renamed(name: Path, source: str, suffix: str | None) -> Path:
+def _own_suffix(name: Path, source: str) -> str | None:
+    """For a file that cannot keep its name."""
     named = formats.by_suffix(name)
-    if not suffix and named and named.name != "dicom":
-        return name
+    if (
+        named
+        and named.name != "dicom"
+        and name.name.lower().endswith(tuple(named.suffixes.split()))
+    ):
+        return None
+    try:
+        entry = formats.by_content(Path(source))
+    except (OSError, ValueError):
+        return None  # reading it will say what is wrong
+    return entry.endings[0] if entry.suffixes and entry.name != "dicom" else ".tif"
+
+
+def _ending_in(name: Path, suffix: str | None) -> Path:
     if not suffix:
-        try:
-            suffix = formats.by_content(Path(source)).suffixes[0].replace(".dcm", ".tif")
-        except (OSError, ValueError):
-            return name  # reading it will say what is wrong
-    old = (
-        max((s for s in named.suffixes if name.name.lower().endswith(s)), key=len) if named else ""
-    )
-    return name.with_name(f"{name.name[: len(name.name) - len(old)]}.{suffix.lstrip('.')}")
+        return name
+    endings = named.endings if (named := formats.by_suffix(name)) else ()
+    old = max((len(one) for one in endings if name.name.lower().endswith(one)), default=0)
+    return name.with_name(f"{name.name[: len(name.name) - old]}.{suffix.lstrip('.')}")
+
+
+def _in_folder(names: dict[str, Path], out: Path, suffix: str | None) -> dict[str, str]:
+    """Unless a suffix is asked for, a.lsm gives way to a.tif, and becomes a.lsm.tif."""
+    new = {one: _ending_in(name, suffix or _own_suffix(name, one)) for one, name in names.items()}
+    uses = collections.Counter(new.values())
+    for source, name in names.items():
+        if not suffix and uses[new[source]] > 1 and new[source] != name:
+            new[source] = name.with_name(name.name + new[source].suffix)
+    return {source: str(out / name) for source, name in new.items()}
 
 
 def _check(pairs: list[Pair]) -> None:
-    sources, seen = {_real(pair.source): pair.source for pair in pairs}, dict[str, str]()
-    for source, target in pairs:
+    sources = {_real(one.source): one.source for pair in pairs for one in pair.slices or [pair]}
+    seen: dict[str, str] = {}
+    for source, target, _ in (one for pair in pairs for one in pair.outputs):
         if (place := _real(target)) in seen:
             raise click.UsageError(f"{seen[place]} and {source} would both be written to {target}")
         if sources.get(place, source) != source:
@@ -76,31 +130,59 @@ def _check(pairs: list[Pair]) -> None:
         seen[place] = source
 
 
-def pairs(inputs: Sequence[str], output: str, suffix: str | None) -> list[Pair]:
-    found = list(
-        {
-            _real(source): (source, name)
-            for typed in inputs
-            for source, name in _expand(typed, output)
-        }.values()
+def _volumes(sources: list[str], per_slice: bool) -> dict[str, list[str]]:
+    """The inputs by the first of their group. DICOM files with no image are in none."""
+    dicom = {Path(source): source for source in sources if formats.is_dicom(Path(source))}
+    groups = [[path] for path in dicom]
+    if len(dicom) > 1:
+        from fastdenoise.io.formats import dicom_series
+
+        with contextlib.suppress(ImportError):  # reading each will say so
+            groups = dicom_series.grouped(list(dicom))
+    groups = [[path] for group in groups for path in group] if per_slice else groups
+    rest = {source: [source] for source in sources if Path(source) not in dicom}
+    return rest | {dicom[group[0]]: [dicom[path] for path in group] for group in groups}
+
+
+def _is_second_half(source: str, known: set[str]) -> bool:
+    half = formats.partner(Path(source))
+    return source.lower().endswith(".img") and _real(str(half)) in known
+
+
+def listing(inputs: Sequence[str], output: str, suffix: str | None, per_slice: bool) -> Listing:
+    others: list[str] = []
+    found = {_real(one[0]): one for typed in inputs for one in _expand(typed, output, others)}
+    known, out = set(found), Path(output)
+    kept = [one for one in found.values() if not _is_second_half(one[0], known)]
+    several = len(kept) > 1 or any(_is_folder(Path(typed)) for typed in inputs)
+    to_folder = (output.endswith(("/", os.sep)) and not formats.is_zarr(out)) or (
+        not formats.by_suffix(out) and (several or not out.suffix or _is_folder(out))
     )
-    out = Path(output)
-    several = len(found) > 1 or any(_is_folder(Path(typed)) for typed in inputs)
-    unnamed = not formats.by_suffix(out) and (several or not out.suffix)
     try:
-        if (
-            (output.endswith(("/", os.sep)) and not formats.is_zarr(out))
-            or unnamed
-            or (_is_folder(out) and not formats.by_suffix(out))
-        ):
-            formats.for_output(Path(f"image.{(suffix or 'tif').lstrip('.')}"))
-            result = [
-                Pair(source, str(out / _renamed(name, source, suffix))) for source, name in found
-            ]
-        else:
-            formats.for_output(out)
-            result = [Pair(source, output) for source, _ in found]
+        formats.for_output(Path(f"image.{(suffix or 'tif').lstrip('.')}") if to_folder else out)
     except ValueError as error:
         raise click.UsageError(str(error)) from None
-    _check(result)
-    return result
+    volumes = _volumes([source for source, *_ in kept], per_slice and to_folder)
+    grouped = {source for group in volumes.values() for source in group}
+    targets = _in_folder({source: name for source, name, _ in kept}, out, suffix)
+    pairs = []
+    for source, _, named in kept:
+        if source not in grouped and not named:
+            others.append(source)
+        elif source in volumes or source not in grouped:
+            slices = [
+                Pair(one, targets[one] if to_folder else "") for one in volumes.get(source, ())
+            ]
+            target = targets[source] if to_folder else output
+            pairs.append(Pair(source, target, tuple(slices) if len(slices) > 1 else ()))
+    _check(pairs)
+    return Listing(pairs, others)
+
+
+def unfinished(pair: Pair) -> Pair | None:
+    """With only the outputs that do not exist yet."""
+    missing = [one for one in pair.outputs if not os.path.lexists(one.target)]
+    if not missing or missing == pair.outputs:
+        return pair if missing else None
+    slices = tuple(one if one in missing else Pair(one.source, "") for one in pair.slices)
+    return missing[0]._replace(slices=slices)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from fastdenoise import io
+from fastdenoise.io import choice
 from fastdenoise.io.image import Image
 from fastdenoise.io.samples import Samples, samples_of
 
@@ -22,6 +23,7 @@ class Reading:
     threads: int | None = None
     sigma: float | None = None
     nodata: tuple[float, ...] = ()
+    dataset: tuple[str, ...] = ()
 
     @classmethod
     def take(cls, flags: dict[str, Any]) -> "Reading":
@@ -63,6 +65,6 @@ class Reading:
 
     def first(self, path: str) -> tuple[np.ndarray, dict[str, Any]]:
         """The intensities of a file's first picture, and the options to solve it with."""
-        images = io.read(path).all
+        choice.require_an_image(images := io.read(path, self.dataset).all)
         samples = self.samples(next((image for image in images if not image.fixed), images[0]))
         return samples.decode(samples.image.data), samples.options() | self.overrides()

@@ -42,7 +42,7 @@ def _draft(treatment: Treatment, errand: Errand) -> tuple[Report, Path | None]:
             # Zarr would make the folder again, after the client has removed it.
             report.attempt(errand.folder.stat)
             report.attempt(lambda: solved.write(draft))
-            report.details = solved.details
+            report.details, report.contents = solved.details, solved.contents
     return report, draft
 
 
@@ -66,7 +66,8 @@ def reports(
             if report.error:
                 refused.append(end(number))
             else:
-                yield Errand(number, Pair(*(str(Path(name).absolute()) for name in pair)), folder)
+                source, target = (str(Path(name).absolute()) for name in pair[:2])
+                yield Errand(number, Pair(source, target), folder)
 
     def end(number: int) -> Report:
         report, folder = claimed.pop(number)

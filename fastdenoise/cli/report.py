@@ -25,6 +25,7 @@ _current = threading.local()
 class Report:
     pair: Pair
     details: Details = field(default_factory=list)
+    contents: dict[str, list[str]] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     error: str | None = None
     seconds: float = 0.0
@@ -40,6 +41,7 @@ class Report:
     def take_over(self, other: "Report") -> None:
         """What a worker found."""
         self.details, self.error, self.seconds = other.details, other.error, other.seconds
+        self.contents = other.contents
         self.warnings += other.warnings
 
     def attempt(self, step: Callable[[], Any], team: teams.Alone | None = None) -> Any:
@@ -67,20 +69,24 @@ class Report:
             if solved:
                 self.attempt(lambda: solved.write(None))
                 self.details, self._written = solved.details, self.error is None
+                self.contents = solved.contents
         finally:
             self.claim.release(done=self._written)
         return self
 
-    def record(self) -> dict[str, Any]:
-        names = {"input": self.pair.source, "output": None if self.error else self.pair.target}
+    def record(self, pair: Pair) -> dict[str, Any]:
+        """`pair` is one of the outputs, which share the time."""
+        names = {"input": pair.source, "output": None if self.error else pair.target}
         first, *others = self.details or [{}]
         rest = {
-            "time": self.seconds,
+            "time": self.seconds / len(self.pair.outputs),
             "others": others,
             "warnings": self.warnings,
             "error": self.error,
         }
-        return {"format": RECORD_FORMAT, "version": __version__} | names | first | rest
+        return (
+            {"format": RECORD_FORMAT, "version": __version__} | names | first | self.contents | rest
+        )
 
 
 @contextlib.contextmanager

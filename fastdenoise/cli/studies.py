@@ -50,17 +50,19 @@ def inspect(source: str, **given: Any) -> None:
     """Say what noise a file has, and what `run` would do about it."""
     from fastdenoise.auto import choose
     from fastdenoise.cli.treatment import sample_of
+    from fastdenoise.io import choice
     from fastdenoise.kernels import threads
     from fastdenoise.noise.survey import survey
 
     reading = _reading(given)
-    with fd.io.opened(source) as file:
-        for image in file.all:
+    with fd.io.opened(source, reading.dataset) as file:
+        choice.require_an_image(file.all)
+        for image in [one for one in file.all if not one.fixed] or file.all:
             shape = " x ".join(map(str, image.data.shape))
             name = f"{source} [{image.name}]" if file.others and image.name else source
             say(f"{name}: {shape} ({image.axes}), {image.data.dtype.name}, {image.color}")
             if image.fixed:
-                say("  Not a picture; it would be copied.")
+                say(f"  It would be copied, {choice.CLASSES}.")
                 continue
             samples = reading.samples(fd.io.loaded(image) if image.nbytes < 2**28 else image)
             stack = sample_of(samples, samples.options() | reading.overrides())
@@ -71,6 +73,8 @@ def inspect(source: str, **given: Any) -> None:
                 f"  Would run: {summary(records.of_model(model))}",
                 f"  In Python: {_in_short(model)!r}",
             )
+        if words := choice.in_words(choice.contents(file.all), most=200):
+            say(f"Would be {words}")
 
 
 @click.command()

@@ -2,8 +2,6 @@
 
 import contextlib
 import dataclasses
-import errno
-import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,10 +12,11 @@ import numpy as np
 from fastdenoise import io, models, records
 from fastdenoise.api import deblurring, denoising, repairing
 from fastdenoise.arrays.layout import Layout, prepare
+from fastdenoise.cli import files
 from fastdenoise.cli.paths import Pair
 from fastdenoise.cli.pictures import Reading
-from fastdenoise.io import formats
-from fastdenoise.io.image import Image, joined
+from fastdenoise.io import choice, formats, pyramids
+from fastdenoise.io.image import Image, warn
 from fastdenoise.io.samples import Samples
 from fastdenoise.kernels import threads
 from fastdenoise.noise import survey
@@ -34,6 +33,7 @@ class Solved(NamedTuple):
 
     write: Callable[[Path | None], None]
     details: Details
+    contents: dict[str, list[str]]
 
 
 def noise_record(samples: Samples, options: dict[str, Any]) -> dict[str, Any]:
@@ -53,11 +53,11 @@ def noise_record(samples: Samples, options: dict[str, Any]) -> dict[str, Any]:
 
 def sample_of(samples: Samples, options: dict[str, Any]) -> Stack:
     """All of an image that is in memory, and patches of one that is not."""
-    data = samples.image.data
+    data, given = samples.image.data, Options(**options)
     if isinstance(data, np.ndarray):
-        return prepare(samples.decode(data), Options(**options), solving=False)[1]
-    layout, read = recipe.decoded(data, samples.decode, Options(**options))
-    return recipe.take_sample(read, layout, {}, Options(**options))
+        return prepare(samples.decode(data), given, solving=False)[1]
+    layout, read = recipe.decoded(data, samples.decode, given)
+    return recipe.take_sample(read, layout, recipe.side_arrays(layout, None, given.mask), given)
 
 
 def _details(result: Any) -> dict[str, Any]:
@@ -110,26 +110,34 @@ class Treatment:
 
     def read(self, pair: Pair, whole: bool = True, sharing: int = 1) -> Image | None:
         """The file; or None if it is to be streamed, or `sharing` of its size don't fit at once."""
-        if not self.overwrite and os.path.lexists(pair.target):
-            same = (
-                Path(pair.source).exists()
-                and Path(pair.target).exists()
-                and Path(pair.source).samefile(pair.target)
-            )
-            cause = "the output is the input" if same else f"{pair.target} exists"
-            raise FileExistsError(
-                errno.EEXIST, f"{cause}; pass --overwrite{'' if same else ' or --skip-existing'}"
-            )
-        with io.opened(pair.source) as image:
+        if not self.overwrite:
+            files.refuse_to_replace(pair)
+        with files.opened(pair, self.reading.dataset) as image:
             formats.for_output(Path(pair.target))
+            choice.require_an_image(image.all)
             unfinished = self.streams and staging.folder_for(Path(pair.target)).exists()
             fits = whole and not unfinished and self._fits(image, sharing)
+            if pair.slices and sharing == 1 and not fits:
+                warn("a DICOM series is solved whole, which takes more than --memory")
+                fits = True
             return io.loaded(image) if fits else None
+
+    @property
+    def _note(self) -> str:
+        """From what was asked for, so that all the slices of a series have the same."""
+        task = "deblurred" if self.psf is not None else "denoised"
+        if self.order is not None:
+            return f"inpainted, order {self.order}"
+        given = self.options | self.reading.overrides() | {"per_slice": self.reading.per_slice}
+        flags = "".join(f", {k}={v}" for k, v in given.items() if v and k != "threads")
+        return f"{task} by {self.model!r}{flags}" if self.model else f"{task} by auto{flags}"
 
     def _solve(self, image: Image) -> tuple[Callable[[], Image], dict[str, Any]]:
         samples = self.reading.samples(image, self.dtype, fills=self.order is not None)
         values, options = samples.decode(image.data), self._options(samples)
         if self.order is not None:
+            if (own := options.pop("mask", None)) is not None:
+                values = np.ma.MaskedArray(values, own)
             filled = repairing.inpaint(values, self.mask, order=self.order, **options)
             details: dict[str, Any] = {"model": "inpaint", "parameters": {"order": self.order}}
         else:
@@ -146,7 +154,7 @@ class Treatment:
 
     def _output(self, image: Image, samples: Samples, data: np.ndarray) -> Image:
         # --axes steers the solve; the file keeps its own structure.
-        return samples.holding(data).replace(axes=image.axes, color=image.color)
+        return samples.holding(data).replace(axes=image.axes, color=image.color, note=self._note)
 
     def _stream(self, pair: Pair, team: teams.Alone) -> Solved:
         request = Request(
@@ -157,12 +165,13 @@ class Treatment:
         )
         given = self.reading.overrides() | self.options | {"progress": self.progress}
         with contextlib.ExitStack() as closer:
-            images = closer.enter_context(io.opened(pair.source)).all
+            source, datasets = Path(pair.source), self.reading.dataset
+            images = closer.enter_context(io.opened(source, datasets)).all
             each = [self.reading.samples(image, self.dtype) for image in images]
-            parts = [sources.file_part(Path(pair.source), i, one) for i, one in enumerate(each)]
+            parts = [sources.file_part(source, datasets, i, one) for i, one in enumerate(each)]
             parts = [
-                dataclasses.replace(p, output=p.output.replace(axes=i.axes, color=i.color))
-                for p, i in zip(parts, images, strict=True)
+                dataclasses.replace(part, output=self._output(image, one, part.output.data))
+                for part, image, one in zip(parts, images, each, strict=True)
             ]
             noises = [
                 {"noise": noise_record(one, self._options(one))}
@@ -175,9 +184,8 @@ class Treatment:
             recipes = large.stream_to_path(
                 parts, Path(pair.target), request, given, resume, closer.close
             )
-        return Solved(
-            lambda _: None, [_details(r) | n for r, n in zip(recipes, noises, strict=False)]
-        )
+        details = [_details(one) | noise for one, noise in zip(recipes, noises, strict=False)]
+        return Solved(lambda _: None, details, choice.contents(images))
 
     def solve(self, pair: Pair, image: Image | None, team: teams.Alone) -> Solved:
         if image is None:
@@ -188,9 +196,6 @@ class Treatment:
             images = [
                 part[0]() if part else one for one, part in zip(image.all, solved, strict=True)
             ]
-            if draft:
-                io.write_draft(draft, Path(pair.target), joined(images))
-            else:
-                io.write(pair.target, joined(images))
+            files.write(pair, pyramids.rebuilt(images, [one.data for one in image.all]), draft)
 
-        return Solved(write, [part[1] for part in solved if part])
+        return Solved(write, [part[1] for part in solved if part], choice.contents(image.all))

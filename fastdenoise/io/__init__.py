@@ -6,13 +6,13 @@ A missing optional package raises an ImportError that gives the command to insta
 import contextlib
 import errno
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from fastdenoise.io import atomic, convert, formats
+from fastdenoise.io import atomic, choice, convert, formats, pyramids
 from fastdenoise.io.image import FormatWarning, Image, check_size, joined, plain
 
 __all__ = ["FormatWarning", "Image", "opened", "read", "write"]
@@ -20,11 +20,11 @@ _SYSTEM_FAULTS = (errno.EIO, errno.EMFILE, errno.ENFILE, errno.ESTALE)
 
 
 @contextlib.contextmanager
-def _decoding(label: str) -> Iterator[None]:
+def decoding(label: str) -> Iterator[None]:
     """Each library has errors of its own for a damaged file; callers should need only one."""
     try:
         yield
-    except (ImportError, MemoryError, PermissionError, Warning):
+    except (ImportError, MemoryError, PermissionError, Warning, choice.NoImage):
         raise
     except Exception as error:
         if isinstance(error, OSError) and error.errno == errno.ENOMEM:
@@ -37,37 +37,44 @@ def _decoding(label: str) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def opened(path: str | os.PathLike[str]) -> Iterator[Image]:
-    """The file's image with its pixels still on disk, to be sliced while the block lasts."""
-    path = Path(path)
+def opened(path: str | os.PathLike[str], dataset: str | Sequence[str] = ()) -> Iterator[Image]:
+    """The file's image with its pixels still on disk, to be sliced while the block lasts.
+
+    `dataset` names the arrays that are images, whatever the file says. All others are `fixed`.
+    """
+    path, wanted = Path(path), [dataset] if isinstance(dataset, str) else list(dataset)
     entry = formats.by_content(path)
     with contextlib.ExitStack() as closer:
-        with _decoding(entry.label):
-            images = entry.module.read(path, closer)
+        is_tree = "tree" in entry.holds
+        with decoding(entry.label):
+            images = entry.module.read(path, closer, *[wanted] * is_tree)
         if not images:
-            raise ValueError(f"the {entry.label} file holds no image")
-        yield joined(images)
+            raise choice.NoImage(f"the {entry.label} file holds no image")
+        yield joined(choice.chosen(images, wanted) if wanted and not is_tree else images)
+
+
+def _in_memory(image: Image) -> Image:
+    data = np.asarray(image.data)
+    data = data if data.flags.writeable and not isinstance(data.base, np.memmap) else data.copy()
+    return image.replace(data=data, mask=None if image.mask is None else np.asarray(image.mask))
 
 
 def loaded(image: Image) -> Image:
     """An opened image with all its pixels in memory."""
     check_size(sum(one.nbytes for one in image.all))
-    with _decoding(formats.BY_NAME[next(iter(image.header), "npy")].label):
-        arrays = [np.asarray(one.data) for one in image.all]
-        arrays = [
-            a if a.flags.writeable and not isinstance(a.base, np.memmap) else a.copy()
-            for a in arrays
-        ]
-    return joined([one.replace(data=data) for one, data in zip(image.all, arrays, strict=True)])
+    with decoding(formats.BY_NAME[next(iter(image.header), "npy")].label):
+        return joined([_in_memory(one) for one in image.all])
 
 
-def read(path: str | os.PathLike[str]) -> Image:
-    """Read a file of any supported format, told by its content.
+def read(path: str | os.PathLike[str], dataset: str | Sequence[str] = ()) -> Image:
+    """Read a file of any supported format, told by its content, or a folder of DICOM slices.
 
     A damaged file raises ValueError. One whose pixels need over half the memory raises
     MemoryError before they are read; `opened` and `denoise_large` take such files.
     """
-    with opened(path) as image:
+    with opened(path, dataset) as image:
+        for original in filter(None, (own.get("original") for own in image.header.values())):
+            original.hold()
         return loaded(image)
 
 
@@ -85,6 +92,7 @@ def write(path: str | os.PathLike[str], image: Any, like: Image | None = None) -
                 f"the array has shape {np.shape(image)}, but like has {like.data.shape}"
             )
         image = like.replace(data=stored(like, np.asarray(image), like.data.dtype))
+        image = joined(pyramids.rebuilt(image.all, [one.data for one in like.all]))
     elif not isinstance(image, Image):
         image = plain(np.asarray(image))
         if (

@@ -46,6 +46,11 @@ def beside(path: Path) -> Path:
     return path.with_name(f".partial-{uuid.uuid4().hex[:12]}-{path.name[-48:].lower()}")
 
 
+def _other_half(draft: Path) -> Path | None:
+    half = formats.partner(draft)
+    return half if half and half.exists() else None
+
+
 def remove(path: Path) -> None:
     if path.is_dir() and not path.is_symlink():
         shutil.rmtree(path)
@@ -76,7 +81,7 @@ def sync(paths: Iterable[Path]) -> None:
 
 
 def sync_tree(path: Path) -> None:
-    sync([*path.rglob("*"), path] if path.is_dir() else [path])
+    sync([*path.rglob("*"), path] if path.is_dir() else filter(None, [path, _other_half(path)]))
 
 
 def check_target(path: Path) -> None:
@@ -88,6 +93,8 @@ def publish(draft: Path, path: Path) -> None:
     """Give `draft` the name `path`. A folder can't be renamed over, so an old one moves first."""
     check_target(path)
     with blaming(path):
+        if (half := _other_half(draft)) and (place := formats.partner(path)):
+            half.replace(place)
         if path.exists() and (path.is_dir() or draft.is_dir()):
             old = path.rename(beside(path))
             try:
@@ -115,4 +122,5 @@ def writing(path: Path) -> Iterator[Path]:
         yield draft
         publish(draft, place)
     finally:
-        remove(draft)
+        for part in filter(None, (draft, _other_half(draft))):
+            remove(part)

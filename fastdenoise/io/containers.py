@@ -1,45 +1,73 @@
-"""What HDF5 and Zarr share: trees of arrays, of which only some are pictures."""
+"""Reads and writes the arrays of a container in parts, so that none is ever held whole."""
 
+import math
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from fastdenoise.io.image import Image, holds_labels, plain
+from fastdenoise.io.image import Image
 
-# An array needs two axes this long to be a picture, and not a table or a matrix.
-SHORTEST_SIDE = 8
-COPY_BYTES = 2**26
+COPY_BYTES = 2**24
 
 
-def is_picture(array: Any) -> bool:
-    large = sum(size >= SHORTEST_SIDE for size in array.shape or ()) >= 2
-    named = {"x", "y"} <= {axis.label for axis in getattr(array, "dims", ()) if array.shape}
-    return array.dtype.kind in "biuf" and (large or named)
+class View:
+    """An array's first `shape` values as `dtype`, which may differ in sign. Opened lazily."""
+
+    def __init__(self, opener: Callable[[], Any], shape: Sequence[int], dtype: np.dtype) -> None:
+        self._open, self.shape, self.dtype, self._array = opener, tuple(shape), dtype, None
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        if self._array is None:
+            self._array = self._open()
+        array: Any = self._array
+        parts = index if isinstance(index, tuple) else (index,)
+        if tuple(array.shape) != self.shape:
+            if len(parts) != len(self.shape) or not all(isinstance(p, slice) for p in parts):
+                return np.asarray(self[tuple(map(slice, self.shape))][index])
+            index = tuple(slice(*p.indices(n)) for p, n in zip(parts, self.shape, strict=True))
+        return np.asarray(array[index]).astype(self.dtype, copy=False)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self[tuple(map(slice, self.shape))], dtype)
 
 
-def described(array: Any, name: str, axes: Any, **metadata: Any) -> Image:
-    """`axes` is the array's names for its axes, if it has any."""
-    image = plain(array, name=name, fixed=holds_labels(name), **metadata)
-    names = [str(axis or "").upper() for axis in axes or ()]
-    letters = "".join(axis if axis in ("Z", "Y", "X", "C", "S", "T") else "I" for axis in names)
-    if len(letters) != len(array.shape) or "X" not in letters:
-        return image
-    rgb = "S" in letters and array.shape[letters.index("S")] == 3
-    return image.replace(axes=letters, color="rgb" if rgb else "gray")
+def is_untouched(image: Image, name: str) -> bool:
+    """Whether it is to be copied, and still lies in its container of the format `name`."""
+    return image.fixed and image.data is image.header.get(name, {}).get("stored")
 
 
-def copy(source: Any, target: Any) -> None:
-    """In slabs of whole chunks, so that a mapped array is never held whole."""
-    shape, chunks = (
-        target.shape,
-        getattr(target, "shards", None) or target.chunks or [1] * target.ndim,
-    )
+def keeps_form(image: Image, name: str) -> bool:
+    """Whether it fits the array that it was read from."""
+    stored, data = image.header[name]["stored"], image.data
+    return bool(stored.shape == tuple(data.shape) and stored.dtype.name == data.dtype.name)
+
+
+def slabs(shape: Sequence[int], itemsize: int, chunks: Any = None) -> Iterator[tuple[slice, ...]]:
+    """Parts of about `COPY_BYTES`, made of whole chunks."""
     block = list(shape)
-    for axis, chunk in enumerate(chunks):
-        others = int(np.prod(block)) // max(block[axis], 1) * target.dtype.itemsize
+    for axis, chunk in enumerate(chunks or [1] * len(shape)):
+        others = math.prod(block) // max(block[axis], 1) * itemsize
         block[axis] = max(
             1, min(block[axis], max(1, COPY_BYTES // max(others, 1) // chunk) * chunk)
         )
     for cell in np.ndindex(*(-(-size // step) for size, step in zip(shape, block, strict=True))):
-        index = tuple(slice(i * step, (i + 1) * step) for i, step in zip(cell, block, strict=True))
-        target[index] = source[index]
+        places = zip(cell, block, shape, strict=True)
+        yield tuple(slice(i * step, min((i + 1) * step, size)) for i, step, size in places)
+
+
+def same(first: Any, second: Any) -> bool:
+    """It stops at the first slab that differs."""
+    if (tuple(first.shape), first.dtype.name) != (tuple(second.shape), second.dtype.name):
+        return False
+    pairs = ((first[index], second[index]) for index in slabs(first.shape, first.dtype.itemsize))
+    return all(np.array_equal(a, b, equal_nan=a.dtype.kind == "f") for a, b in pairs)
+
+
+def copy(source: Any, target: Any, only_changes: bool = False) -> None:
+    """Into the start of `target`, which may be padded, and may differ in sign."""
+    chunks = getattr(target, "shards", None) or getattr(target, "chunks", None)
+    for index in slabs(source.shape, target.dtype.itemsize, chunks):
+        values = np.asarray(source[index]).astype(target.dtype, copy=False)
+        if not (only_changes and same(values, np.asarray(target[index]))):
+            target[index] = values

@@ -32,6 +32,16 @@ def reordered(image: Image, order: str) -> Image:
     return image.replace(data=data, axes="".join(image.axes[axis] for axis in axes))
 
 
+def with_space_first(image: Image, label: str) -> Image:
+    """As the neuroimaging formats, of which `label` is one, order their axes."""
+    if "Z" not in image.axes and len(image.axes) > 2:
+        image = image.replace(data=np.asarray(image.data)[None], axes=f"Z{image.axes}")
+    ordered = reordered(image, "XYZ" + "".join(axis for axis in image.axes if axis not in "XYZ"))
+    if ordered.axes != image.axes:
+        warn(f"{label} cannot hold the axis order {image.axes}; writing {ordered.axes}")
+    return ordered
+
+
 def peak(image: Image) -> float:
     """The value of white."""
     dtype = image.data.dtype
@@ -119,7 +129,10 @@ def _narrowed(image: Image, target: Format, dtype: np.dtype) -> Image:
 
 def _typed(image: Image, target: Format) -> Image:
     dtype, allowed = image.data.dtype, [np.dtype(name) for name in target.dtypes.split()]
-    if not allowed or dtype.name in target.dtypes.split():
+    own = image.header.get(target.name, {})
+    if not allowed or dtype.name in (*target.dtypes.split(), own.get("dtype")):
+        return image
+    if own and target.name == "dicom":
         return image
     if dtype.kind == "b":
         white = np.uint8(255 if "flat" in target.holds else 1)
@@ -139,6 +152,7 @@ def _lost(image: Image, target: Format) -> list[str]:
         "exif": image.exif and "the EXIF data",
         "orientation": image.orientation != 1 and "the orientation",
         "spacing": image.spacing and "the pixel size",
+        "mask": image.mask is not None and "the mask of missing pixels",
         "nodata": image.nodata is not None and f"the nodata value {image.nodata:g}",
         image.color: image.color in ("cmyk", "lab", "inverted")
         and not flat
@@ -146,9 +160,18 @@ def _lost(image: Image, target: Format) -> list[str]:
     }
     lost = [str(words) for feature, words in present.items() if words and feature not in holds]
     for name, header in image.header.items():
-        if header.get("summary"):
-            lost.append(f"the {formats.BY_NAME[name].label} file's {header['summary']}")
+        words = header.get("summary") or header.get("dropped")
+        lost += [f"the {formats.BY_NAME[name].label} file's {words}"] if words else []
     return lost
+
+
+def carried(images: list[Image], target: Format) -> list[int]:
+    """The numbers of those to write. A format for one image takes the picture without the rest."""
+    pictures = [index for index, image in enumerate(images) if not image.fixed]
+    if "many" in target.holds or len(pictures) != 1 or len(images) == 1:
+        return list(range(len(images)))
+    warn(f"{target.label} holds one image, so the file's {len(images) - 1} other(s) are left out")
+    return pictures
 
 
 def warn_of_losses(images: list[Image], target: Format) -> None:
@@ -156,20 +179,24 @@ def warn_of_losses(images: list[Image], target: Format) -> None:
         raise ValueError(
             f"{target.label} holds one image, and there are {len(images)}; write a TIFF"
         )
+    for words in {image.header.get(target.name, {}).get("dropped") for image in images}:
+        if words:
+            warn(f"the {target.label} file's {words} cannot be copied")
     foreign = (image for image in images if target.name not in image.header)
     if lost := dict.fromkeys(words for image in foreign for words in _lost(image, target)):
         warn(f"{target.label} cannot hold {'; '.join(lost)}")
 
 
 def _unscaled(image: Image) -> Image:
-    marker = np.array([image.nodata or 0], image.data.dtype)
+    with np.errstate(all="ignore"):
+        marker = np.array([image.nodata or 0]).astype(image.data.dtype)
     nodata = None if image.nodata is None else float(image.intensities(marker)[0])
     return image.replace(data=np.asarray(image), scale=1.0, offset=0.0, bits=None, nodata=nodata)
 
 
 def fit(images: list[Image], target: Format) -> list[Image]:
     """`images` as `target` can write them."""
-    warn_of_losses(images, target)
+    warn_of_losses(images := [images[index] for index in carried(images, target)], target)
     fitted = []
     for image in images:
         if target.name not in image.header and (image.scale, image.offset) != (1, 0):

@@ -1,5 +1,6 @@
 """An image as a file holds it: pixels, axes and metadata."""
 
+import functools
 import math
 import warnings
 from collections.abc import Callable
@@ -48,6 +49,15 @@ class Image:
         Not a picture, but labels or the like; it is copied as it is.
     others : tuple of Image
         The file's further pages, series or datasets.
+    more_nodata, valid, mask
+        What else marks missing pixels: further stored values; the (least, greatest) stored value
+        that is data; and an array of the image's shape that is True at them.
+    pyramid, level
+        Images with one `pyramid` show the same scene. Levels above 0 are rebuilt from level 0.
+    copied : tuple of str
+        The names of the file's arrays that do not have the form of an image.
+    note : str
+        What has been done to the image, for a format that must say so.
     """
 
     data: Any
@@ -68,6 +78,13 @@ class Image:
     name: str = ""
     fixed: bool = False
     others: tuple["Image", ...] = ()
+    more_nodata: tuple[float, ...] = ()
+    valid: tuple[float, float] | None = None
+    mask: Any = field(default=None, repr=False)
+    pyramid: str = ""
+    level: int = 0
+    copied: tuple[str, ...] = field(default=(), repr=False)
+    note: str = ""
 
     def __post_init__(self) -> None:
         if len(self.axes) != len(self.data.shape):
@@ -82,6 +99,14 @@ class Image:
         return np.asarray(
             stored.astype(np.result_type(stored.dtype, np.float32)) * self.scale + self.offset
         )
+
+    def missing(self, stored: np.ndarray, also: tuple[float, ...] = ()) -> np.ndarray | None:
+        """Where the stored values say that there is no data; None if they never do."""
+        values = (v for v in (self.nodata, *self.more_nodata, *also) if v is not None and v == v)
+        with np.errstate(over="ignore"):
+            each = [stored == value for value in values]
+            each += [stored < self.valid[0], stored > self.valid[1]] if self.valid else []
+        return functools.reduce(np.logical_or, each) if each else None
 
     @property
     def nbytes(self) -> int:
@@ -101,19 +126,22 @@ def joined(images: list[Image]) -> Image:
     return images[0].replace(others=tuple(images[1:]))
 
 
+def plain_axes(shape: tuple[int, ...]) -> str:
+    """As `denoise` reads an array whose axes have no names."""
+    ndim = len(shape)
+    return ("ZYX" if ndim < 3 or shape[-1] > 4 else "ZYXS")[-ndim:].rjust(ndim, "I")[:ndim]
+
+
 def plain(data: Any, **metadata: Any) -> Image:
-    """An array with no named axes, read as `denoise` reads one."""
-    ndim = len(data.shape)
-    if ndim < 3 or data.shape[-1] > 4:
-        return Image(data, "ZYX"[-ndim:].rjust(ndim, "I")[:ndim], **metadata)
-    axes = "ZYXS"[-ndim:].rjust(ndim, "I")
-    return Image(data, axes, "rgb" if data.shape[-1] == 3 else "gray", **metadata)
+    axes = plain_axes(data.shape)
+    return Image(data, axes, "rgb" if "S" in axes and data.shape[-1] == 3 else "gray", **metadata)
 
 
-def holds_labels(name: str) -> bool:
-    """Whether a dataset's name says that its values are not intensities."""
-    words = "".join(c if c.isalpha() else " " for c in name.lower()).split()
-    return not {"label", "labels", "mask", "masks", "seg", "segmentation", "dq"}.isdisjoint(words)
+def picture(data: np.ndarray, **metadata: Any) -> Image:
+    """Grey or RGB, with or without alpha, as (y, x) or (y, x, sample)."""
+    samples = data.shape[2] if data.ndim == 3 else 1
+    alpha, color = (samples - 1,) * (samples in (2, 4)), "rgb" if samples in (3, 4) else "gray"
+    return Image(data, "YXS"[: data.ndim], color, alpha, **metadata)
 
 
 def check_size(nbytes: int) -> None:

@@ -55,6 +55,9 @@ class RawArray:
     def mapped(self) -> np.ndarray:
         return np.memmap(self.path, self.dtype, "r", self.offset, self.shape)
 
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self.mapped(), dtype)
+
     def _stride(self, axis: int) -> int:
         return math.prod(self.shape[axis + 1 :]) * self.dtype.itemsize
 

@@ -1,6 +1,5 @@
 """Between a file's stored samples and the intensities that are denoised."""
 
-import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -51,16 +50,11 @@ class Samples:
     undeclared: tuple[float, ...] = ()
 
     @property
-    def nodata(self) -> list[float]:
-        values = (self.image.nodata, *self.undeclared)
-        return [value for value in values if value is not None and not np.isnan(value)]
-
-    @property
     def description(self) -> str:
         """What the stored values mean."""
         image = self.image
         numbers = (image.scale, image.offset, image.nodata, image.bits, *image.alpha)
-        numbers += self.undeclared
+        numbers += (*self.undeclared, *image.more_nodata, *(image.valid or ()))
         return " ".join([image.color, *(str(n if n is None else float(n)) for n in numbers)])
 
     @property
@@ -81,13 +75,18 @@ class Samples:
         batch = [i for i, axis in enumerate(image.axes) if axis not in space and i != self._axis]
         sizes = [image.spacing.get(axis) for axis in image.axes if axis in space]
         channels = 1 if self._axis is None else image.data.shape[self._axis] - len(image.alpha)
-        return {
+        mask = {} if image.mask is None else {"mask": self._mask()}
+        return mask | {
             "channel_axis": self._axis,
             "batch_axes": tuple(batch),
             "spacing": sizes if all(size and 0 < size < np.inf for size in sizes) else None,
             # Left unset, three channels are RGB unless they prove to be unlike.
             "color": None if image.color == "rgb" and channels == 3 else "separate",
         }
+
+    def _mask(self) -> Any:
+        mask = self.image.mask
+        return np.asarray(mask)[self._wanted(mask)] if self.image.alpha else mask
 
     def _unsigned_chroma(self, block: np.ndarray) -> np.ndarray:
         """Lab's a and b are signed, and would jump at zero. Doing this twice undoes it."""
@@ -98,9 +97,7 @@ class Samples:
         return block
 
     def _missing(self, block: np.ndarray) -> np.ndarray | None:
-        with np.errstate(over="ignore"):
-            each = [block == value for value in self.nodata]
-        return functools.reduce(np.logical_or, each) if each else None
+        return self.image.missing(block, self.undeclared)
 
     def decode(self, block: np.ndarray) -> np.ndarray:
         """The intensities, without alpha, and masked where they have no data."""
@@ -135,7 +132,8 @@ class Samples:
         """The image with `data`, of the output's dtype, as its pixels."""
         if self.dtype.name == self.image.data.dtype.name:
             return self.image.replace(data=data)
-        return self.image.replace(data=data, bits=None, scale=1.0, offset=0.0)
+        valid = self.image.valid if (self.image.scale, self.image.offset) == (1, 0) else None
+        return self.image.replace(data=data, bits=None, scale=1.0, offset=0.0, valid=valid)
 
 
 def samples_of(

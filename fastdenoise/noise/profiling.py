@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -67,7 +67,7 @@ def _gauged(found: evidence.Evidence) -> list[Channel]:
         levels[:] = np.average(levels[:, 1:-1], 1, np.diff(bands.BINS)[1:-1], keepdims=True)
     knots = np.maximum.accumulate(found.knots)
     distinct, sparse = np.diff(knots, prepend=-np.inf) > 0, found.sparse
-    chance, each = float(1 / (1 + np.exp(-np.clip(blocky, -30, 30)))), []
+    chance, each = float(1 / (1 + np.exp(-np.clip(blocky, -30, 30)))), list[Any]()
     loud = found.loud(np.exp(levels[0]) * np.exp(spectra[0, :3]).mean())
     coarseness = spectra[:, 6:9].mean(1) - spectra[:, :3].mean(1)
     if len(spectra) == 3 and coarseness[1:].mean() > coarseness[0] + np.log(CAMERA_CHROMA):

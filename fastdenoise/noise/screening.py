@@ -92,7 +92,7 @@ def _pattern(blocks: np.ndarray) -> float | None:
         signal = signal[:8, :8].reshape(64, -1)
         power = (signal * signal).sum(0)
         heard = np.sort((signal.sum(0) ** 2 / power)[power > 0])
-        enough = len(heard) > max(8, np.count_nonzero(power == 0))
+        enough = len(heard) > max(8, int(np.count_nonzero(power == 0)))
         return float(heard[len(heard) // 2]) if enough else None
 
     with np.errstate(all="ignore"):

@@ -159,7 +159,7 @@ def _learned(
     if len(stack.spacing) == 1:
         # The network knows only pictures.
         options = Options(boundary=stack.options.boundary, tol=0, max_iter=LINE_ITERATIONS)
-        levels = [one.typical for one in model.noise] * np.atleast_1d(model.weight)
+        levels = np.array([one.typical for one in model.noise]) * np.atleast_1d(model.weight)
         line = dataclasses.replace(stack, options=options, counts=None)
         out, outcome = solve(line, models.TV2(tuple(levels.tolist())))
         return out, outcome._replace(converged=True)

@@ -4,13 +4,15 @@ import contextlib
 import dataclasses
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from fastdenoise import io, models
+from fastdenoise.arrays import wrappers
+from fastdenoise.io import choice, convert, formats
 from fastdenoise.io.ownership import Claim
 from fastdenoise.io.samples import samples_of
 from fastdenoise.options import LARGE_OPTIONS, Options, Result, model_for
@@ -35,6 +37,8 @@ def stream_to_path(
     close_source: Callable[[], None],
 ) -> list[Recipe]:
     """The recipe of each part that is not `fixed`. The team's leader must have claimed `path`."""
+    kept = convert.carried([part.output for part in parts], formats.for_output(path))
+    parts = [parts[index] for index in kept]
     streams = [None if part.output.fixed else _stream(part, request, given) for part in parts]
 
     def close() -> None:
@@ -64,6 +68,7 @@ def denoise_large(
     resume: bool | None = None,
     comm: Any = None,
     dtype: Any = None,
+    dataset: str | Sequence[str] = (),
     **options: Any,
 ) -> Result:
     """Denoise tile by tile, with parameters and iteration counts settled once on a sample.
@@ -85,6 +90,8 @@ def denoise_large(
         Shares the tiles among its ranks, which must all make this call.
     dtype : dtype, optional
         For an output that is a path.
+    dataset : str or sequence of str
+        The arrays of a file to denoise, whatever its convention says.
     **options
         Those of `solve`, except `out` and `callback`. `progress` is on by default on a terminal.
 
@@ -106,11 +113,15 @@ def denoise_large(
             raise ValueError("resume and dtype need out to be a path")
         dtype = dtype if to_path else getattr(out, "dtype", None)
         if isinstance(source, str | os.PathLike):
-            images = closer.enter_context(io.opened(source)).all
-            parts = [
-                file_part(Path(source), i, samples_of(one, dtype)) for i, one in enumerate(images)
-            ]
+            datasets = (dataset,) if isinstance(dataset, str) else tuple(dataset)
+            choice.require_an_image(images := closer.enter_context(io.opened(source, datasets)).all)
+            each = (samples_of(one, None if one.fixed else dtype) for one in images)
+            parts = [file_part(Path(source), datasets, i, one) for i, one in enumerate(each)]
+            parts = parts if to_path else [p for p in parts if not p.output.fixed] or parts
+        elif dataset:
+            raise ValueError("dataset needs source to be a path")
         else:
+            source, given, _ = wrappers.opened(source, given)
             parts = [array_part(source, dtype, given)]
         if to_path:
             recipes = stream_to_path(parts, Path(out), request, given, resume, closer.close)

@@ -133,7 +133,7 @@ class Publication:
             for index, (settled, kept) in checked.items():
                 self._fill(index, settled, kept)
             team.once(lambda: self._unchanged(stamps))
-            self._alone(stage.complete)
+            self._alone(lambda: stage.complete({i: s.source for i, s in self.streams.items()}))
             close_source()
             self._alone(stage.publish)
         except Exception:

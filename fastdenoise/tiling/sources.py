@@ -22,14 +22,14 @@ class _Reopened:
     def __init__(self) -> None:
         self.files: dict[int, tuple[Any, Image, contextlib.ExitStack]] = {}
 
-    def get(self, filename: str) -> Image:
+    def get(self, filename: str, datasets: tuple[str, ...]) -> Image:
         state, me = Path(filename).stat(), threading.get_ident()
-        key = filename, state.st_ino, state.st_mtime_ns
+        key = filename, datasets, state.st_ino, state.st_mtime_ns
         if me in self.files and self.files[me][0] != key:
             self.files.pop(me)[2].close()
         if me not in self.files:
             closer = contextlib.ExitStack()
-            self.files[me] = key, closer.enter_context(io.opened(filename)), closer
+            self.files[me] = key, closer.enter_context(io.opened(filename, datasets)), closer
         return self.files[me][1]
 
 
@@ -42,19 +42,22 @@ def close_reopened() -> None:
 
 
 class FilePixels:
-    """One image of an open file. Sent to another process, it opens the file there."""
+    """The data or the mask of one image of an open file.
 
-    def __init__(self, path: Path, index: int, data: Any) -> None:
-        self.filename, self.index, self._data = str(path.absolute()), index, data
-        self.shape, self.dtype = tuple(data.shape), data.dtype
+    Sent to another process, it opens the file there."""
+
+    def __init__(self, path: Path, datasets: tuple[str, ...], index: int, data: Any, field: str):
+        self.filename, self.datasets, self.index = str(path.absolute()), datasets, index
+        self._data, self.field, self.shape, self.dtype = data, field, tuple(data.shape), data.dtype
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_data": None}
 
     def __getitem__(self, index: Any) -> Any:
-        if self._data is None:
-            return _reopened.get(self.filename).all[self.index].data[index]
-        return self._data[index]
+        if self._data is not None:
+            return self._data[index]
+        image = _reopened.get(self.filename, self.datasets)
+        return getattr(image.others[self.index - 1] if self.index else image, self.field)[index]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,21 +74,21 @@ def _blank(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     return np.broadcast_to(np.zeros((), dtype), shape)
 
 
-def file_part(path: Path, index: int, samples: Samples) -> Part:
-    image = samples.image
+def file_part(path: Path, datasets: tuple[str, ...], index: int, samples: Samples) -> Part:
+    image, options = samples.image, samples.options()
     if not getattr(image.data, "streams", True):
         check_size(image.nbytes)
     blank = _blank(image.data.shape, image.data.dtype)
     # The coding travels to other processes, and an open file cannot.
-    coding = dataclasses.replace(
-        samples, image=image.replace(data=blank[(slice(1),) * blank.ndim], header={}, others=())
-    )
+    bare = image.replace(data=blank[(slice(1),) * blank.ndim], header={}, others=(), mask=None)
+    if image.mask is not None and options["mask"] is image.mask:
+        options["mask"] = FilePixels(path, datasets, index, image.mask, "mask")
     output = image if image.fixed else samples.holding(_blank(blank.shape, samples.dtype))
-    return Part(FilePixels(path, index, image.data), coding, output, samples.options())
+    pixels = FilePixels(path, datasets, index, image.data, "data")
+    return Part(pixels, dataclasses.replace(samples, image=bare), output, options)
 
 
 def array_part(source: Any, dtype: Any, given: dict[str, Any]) -> Part:
-    source = source.data if layout.is_labelled(source) else source
     source = source if hasattr(source, "shape") and hasattr(source, "dtype") else np.asarray(source)
     roles = layout.Layout.of(source, Options.parse(given, LARGE_OPTIONS))
     output = plain(_blank(roles.shape, np.dtype(dtype or roles.dtype)))

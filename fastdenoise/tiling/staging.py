@@ -9,11 +9,13 @@ import gc
 import shutil
 import uuid
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from fastdenoise import io, resources
-from fastdenoise.io import atomic, containers, convert, formats
+from fastdenoise.io import atomic, containers, convert, formats, pyramids
+from fastdenoise.io.formats import zarr_writer
 from fastdenoise.io.image import Image, joined
 from fastdenoise.io.raw import RawArray
 from fastdenoise.tiling import stores
@@ -36,9 +38,7 @@ class Stage:
         self.format, self.folder = formats.for_output(path), folder_for(path)
         unscaled = all((image.scale, image.offset) == (1, 0) for image in images)
         self.zarr = (
-            unscaled
-            and self.format.name == "zarr"
-            and self.format.module.keeps_layout(path, images)
+            unscaled and self.format.name == "zarr" and zarr_writer.keeps_layout(path, images)
         )
         self.direct = self.zarr or (unscaled and self.format.name == "npy")
         self.own = self.folder / f"job-{uuid.uuid4().hex[:12]}"
@@ -49,11 +49,11 @@ class Stage:
     def steps(self, index: int) -> list[int]:
         """What the sides of an image's tiles must be multiples of."""
         image = self.images[index]
-        return self.format.module.file_shape(image) if self.zarr else [1] * len(image.axes)
+        return zarr_writer.file_shape(image) if self.zarr else [1] * len(image.axes)
 
     def description(self) -> str:
         """Of what the stage holds besides tiles, which a resume would not write again."""
-        return self.format.module.fingerprint(self.images) if self.zarr else ""
+        return zarr_writer.fingerprint(self.images) if self.zarr else ""
 
     def found(self) -> Path:
         """The folder of the last job's pixels. Format 1 has them at the top."""
@@ -65,7 +65,7 @@ class Stage:
 
     def store(self, index: int, plan: Plan, home: Path) -> stores.Staged:
         if self.zarr:
-            name = self.format.module.array_name(self.images[index])
+            name = zarr_writer.array_name(self.images[index])
             return stores.Chunks(home / "data.zarr", name, plan)
         array, tiles = self._array(index, home), home / f"tiles-{index}"
         return (
@@ -129,9 +129,9 @@ class Stage:
                 data.rename(self.own / data.name)
         (self.own / "complete").unlink(missing_ok=True)
         if self.zarr and not resuming:
-            self.format.module.create(self._draft(self.own), self.images)
+            zarr_writer.create(self._draft(self.own), self.images)
             atomic.sync_tree(self._draft(self.own))
-        for index in () if self.zarr else range(len(self.images)):
+        for index in (i for i, one in enumerate(self.images) if not (self.zarr or one.fixed)):
             self._array(index, self.own).create()
             if shared:
                 (self.own / f"tiles-{index}").mkdir(exist_ok=True)
@@ -142,12 +142,31 @@ class Stage:
             errno.ESTALE, f"another job has taken {self.name} over, or {self.folder} was removed"
         )
 
-    def _convert(self, draft: Path) -> None:
+    def _finished(self, sources: dict[int, Any]) -> list[Image]:
+        """The images with their staged pixels, and with their pyramids rebuilt."""
+        images = list(self.images)
+        for index in sources:
+            data = (
+                zarr_writer.opened(self._draft(self.own), images[index])
+                if self.zarr
+                else self._array(index, self.own)
+            )
+            images[index] = images[index].replace(data=data)
+        return pyramids.rebuilt(images, [sources.get(index) for index in range(len(images))])
+
+    def _mapped(self, index: int, image: Image) -> Image:
+        """For a writer that takes whole arrays."""
+        if isinstance(image.data, pyramids.Shrunk):
+            data = image.data
+            array = RawArray.of_npy(self.own / f"level-{index}.npy", data.shape, data.dtype)
+            containers.copy(data, array.create())
+            image = image.replace(data=array)
         try:
-            done = [
-                one if one.fixed else one.replace(data=self._array(index, self.own).mapped())
-                for index, one in enumerate(self.images)
-            ]
+            return (
+                image.replace(data=image.data.mapped())
+                if isinstance(image.data, RawArray)
+                else image
+            )
         except OSError as error:
             if error.errno != errno.ENOMEM:
                 raise
@@ -155,22 +174,27 @@ class Stage:
                 f"writing {self.name} as {self.format.label} maps all its pixels, which "
                 "`ulimit -v` does not allow; raise the limit and resume, or write NPY or Zarr"
             ) from error
-        atomic.remove(draft)
-        io.write_draft(draft, self.name, joined(done))
 
-    def complete(self) -> None:
-        """Make the whole output, once all tiles are in. The source must still be open."""
+    def _convert(self, draft: Path, images: list[Image]) -> None:
+        if "tree" not in self.format.holds:
+            images = [self._mapped(index, image) for index, image in enumerate(images)]
+        atomic.remove(draft)
+        io.write_draft(draft, self.name, joined(images))
+
+    def complete(self, sources: dict[int, Any]) -> None:
+        """Make the whole output, once all tiles are in. `sources` has each streamed image's."""
         draft = self._draft(self.own)
         if not self.direct:
             for tiles in self.own.glob("tiles-*"):
                 atomic.discard(tiles)
-            self._convert(draft)
+            self._convert(draft, self._finished(sources))
             # A writer's reference cycles would keep the pixels mapped.
             gc.collect()
         elif self.zarr:
-            for image in (image for image in self.images if image.fixed):
-                containers.copy(image.data, array := self.format.module.reopened(draft, image))
-                atomic.sync_tree(draft / array.path)
+            images = self._finished(sources)
+            zarr_writer.finish(draft, images)
+            if len(images) > len(sources) or "zarr" in images[0].header:
+                atomic.sync_tree(draft)
         elif self.images[0].fixed:
             np.save(draft, self.images[0].data)
             atomic.sync([draft])

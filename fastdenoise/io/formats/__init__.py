@@ -4,118 +4,146 @@ import importlib
 from pathlib import Path
 from typing import Any, NamedTuple
 
-_INTEGERS = "uint8 uint16 uint32 uint64 int8 int16 int32 int64"
+_NUMBERS = "uint8 uint16 uint32 uint64 int8 int16 int32 int64 float32 float64"
 
 
 class Format(NamedTuple):
     """A module of this package, with `read(path, closer)` and `write(path, images)`.
 
-    `holds` names what it can keep of an image from another format, `dtypes` its types (none for
-    all), and `magic` the (offset, bytes) that mark its files.
+    `magic` is the (offset, bytes) that mark its files. `holds` names what it can keep of an image
+    from another format, and `dtypes` its types (none for all). A format that holds a "tree" of
+    named arrays is also told which are `wanted`. Files named `read_only` are written as TIFF.
     """
 
     name: str
     label: str
-    suffixes: tuple[str, ...]
+    suffixes: str
     magic: tuple[tuple[int, bytes], ...]
     holds: str = ""
     dtypes: str = ""
+    read_only: str = ""
 
     @property
     def module(self) -> Any:
         return importlib.import_module(f"{__package__}.{self.name}")
 
+    @property
+    def endings(self) -> tuple[str, ...]:
+        return (*self.suffixes.split(), *self.read_only.split())
+
+
+def _starts(*marks: bytes) -> tuple[tuple[int, bytes], ...]:
+    return tuple((0, mark) for mark in marks)
+
 
 FORMATS = (
-    Format(
-        "png",
-        "PNG",
-        (".png",),
-        ((0, b"\x89PNG"),),
-        "flat alpha icc exif orientation spacing",
-        "bool uint8 uint16",
-    ),
-    Format(
-        "jpeg",
-        "JPEG",
-        (".jpg", ".jpeg", ".jpe"),
-        ((0, b"\xff\xd8\xff"),),
-        "flat cmyk icc exif orientation spacing",
-        "uint8",
-    ),
-    Format(
-        "tiff",
-        "TIFF",
-        (".tif", ".tiff", ".btf", ".tf8"),
-        ((0, b"II*\0"), (0, b"MM\0*"), (0, b"II+\0"), (0, b"MM\0+")),
-        "many alpha cmyk lab inverted icc orientation spacing nodata",
-    ),
-    Format("npy", "NPY", (".npy",), ((0, b"\x93NUMPY"),), "alpha"),
-    Format(
-        "fits",
-        "FITS",
-        (".fits", ".fit", ".fts", ".fits.gz", ".fz"),
-        ((0, b"SIMPLE  ="),),
-        "many alpha",
-        f"{_INTEGERS} float32 float64",
-    ),
-    Format(
-        "nifti",
-        "NIfTI",
-        (".nii", ".nii.gz"),
-        ((344, b"n+1\0"), (4, b"n+2\0")),
-        "alpha spacing",
-        f"{_INTEGERS} float32 float64",
-    ),
-    Format(
-        "mrc",
-        "MRC",
-        (".mrc", ".mrcs", ".map", ".rec", ".st"),
-        ((208, b"MAP"),),
-        "alpha spacing",
-        "int8 int16 uint16 float16 float32",
-    ),
-    Format("hdf5", "HDF5", (".h5", ".hdf5", ".hdf"), ((0, b"\x89HDF"),), "many alpha spacing"),
-    Format("zarr", "Zarr", (".zarr",), (), "many alpha spacing"),
-    Format("dicom", "DICOM", (".dcm", ".dicom"), ((128, b"DICM"),)),
-)
+    Format("png", "PNG", ".png", _starts(b"\x89PNG"),
+           "flat alpha icc exif orientation spacing", "bool uint8 uint16"),
+    Format("jpeg", "JPEG", ".jpg .jpeg .jpe", _starts(b"\xff\xd8\xff"),
+           "flat cmyk icc exif orientation spacing", "uint8"),
+    Format("tiff", "TIFF", ".tif .tiff .btf .tf8 .svs",
+           _starts(b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"),
+           "many alpha cmyk lab inverted icc orientation spacing nodata", "",
+           ".lsm .stk .ndpi .scn .bif .qptiff"),
+    Format("npy", "NPY", ".npy", _starts(b"\x93NUMPY"), "alpha"),
+    Format("npz", "NPZ", ".npz", (), "tree many alpha"),
+    Format("fits", "FITS", ".fits .fit .fts .fits.gz .fits.bz2 .fits.fz .fz", _starts(b"SIMPLE  ="),
+           "many alpha", _NUMBERS),
+    Format("nifti", "NIfTI", ".nii .nii.gz .hdr .img",
+           ((344, b"n+1\0"), (4, b"n+2\0"), (344, b"ni1\0"), (4, b"ni2\0")),
+           "alpha spacing", _NUMBERS),
+    Format("mgh", "MGH", ".mgz .mgh", (), "alpha spacing", "uint8 int16 uint16 int32 float32"),
+    Format("nrrd", "NRRD", ".nrrd", _starts(b"NRRD000"), "alpha spacing", _NUMBERS, ".nhdr"),
+    Format("mrc", "MRC", ".mrc .mrcs .map .rec .st .ali", ((208, b"MAP "), (208, b"MAP\0")),
+           "alpha spacing", "int8 int16 uint16 float16 float32"),
+    Format("hdf5", "HDF5", ".h5 .hdf5 .hdf .he5 .nxs .nx .ims .emd .mat",
+           ((0, b"\x89HDF"), (512, b"\x89HDF")), "tree many alpha spacing"),
+    Format("netcdf", "netCDF", ".nc .nc4 .cdf", _starts(b"CDF\1", b"CDF\2", b"CDF\5"),
+           "tree many alpha nodata", _NUMBERS),
+    Format("zarr", "Zarr", ".zarr", (), "tree many alpha spacing"),
+    Format("dicom", "DICOM", ".dcm .dicom .ima", ((128, b"DICM"),),
+           "inverted spacing", "uint8 int8 int16 uint16"),
+    Format("bmp", "BMP", ".bmp", (), "flat spacing", "bool uint8"),
+    Format("webp", "WebP", ".webp", ((8, b"WEBP"),), "flat alpha icc exif orientation", "uint8"),
+    Format("gif", "GIF", ".gif", _starts(b"GIF87a", b"GIF89a"), "flat alpha", "uint8"),
+    Format("pnm", "PNM", ".pnm .pgm .ppm .pbm", (), "flat", "bool uint8 uint16"),
+    Format("jpeg2000", "JPEG 2000", ".jp2 .j2k .j2c .jpx", ((4, b"jP  \r\n"), (0, b"\xffO\xffQ")),
+           "flat alpha", "uint8 uint16"),
+    Format("jpegxl", "JPEG XL", ".jxl", ((0, b"\xff\n"), (4, b"JXL \r\n")),
+           "flat alpha", "uint8 float32 uint16"),
+    Format("dm", "DM", "", (), read_only=".dm3 .dm4"),
+)  # fmt: skip
 BY_NAME = {entry.name: entry for entry in FORMATS}
 ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
+# Images that we know of and cannot read. Some raw formats are TIFF around a small preview.
+UNREADABLE = (
+    ".czi .nd2 .lif .oib .oif .oir .vsi .mrxs .ser .eer .edf .cbf .mha .mhd .mnc .exr .heic .heif "
+    ".avif .psd .tga .pcx .jxr .hdf4 .grib .grib2 .dng .cr2 .cr3 .nef .arw .orf .raf .rw2 .pef"
+)
+# Files of these formats may be compressed, or lack a mark.
+_BY_NAME_ALONE = ("fits", "nifti", "mgh", "mrc", "hdf5", "npz", "pnm", "bmp", "dm", "dicom")
+_PAIRS = {".hdr": ".img", ".img": ".hdr", ".HDR": ".IMG", ".IMG": ".HDR"}
 
 
 def by_suffix(path: Path) -> Format | None:
-    return next((entry for entry in FORMATS if path.name.lower().endswith(entry.suffixes)), None)
+    return next((entry for entry in FORMATS if path.name.lower().endswith(entry.endings)), None)
+
+
+def is_unreadable(path: Path) -> bool:
+    return path.suffix.lower() in UNREADABLE.split()
 
 
 def is_zarr(path: Path) -> bool:
     return any((path / marker).exists() for marker in ZARR_MARKERS)
 
 
-def by_content(path: Path) -> Format:
-    """The content decides, as extensions are often wrong."""
-    if path.is_dir():
-        if is_zarr(path):
-            return BY_NAME["zarr"]
-        raise ValueError("it is a folder, and not a finished Zarr store")
-    with path.open("rb") as file:
-        start = file.read(352)
-    if not start:
-        raise ValueError("the file is empty")
+def partner(path: Path) -> Path | None:
+    """The other file of a NIfTI pair."""
+    return path.with_suffix(_PAIRS[path.suffix]) if path.suffix in _PAIRS else None
+
+
+def _marked(start: bytes, named: Format | None) -> Format | None:
     # A DICOM file's preamble may imitate another format.
-    for entry in (BY_NAME["dicom"], *FORMATS):
+    for entry in (BY_NAME["dicom"], *([named] if named else []), *FORMATS):
         if any(start[offset:].startswith(mark) for offset, mark in entry.magic):
             return entry
-    # Compressed files, and old ones that lack the mark.
-    named = by_suffix(path)
-    if named and named.name in ("fits", "nifti", "mrc", "hdf5"):
+    # With no preamble it starts with a low tag of group 2 or 8, and soon has a standard UID.
+    bare = start[:4] in (b"\2\0\0\0", b"\2\0\1\0") or start[:2] in (b"\10\0", b"\0\10")
+    return BY_NAME["dicom"] if bare and b"1.2.840." in start else None
+
+
+def by_content(path: Path) -> Format:
+    """The content decides, as extensions are often wrong. A folder may be a DICOM series."""
+    if path.is_dir():
+        return BY_NAME["zarr" if is_zarr(path) else "dicom"]
+    with path.open("rb") as file:
+        start, named = file.read(1024), by_suffix(path)
+    if not start:
+        raise ValueError("the file is empty")
+    if is_unreadable(path):
+        raise ValueError(f"{path.suffix} files cannot be read; export the image as TIFF")
+    if start.startswith(b"MATLAB 5.0"):
+        raise ValueError("it is an old MATLAB file; save it with -v7.3")
+    # Half of a pair is bare pixels, which may look like anything.
+    is_half = path.suffix.lower() == ".img" and (partner(path) or path).exists()
+    if not is_half and (marked := _marked(start, named)):
+        return marked
+    if named and named.name in _BY_NAME_ALONE:
         return named
     raise ValueError(f"it is none of {', '.join(entry.label for entry in FORMATS)}")
 
 
+def is_dicom(path: Path) -> bool:
+    try:
+        return path.is_file() and by_content(path).name == "dicom"
+    except (OSError, ValueError):
+        return False
+
+
 def for_output(path: Path) -> Format:
     entry = by_suffix(path)
-    if entry is None or entry.name == "dicom":
-        suffixes = ", ".join(entry.suffixes[0] for entry in FORMATS if entry.name != "dicom")
+    if entry is None or not path.name.lower().endswith(tuple(entry.suffixes.split())):
+        suffixes = ", ".join(entry.endings[0] for entry in FORMATS if entry.suffixes)
         raise ValueError(
             f"cannot write a file named {path.name}; end its name in one of {suffixes}"
         )

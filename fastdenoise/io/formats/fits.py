@@ -1,5 +1,6 @@
 """FITS, by Astropy. Tables and other extensions keep their places."""
 
+import functools
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -7,11 +8,15 @@ from typing import Any
 import numpy as np
 
 from fastdenoise import extras
-from fastdenoise.io.image import Deferred, Image, holds_labels
+from fastdenoise.arrays import naming
+from fastdenoise.io.image import Deferred, Image
 from fastdenoise.io.raw import RawArray
 
-# Extensions that describe the science image, and must not be smoothed.
-_COMPANIONS = {"ERR", "ERROR", "VAR", "VARIANCE", "IVAR", "WHT", "WEIGHT", "CON", "CTX", "UNCERT"}
+# Where a file has extensions of these names, its other named ones describe them.
+_SCIENCE = {"SCI", "SCIENCE", "IMAGE", "FLUX"}
+# Words in the names of extensions that describe an image, beside those of any container.
+_COMPANIONS = """con ctx area wave wavelength lambda pixeldq groupdq samp time exptime exp exposure
+    stat wcsdvarr d2imarr disp invvar unc noise cov coverage ivar wght badpix bad kernel ra dec"""
 _TYPES = {8: "u1", 16: ">i2", 32: ">i4", 64: ">i8", -32: ">f4", -64: ">f8"}
 
 
@@ -24,6 +29,17 @@ class _Unsigned:
     def __getitem__(self, index: Any) -> np.ndarray:
         signed = np.asarray(self.stored[index])
         return np.asarray(signed.astype(f"u{signed.itemsize}") ^ (1 << 8 * signed.itemsize - 1))
+
+
+def _is_companion(hdu: Any, has_science: bool) -> bool:
+    name, cards = hdu.name.upper(), hdu.header
+    if name in _SCIENCE:
+        return False
+    # ESO and Rubin also say so in a card.
+    kinds = (str(cards.get(key, "")) for key in ("HDUCLAS2", "EXTTYPE"))
+    marked = set(naming.words(name)) & set(_COMPANIONS.split())
+    others = any(map(naming.names_other_data, (name, *kinds)))
+    return bool(marked or others or (has_science and name not in ("", "PRIMARY")))
 
 
 def _image(hdu: Any, before: list[Any], path: Path | None) -> Image:
@@ -57,7 +73,6 @@ def _image(hdu: Any, before: list[Any], path: Path | None) -> Image:
         nodata=blank if dtype.kind != "f" else None,
         header={"fits": header},
         name=hdu.name,
-        fixed=hdu.name in _COMPANIONS or holds_labels(hdu.name),
     )
 
 
@@ -72,15 +87,19 @@ def read(path: Path, closer: ExitStack) -> list[Image]:
     if plain and last["datLoc"] + hdus[-1].size > path.stat().st_size:
         raise ValueError("it is truncated")
     images, waiting = [], list[Any]()
+    has_science = any(hdu.is_image and hdu.name.upper() in _SCIENCE for hdu in hdus)
     for hdu in hdus:
         if hdu.is_image and hdu.shape and all(hdu.shape):
             packed = last["file"].compression or isinstance(hdu, fits.CompImageHDU)
-            images.append(_image(hdu, waiting, None if packed else path.absolute()))
+            image = _image(hdu, waiting, None if packed else path.absolute())
+            images.append(image.replace(fixed=_is_companion(hdu, has_science)))
             waiting = []
         else:
             waiting.append(hdu.copy())
     if images:
         images[-1].header["fits"]["after"] = waiting
+        tables = (hdu.name or "a table" for hdu in hdus if not hdu.is_image)
+        images[0] = images[0].replace(copied=tuple(tables))
     return images
 
 
@@ -94,9 +113,14 @@ def write(path: Path, images: list[Image]) -> None:
         if data.dtype.kind == "f" and "BLANK" in cards:
             data = np.where(data == image.nodata, np.nan, data)
             del cards["BLANK"]
-        hdu = (fits.ImageHDU if hdus else fits.PrimaryHDU)(
-            data, cards, do_not_scale_image_data=True
-        )
+        if path.suffix == ".fz":
+            hdus = hdus or [fits.PrimaryHDU()]
+            # By default floats would be rounded.
+            coding = "GZIP_2" if data.dtype.kind == "f" or data.itemsize == 8 else "RICE_1"
+            kind = functools.partial(fits.CompImageHDU, compression_type=coding, quantize_level=0)
+        else:
+            kind = fits.ImageHDU if hdus else fits.PrimaryHDU
+        hdu = kind(data, cards, do_not_scale_image_data=True)
         if (image.scale, image.offset) != (1, 0):
             hdu.header["BSCALE"], hdu.header["BZERO"] = image.scale, image.offset
         hdus += [hdu, *header.get("after", [])]

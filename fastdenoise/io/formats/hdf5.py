@@ -1,88 +1,120 @@
-"""HDF5, by h5py. Every picture in the file is an image; all else is carried along."""
+"""HDF5, by h5py; and so netCDF-4, NeXus, Imaris, EMD and MATLAB 7.3."""
 
-import io
-from contextlib import ExitStack
+import contextlib
+import json
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from fastdenoise import extras
-from fastdenoise.io import containers, convert
-from fastdenoise.io.image import Image, check_size
+import numpy as np
 
-# These hold addresses in the old file; the scales are attached again instead.
-_REFERENCES = ("DIMENSION_LIST", "REFERENCE_LIST")
-_STORAGE = ("chunks", "compression", "compression_opts", "shuffle", "fletcher32")
+from fastdenoise import extras
+from fastdenoise.arrays import naming
+from fastdenoise.io import containers, conventions, convert
+from fastdenoise.io.conventions import cf
+from fastdenoise.io.conventions.tree import Node, Tree
+from fastdenoise.io.formats import hdf5_retyping, netcdf
+from fastdenoise.io.image import Image
+from fastdenoise.io.original import Original
+
 # The attribute in which Fiji and ilastik keep the voxel size.
 SIZES = "element_size_um"
 
 
-def _attributes(node: Any) -> dict[str, Any]:
-    return {name: value for name, value in node.attrs.items() if name not in _REFERENCES}
+def _library() -> Any:
+    # It registers Blosc, bitshuffle, LZ4 and Zstandard. Without it, only those fail.
+    with contextlib.suppress(ImportError):
+        extras.need("hdf5plugin", "hdf5")
+    return extras.need("h5py", "hdf5")
 
 
-def _image(dataset: Any, skeleton: io.BytesIO) -> Image:
-    attributes = _attributes(dataset)
-    header = {
-        "skeleton": skeleton,
-        "attributes": attributes,
-        "storage": {name: getattr(dataset, name) for name in _STORAGE},
-        "scales": [[scale.name for scale in axis.values()] for axis in dataset.dims],
-        "summary": "groups and attributes",
-    }
-    labels = [axis.label for axis in dataset.dims]
-    image = containers.described(dataset, dataset.name, labels, header={"hdf5": header})
-    spacing = dict(zip("XYZ", map(float, reversed(attributes.get(SIZES, ()))), strict=False))
-    fill = attributes.get("_FillValue")
-    return image.replace(
-        spacing=spacing, unit="um", nodata=None if fill is None else float(fill.item())
-    )
+def _dimensions(dataset: Any) -> tuple[str, ...]:
+    """From ilastik's axis tags, or else the axes' labels, or else their scales."""
+    with contextlib.suppress(ValueError, KeyError, TypeError):
+        tags = json.loads(naming.attribute(dataset.attrs, "axistags"))["axes"]
+        return tuple(tag["key"] for tag in tags)
+    if not {"DIMENSION_LABELS", "DIMENSION_LIST"} & set(dataset.attrs):
+        return ()
+    with contextlib.suppress(OSError, RuntimeError, ValueError, KeyError):
+        names = (axis.label or (axis[0].name if len(axis) else "") for axis in dataset.dims)
+        return tuple((name or "").rpartition("/")[2] for name in names)
+    return ()
 
 
-def read(path: Path, closer: ExitStack) -> list[Image]:
-    h5py = extras.need("h5py", "hdf5")
-    file, skeleton, images = closer.enter_context(h5py.File(path, "r")), io.BytesIO(), []
-    seen: dict[Any, str] = {}
+def _node(dataset: Any, name: str, is_netcdf: bool) -> Node:
+    try:
+        shape, dtype = tuple(dataset.shape or ()), dataset.dtype
+    except TypeError:  # a type that NumPy lacks
+        shape, dtype = (), np.dtype(object)
+    attributes, sizes = dataset.attrs, naming.numbers(dataset.attrs, SIZES)
+    if is_netcdf and len(shape) > 1:
+        attributes = netcdf.with_default_fill(dict(attributes), dtype)
+    spacing = dict(zip("XYZ", map(float, reversed(sizes)), strict=False))
+    dimensions = _dimensions(dataset) if len(shape) > 1 else ()
+    return Node(f"/{name}", shape, dtype, lambda: dataset, attributes, dimensions, spacing)
 
-    def walk(group: Any, copy: Any) -> None:
-        copy.attrs.update(_attributes(group))
-        for name in group:
-            if not isinstance(link := group.get(name, getlink=True), h5py.HardLink):
-                copy[name] = link
-            elif (node := group[name]).id in seen:
-                copy[name] = h5py.SoftLink(seen[node.id])
-            else:
-                seen[node.id] = node.name
-                if isinstance(node, h5py.Group):
-                    walk(node, copy.create_group(name))
-                elif isinstance(node, h5py.Dataset) and containers.is_picture(node):
-                    images.append(_image(node, skeleton))
-                else:
-                    check_size(getattr(node, "nbytes", 0))
-                    group.copy(name, copy, without_attrs=True)
-                    copy[name].attrs.update(_attributes(node))
 
-    with h5py.File(skeleton, "w") as rest:
-        walk(file, rest)
-    return images
+def read(path: Path, closer: contextlib.ExitStack, wanted: Sequence[str] = ()) -> list[Image]:
+    h5py, original = _library(), Original(path)
+    file, names = closer.enter_context(h5py.File(path, "r")), dict[Any, str]()
+    is_netcdf = "_NCProperties" in file.attrs or path.suffix.lower() in (".nc", ".nc4")
+
+    def resolve(name: str) -> str | None:
+        with contextlib.suppress(KeyError, OSError, RuntimeError, ValueError):
+            return names.get(file[name or "/"].id)
+        return None
+
+    tree = Tree({}, {"": file.attrs}, is_netcdf, resolve)
+
+    def visit(name: str, link: Any) -> None:
+        if isinstance(link, h5py.ExternalLink):
+            tree.remark = f"it links to {link.filename}, which has to be denoised by itself"
+        elif not isinstance(link, h5py.HardLink) or (node := file[name]).id in names:
+            return
+        elif isinstance(node, h5py.Group):
+            tree.groups[name] = node.attrs
+        elif isinstance(node, h5py.Dataset):
+            names[node.id], tree.arrays[name] = name, _node(node, name, is_netcdf)
+
+    file.visititems_links(visit)
+    own = {"original": original, "summary": "groups and attributes"}
+    header: dict[str, Any] = {"hdf5": own} | ({"netcdf": {}} if is_netcdf else {})
+    return conventions.images_of(tree, header, wanted)
+
+
+def _create(file: Any, name: str, image: Image) -> None:
+    dataset = file.create_dataset(name, image.data.shape, image.data.dtype)
+    containers.copy(image.data, dataset)
+    for axis, letter in zip(dataset.dims, image.axes, strict=True):
+        axis.label = letter.lower()
+    if image.spacing:
+        sizes = [image.spacing.get(axis, 1.0) for axis in "ZYX"]
+        dataset.attrs[SIZES] = convert.spacing_in(image, "um", "ZYX") or sizes
+
+
+def _overwrite(file: Any, image: Image) -> None:
+    dataset, keeps = file[image.name], containers.keeps_form(image, "hdf5")
+    # Writing to such a dataset would change the files that it draws on.
+    borrowed = dataset.is_virtual or dataset.external
+    if containers.is_untouched(image, "hdf5") or (
+        borrowed and keeps and image.fixed and not image.level
+    ):
+        return
+    if borrowed or not keeps:
+        padded = dataset.shape != image.header["hdf5"]["stored"].shape
+        shape = dataset.shape if padded else tuple(image.data.shape)
+        dtype = dataset.dtype if keeps else image.data.dtype
+        dataset = hdf5_retyping.replace(dataset, shape, dtype, cf.for_new_dtype)
+    containers.copy(image.data, dataset, only_changes=image.fixed)
 
 
 def write(path: Path, images: list[Image]) -> None:
-    h5py = extras.need("h5py", "hdf5")
-    if first := images[0].header.get("hdf5"):
-        path.write_bytes(first["skeleton"].getvalue())
+    h5py, first = _library(), images[0].header.get("hdf5")
+    if first:
+        first["original"].copy_to(path)
     with h5py.File(path, "a") as file:
         for index, image in enumerate(images):
-            own, data = image.header.get("hdf5", {}), image.data
-            name = image.name if own else f"image{index or ''}"
-            dataset = file.create_dataset(name, data.shape, data.dtype, **own.get("storage", {}))
-            containers.copy(data, dataset)
-            dataset.attrs.update(own.get("attributes", {}))
-            for axis, scales in zip(dataset.dims, own.get("scales", ()), strict=False):
-                for scale in scales:
-                    axis.attach_scale(file[scale])
-            if not own:
-                for axis, letter in zip(dataset.dims, image.axes, strict=True):
-                    axis.label = letter.lower()
-                if image.spacing:
-                    sizes = [image.spacing.get(axis, 1.0) for axis in "ZYX"]
-                    dataset.attrs[SIZES] = convert.spacing_in(image, "um", "ZYX") or sizes
+            if first and image.header.get("hdf5", {}).get("original") is first["original"]:
+                _overwrite(file, image)
+            else:
+                _create(file, f"image{index or ''}", image)

@@ -15,17 +15,29 @@ from fastdenoise.io.raw import RawArray
 _DERIVED = {"nx", "ny", "nz", "mode", "dmin", "dmax", "dmean", "rms", "machst", "map", "nsymbt"}
 
 
+# IMOD stamps its files here, and the lowest bit of the next word says that bytes are signed.
+_IMOD_AT, _IMOD = 152, 1146047817
+# Programs set the space group carelessly, and users go by these names.
+_IS_STACK = {".rec": False, ".mrcs": True, ".st": True, ".ali": True}
+
+
+def _has_unsigned_bytes(header: np.ndarray) -> bool:
+    stamp, flags = np.frombuffer(header.tobytes(), header.dtype["mode"], 2, _IMOD_AT)
+    return bool(header["mode"] == 0 and stamp == _IMOD and not flags & 1)
+
+
 def read(path: Path, _closer: ExitStack) -> list[Image]:
     mrcfile = extras.need("mrcfile", "mrc")
     with mrcfile.open(path, permissive=True, header_only=True) as file:
         header, sizes, stack = (
             file.header.copy(),
             file.voxel_size.item(),
-            int(file.header.ispg) == 0,
+            _IS_STACK.get(path.suffix.lower(), int(file.header.ispg) == 0),
         )
         extended = None if file.extended_header is None else file.extended_header.copy()
     shape = tuple(map(int, mrcfile.utils.data_shape_from_header(header)))
     dtype, start = mrcfile.utils.data_dtype_from_header(header), header.nbytes + int(header.nsymbt)
+    dtype = np.dtype(np.uint8) if _has_unsigned_bytes(header) else dtype
     if min(shape) < 0 or start + math.prod(shape) * dtype.itemsize > path.stat().st_size:
         raise ValueError("it is truncated, or its header is invalid")
     raw = RawArray(path.absolute(), shape, dtype, start)
@@ -36,13 +48,14 @@ def read(path: Path, _closer: ExitStack) -> list[Image]:
     spacing = {
         a: float(sizes[i]) for a, i in zip("XYZ", order, strict=True) if a in axes and sizes[i] > 0
     }
+    own = {"header": header, "extended": extended, "dtype": dtype.name, "summary": "header"}
     return [
         Image(
             Deferred(shape, dtype, raw.whole, lambda: raw),
             axes,
             spacing=spacing,
             unit="angstrom",
-            header={"mrc": {"header": header, "extended": extended, "summary": "header"}},
+            header={"mrc": own},
         )
     ]
 
@@ -67,9 +80,11 @@ def write(path: Path, images: list[Image]) -> None:
     data, own = np.asarray(image.data), image.header.get("mrc")
     if data.ndim not in (2, 3, 4):
         raise ValueError(f"MRC holds 2 to 4 axes, and the image has {data.ndim}; write a TIFF")
+    if own and own["dtype"] == "uint8" and data.dtype == np.int8:
+        raise ValueError("this IMOD file's bytes are unsigned; choose another dtype than int8")
     with mrcfile.new(path) as file:
         # Not set_data, whose statistics would copy the volume.
-        file._set_new_data(np.ascontiguousarray(data))
+        file._set_new_data(np.ascontiguousarray(data.view("i1") if data.dtype == "u1" else data))
         file.update_header_from_data()
         if own:
             if own["extended"] is not None:

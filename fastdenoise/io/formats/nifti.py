@@ -1,4 +1,4 @@
-"""NIfTI-1 and NIfTI-2, by NiBabel."""
+"""NIfTI-1 and NIfTI-2, single or as a pair, and Analyze, by NiBabel."""
 
 import gzip
 from contextlib import ExitStack
@@ -8,56 +8,87 @@ from typing import Any
 import numpy as np
 
 from fastdenoise import extras
-from fastdenoise.io import convert
-from fastdenoise.io.image import Deferred, Image, warn
+from fastdenoise.io import convert, formats
+from fastdenoise.io.image import Deferred, Image
+
+# Intents whose values are classes, places, directions or coefficients.
+_NOT_IMAGES = "label,neuroname,vector,displacement vector,pointset,triangle,quaternion,node index"
+
+
+def unzipped(path: Path, closer: ExitStack) -> Any:
+    """A handle, as NiBabel would go by the extension."""
+    file = closer.enter_context(path.open("rb"))
+    zipped = file.peek(2).startswith(b"\x1f\x8b")
+    return closer.enter_context(gzip.GzipFile(fileobj=file)) if zipped else file
+
+
+def _volume(path: Path, closer: ExitStack) -> tuple[Any, Any]:
+    """NiBabel's image, and the file that holds its pixels."""
+    nibabel, file = extras.need("nibabel", "nifti"), unzipped(path, closer)
+    start = file.read(348)
+    file.seek(0)
+    if formats.partner(path) and b"n+" not in (start[4:6], start[344:346]):
+        volume = nibabel.load(path)
+        return volume, closer.enter_context(Path(volume.file_map["image"].filename).open("rb"))
+    kind = nibabel.Nifti2Image if start[4:8] == b"n+2\0" else nibabel.Nifti1Image
+    return kind.from_stream(file), file
 
 
 def read(path: Path, closer: ExitStack) -> list[Image]:
-    nibabel = extras.need("nibabel", "nifti")
-    # Through a handle, as NiBabel would go by the extension.
-    file: Any = closer.enter_context(path.open("rb"))
-    if file.peek(2).startswith(b"\x1f\x8b"):
-        file = closer.enter_context(gzip.GzipFile(fileobj=file))
-    kind = nibabel.Nifti2Image if file.read(8)[4:] == b"n+2\0" else nibabel.Nifti1Image
-    file.seek(0)
-    volume = kind.from_stream(file)
+    volume, file = _volume(path, closer)
     header, proxy = volume.header, volume.dataobj
-    raw = nibabel.arrayproxy.ArrayProxy(
+    raw = extras.need("nibabel", "nifti").arrayproxy.ArrayProxy(
         file, (proxy.shape, proxy.dtype, proxy.offset, 1.0, 0.0), mmap=False
     )
-    axes = "XYZT".ljust(7, "I")[: len(proxy.shape)]
+    axes, samples = "XYZT".ljust(7, "I")[: len(proxy.shape)], len(proxy.dtype.names or ())
+    pixels = Deferred(proxy.shape, proxy.dtype, lambda: raw, lambda: raw)
+    if samples:
+        shape = (*proxy.shape, samples)
+        pixels = Deferred(shape, np.uint8, lambda: np.ascontiguousarray(raw).view(np.uint8))
+    is_nifti = hasattr(header, "get_intent")
+    unit = header.get_xyzt_units()[0] if is_nifti else "mm"
     return [
         Image(
-            Deferred(proxy.shape, proxy.dtype, lambda: raw, lambda: raw),
-            axes,
+            pixels,
+            axes + "S" * bool(samples),
+            "rgb" if samples else "gray",
+            alpha=(3,) * (samples == 4),
             scale=float(proxy.slope),
             offset=float(proxy.inter),
-            spacing={
-                a: abs(float(size)) for a, size in zip(axes[:3], header.get_zooms(), strict=False)
-            },
-            unit=header.get_xyzt_units()[0].replace("unknown", "mm"),
-            header={"nifti": {"kind": kind, "header": header, "summary": "header and affine"}},
-            fixed=header.get_intent()[0] == "label",
+            spacing={a: abs(float(n)) for a, n in zip(axes[:3], header.get_zooms(), strict=False)},
+            unit=unit.replace("unknown", "mm"),
+            header={"nifti": {"volume": volume, "summary": "header and affine"}},
+            fixed=is_nifti and header.get_intent()[0] in _NOT_IMAGES.split(","),
         )
     ]
 
 
+def _like(old: Any, image: Image, pair: bool) -> Any:
+    nibabel, data = extras.need("nibabel", "nifti"), np.asarray(image.data)
+    if (colours := old.get_data_dtype()).names:
+        if data.dtype != np.uint8:
+            raise ValueError("a colour NIfTI holds only uint8")
+        data = np.ascontiguousarray(data).view(colours)[..., 0]
+    version = 1 + isinstance(old, nibabel.Nifti2Pair | nibabel.Nifti2Image)
+    kind = getattr(nibabel, f"Nifti{version}{'Pair' if pair else 'Image'}")
+    if isinstance(old, nibabel.Nifti1Pair):
+        return kind(data, None, old.header, dtype=data.dtype)
+    return (type(old) if pair else kind)(data, old.affine, old.header, dtype=data.dtype)
+
+
 def write(path: Path, images: list[Image]) -> None:
-    nibabel, (image,) = extras.need("nibabel", "nifti"), images
+    nibabel, (image,), pair = extras.need("nibabel", "nifti"), images, bool(formats.partner(path))
     if own := image.header.get("nifti"):
-        volume = own["kind"](np.asarray(image.data), None, own["header"])
+        volume = _like(own["volume"], image, pair)
     else:
-        if "Z" not in image.axes and len(image.axes) > 2:
-            image = image.replace(data=np.asarray(image.data)[None], axes=f"Z{image.axes}")
-        rest = "".join(axis for axis in image.axes if axis not in "XYZ")
-        ordered = convert.reordered(image, f"XYZ{rest}")
-        if ordered.axes != image.axes:
-            warn(f"NIfTI cannot hold the axis order {image.axes}; writing {ordered.axes}")
         sizes = convert.spacing_in(image, "mm", "XYZ") or [image.spacing.get(a, 1.0) for a in "XYZ"]
-        data = np.asarray(ordered.data)
-        kind = nibabel.Nifti1Image if max(data.shape) < 2**15 else nibabel.Nifti2Image
-        volume = kind(data, np.diag([*sizes, 1]), dtype=data.dtype)
+        data = np.asarray(convert.with_space_first(image, "NIfTI").data)
+        kind = f"Nifti{1 + (max(data.shape) >= 2**15)}{'Pair' if pair else 'Image'}"
+        volume = getattr(nibabel, kind)(data, np.diag([*sizes, 1]), dtype=data.dtype)
         volume.header.set_xyzt_units("mm")
-    volume.set_data_dtype(image.data.dtype)
     volume.header.set_slope_inter(image.scale, image.offset)
-    volume.to_filename(path)
+    # Analyze would get a third file, for its affine.
+    files = volume.filespec_to_file_map(path)
+    if "mat" in files:
+        volume._affine = None
+    volume.to_file_map(files)

@@ -2,6 +2,7 @@
 
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -9,11 +10,17 @@ from fastdenoise.io.image import Deferred, Image, plain
 from fastdenoise.io.raw import RawArray, Transposed
 
 
+def header(file: Any) -> tuple[tuple[int, ...], bool, np.dtype]:
+    """The shape, whether it is in Fortran order, and the dtype."""
+    old = np.lib.format.read_magic(file) == (1, 0)
+    return (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(
+        file
+    )
+
+
 def read(path: Path, _closer: ExitStack) -> list[Image]:
     with path.open("rb") as file:
-        old = np.lib.format.read_magic(file) == (1, 0)
-        parse = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
-        shape, fortran, dtype = parse(file)
+        shape, fortran, dtype = header(file)
         raw = RawArray(path.absolute(), shape[::-1] if fortran else shape, dtype, file.tell())
     if dtype.hasobject:
         raise ValueError("it holds pickled objects, which are never loaded")

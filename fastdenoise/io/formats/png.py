@@ -2,6 +2,7 @@
 
 import io
 import logging
+import math
 import struct
 import zlib
 from contextlib import ExitStack
@@ -12,9 +13,9 @@ import imagecodecs
 import numpy as np
 from PIL import PngImagePlugin
 
-from fastdenoise.io import convert
+from fastdenoise.io import convert, palettes
 from fastdenoise.io.formats import exif
-from fastdenoise.io.image import Deferred, Image, warn
+from fastdenoise.io.image import Deferred, Image, check_size, warn
 
 Chunk = tuple[bytes, bytes]
 
@@ -52,6 +53,10 @@ def _joined(chunks: list[Chunk]) -> bytes:
     return file.getvalue()
 
 
+def _holds_classes(colours: np.ndarray, shape: tuple[int, ...]) -> bool:
+    return palettes.are_classes(colours.reshape(shape) @ 256 ** np.arange(shape[-1]))
+
+
 def read(path: Path, _closer: ExitStack) -> list[Image]:
     content = path.read_bytes()
     chunks = _chunks(content)
@@ -83,6 +88,8 @@ def read(path: Path, _closer: ExitStack) -> list[Image]:
         pixels = (imagecodecs.apng_decode if animated else imagecodecs.png_decode)(bare)
         return np.asarray(pixels > 0 if bits == 1 else pixels >> (8 - bits) if bits else pixels)
 
+    if kind == _PALETTE:
+        check_size(math.prod(shape))
     across, down, metric = struct.unpack(">IIB", found.get(b"pHYs", bytes(9)))
     block = b"Exif\0\0" + found[b"eXIf"] if b"eXIf" in found else None
     return [
@@ -98,6 +105,7 @@ def read(path: Path, _closer: ExitStack) -> list[Image]:
             icc=picture.info.get("icc_profile"),
             exif=block,
             header={"png": header},
+            fixed=kind == _PALETTE and not animated and _holds_classes(decode(), shape),
         )
     ]
 

@@ -12,7 +12,8 @@ import numpy as np
 import tifffile
 
 from fastdenoise import extras
-from fastdenoise.io.formats import ome
+from fastdenoise.io import palettes
+from fastdenoise.io.formats import ome, tiff_directories, tiff_roles
 from fastdenoise.io.formats.tiff_writer import NODATA, ORIENTATION, PHOTOMETRIC, write
 from fastdenoise.io.image import Deferred, Image
 from fastdenoise.io.raw import RawArray
@@ -25,9 +26,10 @@ _REMADE = {
     305, 317, 320, *range(322, 326), 330, *range(338, 342), 347, *range(512, 522),
     *range(529, 533), 32997, 32998, 34675, NODATA,
 }  # fmt: skip
-# Tags that point to other places in the file, and so can't be copied.
+# Tags that point to other places in the file, and so can't be copied. Those with no name are
+# put back afterwards.
 _POINTERS = {
-    34665: "EXIF", 34853: "GPS", 40965: "EXIF", 400: "global", 34412: "LSM",
+    34665: "", 34853: "", 40965: "EXIF", 400: "global", 34412: "LSM",
     **dict.fromkeys(range(33628, 33632), "MetaMorph"),
 }  # fmt: skip
 _UNITS = {2: "inch", 3: "cm", 4: "mm", 5: "um"}
@@ -157,6 +159,13 @@ def _image(series: Any, pages: list[Any], closer: contextlib.ExitStack, **header
     )
     # In microscopy a colour table only tints intensities for display.
     tinted = photometric == _PALETTE and series.kind in ("imagej", "ome")
+    # A georeferenced palette is nearly always of land cover or the like.
+    classes = (
+        photometric == _PALETTE
+        and not tinted
+        and (page.is_geotiff or palettes.are_classes(np.asarray(page.asarray())))
+    )
+    tinted |= classes
     if photometric == _PALETTE and not tinted:
         data, axes, photometric, bits = _in_colours(data, pages), f"{axes}S", 2, None
         header["kind"] = "pages" if header["kind"] == "shaped" else header["kind"]
@@ -164,12 +173,13 @@ def _image(series: Any, pages: list[Any], closer: contextlib.ExitStack, **header
     settings = [_page_settings(one) for one in pages]
     named = [tag.name for tag in page.tags.values() if tag.code > 285 and tag.code not in _REMADE]
     named += [series.kind] * (series.kind in ("ome", "imagej"))
+    pointers = sorted({_POINTERS[code] for code in _POINTERS if code in page.tags} - {""})
     header |= {
         "pages": settings,
         "coding": (int(page.compression), int(page.predictor), page.tile),
         "samples": (photometric, page.colormap if tinted else None, page.extrasamples),
         "file": (series.parent.byteorder, series.parent.is_bigtiff),
-        "dropped": sorted({_POINTERS[code] for code in _POINTERS if code in page.tags}),
+        "dropped": f"{' and '.join(pointers)} tags" if pointers else "",
         "summary": named and f"{', '.join(named)} metadata",
     }
     spacing, unit = _spacing(page)
@@ -187,24 +197,24 @@ def _image(series: Any, pages: list[Any], closer: contextlib.ExitStack, **header
         orientation=int(page.tags.valueof(ORIENTATION, 1)),
         icc=page.tags.valueof(34675),
         header={"tiff": header},
-        fixed=photometric == PHOTOMETRIC["mask"],
+        fixed=classes or photometric == PHOTOMETRIC["mask"],
     )
 
 
-def _page_runs(file: Any, closer: contextlib.ExitStack) -> Iterator[Image]:
+def _likeness(page: Any) -> tuple[Any, ...]:
+    own = (page.tags.valueof(code) for code in (34675, ORIENTATION))
+    return page.hash, page.subfiletype, page.parent.is_svs and page.index, *own
+
+
+def _page_runs(file: Any, closer: contextlib.ExitStack) -> list[Image]:
     """Neighbouring pages of one kind as a stack, so that the file's order is kept."""
-    pages = [page.aspage() for page in file.pages]
-    likeness = lambda page: (page.hash, page.tags.valueof(34675), page.tags.valueof(ORIENTATION))  # noqa: E731
-    for _, group in itertools.groupby(pages, likeness):
-        run = list(group)
-        shape, axes = (
-            (run[0].shape, run[0].axes)
-            if len(run) == 1
-            else ((len(run), *run[0].shape), f"I{run[0].axes}")
-        )
-        yield _image(
-            tifffile.TiffPageSeries(run, shape, run[0].dtype, axes), run, closer, kind="pages"
-        )
+    pages, images = [page.aspage() for page in file.pages], []
+    for run in (runs := [list(group) for _, group in itertools.groupby(pages, _likeness)]):
+        shape, axes = run[0].shape, run[0].axes
+        shape, axes = (shape, axes) if len(run) == 1 else ((len(run), *shape), f"I{axes}")
+        series = tifffile.TiffPageSeries(run, shape, run[0].dtype, axes)
+        images.append(_image(series, run, closer, kind="pages"))
+    return tiff_roles.assigned(images, [run[0] for run in runs])
 
 
 def _series(file: Any, closer: contextlib.ExitStack) -> Iterator[Image]:
@@ -223,7 +233,13 @@ def _series(file: Any, closer: contextlib.ExitStack) -> Iterator[Image]:
                 }
                 sizes = {axis: size * shrink.get(axis, 1) for axis, size in spacings[index].items()}
                 image = image.replace(spacing=sizes, unit="um")
-            yield image.replace(name=series.name or "")
+            accessory = kind == "other" and (
+                tiff_roles.is_accessory(series.name) or (index > 0 and part.keyframe.is_reduced)
+            )
+            fixed = image.fixed or accessory or level > 0
+            yield image.replace(
+                name=series.name or "", fixed=fixed, pyramid=str(index), level=level
+            )
 
 
 def read(path: Path, closer: contextlib.ExitStack) -> list[Image]:
@@ -233,5 +249,14 @@ def read(path: Path, closer: contextlib.ExitStack) -> list[Image]:
             raise ValueError("it is truncated, or has no pages")
         for page in file.pages:
             _check_extent(page)
-        plain = file.series[0].kind in ("generic", "uniform") and not file.pages.first.subifds
-        return list((_page_runs if plain else _series)(file, closer))
+        first = file.pages.first
+        plain = file.series[0].kind in ("generic", "uniform", "svs") and not first.subifds
+        images = list((_page_runs if plain else _series)(file, closer))
+    if tiff_directories.EXIF in first.tags or tiff_directories.GPS in first.tags:
+        each = tiff_directories.of(str(path))
+        images[0].header["tiff"]["directories"] = each if plain else each[:1]
+    # GDAL marks a cloud-optimised file right after the header.
+    images[0].header["tiff"]["headers_first"] = "IFDS_BEFORE_DATA" in str(
+        file.gdal_structural_metadata
+    )
+    return images

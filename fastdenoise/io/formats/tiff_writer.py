@@ -10,7 +10,7 @@ import numpy as np
 import tifffile
 
 from fastdenoise.io import convert
-from fastdenoise.io.formats import ome
+from fastdenoise.io.formats import ome, tiff_directories
 from fastdenoise.io.image import Image, warn
 
 ORIENTATION, NODATA = 274, 42113
@@ -128,12 +128,6 @@ def write(path: Path, images: list[Image]) -> None:
     as_ome = (
         not first and named and (".ome." in path.name or any("Z" in one.spacing for one in images))
     )
-    if dropped := sorted(
-        {name for one in images for name in one.header.get("tiff", {}).get("dropped", ())}
-    ):
-        warn(
-            f"the TIFF's {' and '.join(dropped)} tags point into the old file, and cannot be copied"
-        )
     if first.get("gathered"):
         warn("the input is part of a set of OME files; the output holds the whole set")
     with tifffile.TiffWriter(path, bigtiff=big, byteorder=byteorder, ome=as_ome) as writer:
@@ -154,3 +148,5 @@ def write(path: Path, images: list[Image]) -> None:
             for pixels, settings in parts:
                 extratags = [*settings.get("extratags", ()), *_own_tags(image)]
                 writer.write(pixels, **common, **settings | {"extratags": extratags})
+    if first.get("directories") or first.get("headers_first"):
+        tiff_directories.graft(path, first.get("directories", []), first["headers_first"])

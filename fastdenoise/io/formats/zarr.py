@@ -1,184 +1,80 @@
-"""Zarr 2 and 3, and OME-Zarr, whose every level is denoised and whose labels are copied."""
+"""Reads Zarr 2 and 3. Only arrays in a picture's form are opened; the rest are files to copy."""
 
-import hashlib
-from contextlib import ExitStack
+import base64
+import contextlib
+import functools
+import json
+import struct
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from fastdenoise import extras
-from fastdenoise.io import containers, convert
-from fastdenoise.io.image import Image, check_size
+from fastdenoise.io import conventions
+from fastdenoise.io.conventions.tree import Node, Tree
+from fastdenoise.io.formats.zarr_writer import write
+from fastdenoise.io.image import Image
+from fastdenoise.io.original import Original
 
-_KINDS = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}
-
-
-def _levels(groups: dict[str, Any]) -> dict[str, tuple[list[Any], list[float]]]:
-    """The axes and the scale of each array that OME metadata describes."""
-    found = {}
-    for name, attributes in groups.items():
-        for pyramid in attributes.get("ome", attributes).get("multiscales", ()):
-            axes = [a if isinstance(a, dict) else {"name": a} for a in pyramid.get("axes", "tczyx")]
-            for level in pyramid["datasets"]:
-                steps = level.get("coordinateTransformations", ())
-                scale: list[float] = next((step["scale"] for step in steps if "scale" in step), [])
-                found[f"{name}/{level['path']}".lstrip("/")] = axes, scale
-    return found
+__all__ = ["read", "write"]
+DEEPEST = 100
 
 
-def _settings(array: Any) -> dict[str, Any]:
-    settings = {
-        "chunks": array.chunks,
-        "attributes": dict(array.attrs),
-        "compressors": array.compressors or None,
-    }
-    if array.metadata.zarr_format == 3:
-        settings |= {"shards": array.shards, "dimension_names": array.metadata.dimension_names}
-    else:
-        settings["chunk_key_encoding"] = {
-            "name": "v2",
-            "separator": array.metadata.dimension_separator,
-        }
-    return settings
+def _json(path: Path) -> dict[str, Any]:
+    return dict(json.loads(path.read_bytes())) if path.is_file() else {}
 
 
-def read(path: Path, _closer: ExitStack) -> list[Image]:
+def _open(root: Path, name: str, metadata: dict[str, Any]) -> Any:
+    if "pickle" in json.dumps([metadata.get(key) for key in ("filters", "compressor", "codecs")]):
+        raise ValueError(f"the array {name!r} is pickled, and is not opened")
     zarr = extras.need("zarr", "zarr")
-    root = zarr.open(path, mode="r")
-    nodes = {"": root} | (
-        dict(sorted(root.members(max_depth=None))) if isinstance(root, zarr.Group) else {}
-    )
-    groups = {
-        name: dict(node.attrs) for name, node in nodes.items() if isinstance(node, zarr.Group)
-    }
-    levels, images, rest = _levels(groups), [], dict[str, Any]()
-    shared = {"groups": groups, "rest": rest, "version": root.metadata.zarr_format}
-    for name, array in nodes.items():
-        if name in groups:
+    return zarr.open_array(root, path=name, mode="r", zarr_format=metadata["zarr_format"])
+
+
+def _node(root: Path, name: str, metadata: dict[str, Any], attributes: dict[str, Any]) -> Node:
+    kind, dtype = metadata.get("dtype", metadata.get("data_type")), np.dtype(object)
+    with contextlib.suppress(TypeError, ValueError):
+        dtype = np.dtype(kind) if isinstance(kind, str) else dtype
+    # xarray keeps CF's fill in format 2's own field, and in format 3 as a coded attribute.
+    if "_ARRAY_DIMENSIONS" in attributes and metadata["zarr_format"] == 2:
+        attributes = {"_FillValue": metadata.get("fill_value")} | attributes
+    elif isinstance(fill := attributes.get("_FillValue"), str) and dtype.kind == "f":
+        with contextlib.suppress(ValueError, struct.error):
+            attributes = attributes | {"_FillValue": struct.unpack("<d", base64.b64decode(fill))[0]}
+    names = metadata.get("dimension_names") or attributes.get("_ARRAY_DIMENSIONS") or ()
+    opener, shape = functools.partial(_open, root, name, metadata), tuple(metadata["shape"])
+    return Node(name, shape, dtype, opener, attributes, tuple(one or "" for one in names))
+
+
+def _tree(root: Path) -> Tree:
+    tree, waiting = Tree(), [("", frozenset[Path]())]
+    while waiting:
+        name, above = waiting.pop()
+        if (folder := (root / name).resolve()) in above or len(above) > DEEPEST:
+            raise ValueError(f"its groups form a loop, or nest deeper than the limit of {DEEPEST}")
+        metadata = _json(folder / "zarr.json") or _json(folder / ".zarray")
+        attributes = metadata.get("attributes") or _json(folder / ".zattrs")
+        if "shape" in metadata:
+            tree.arrays[name] = _node(root, name, metadata, attributes)
             continue
-        if any(
-            getattr(codec, "codec_id", "") == "pickle"
-            for codec in (*array.filters, *array.compressors)
-        ):
-            raise ValueError(f"the array {name!r} is pickled, and is not opened")
-        settings = _settings(array)
-        if name and name not in levels and not containers.is_picture(array):
-            check_size(array.nbytes)
-            rest[name] = array[...], settings
-            continue
-        axes, scale = levels.get(name, ([], []))
-        names = (
-            [axis["name"] for axis in axes]
-            or settings.get("dimension_names")
-            or array.attrs.get("_ARRAY_DIMENSIONS")
-        )
-        summary = (groups or settings["attributes"]) and "groups and attributes"
-        header = shared | {
-            "settings": settings,
-            "fill": (array.dtype, array.fill_value),
-            "summary": summary,
-        }
-        image = containers.described(array, name, names, header={"zarr": header})
-        spacing = {a: float(size) for a, size in zip(image.axes, scale, strict=False) if a in "ZYX"}
-        images.append(image.replace(spacing=spacing, unit=axes[-1].get("unit") if axes else None))
+        tree.groups[name] = attributes
+        inside = sorted((one.name for one in folder.iterdir() if one.is_dir()), reverse=True)
+        waiting += [(f"{name}/{one}".lstrip("/"), above | {folder}) for one in inside]
+    tree.arrays = dict(sorted(tree.arrays.items()))
+    # xarray names the dimensions of every array.
+    tree.is_cf = all(node.dimensions or not node.shape for node in tree.arrays.values())
+    return tree
+
+
+def read(path: Path, _closer: contextlib.ExitStack, wanted: Sequence[str] = ()) -> list[Image]:
+    extras.need("zarr", "zarr")
+    tree = _tree(path.absolute())
+    described = tree.groups or any(node.attributes for node in tree.arrays.values())
+    own = {"original": Original(path), "summary": described and "groups and attributes"}
+    images = conventions.images_of(tree, {"zarr": own}, wanted)
+    for image in images:
+        array = tree.arrays[image.name].open()
+        image.header["zarr"]["array"] = array
     return images
-
-
-def _ome_attributes(image: Image) -> dict[str, Any]:
-    letters = image.axes.replace("S", "C")
-    sizes = convert.spacing_in(image, "um", letters)
-    unit = {"unit": "micrometer"} if sizes else {}
-    sizes = sizes or [image.spacing.get(axis, 1.0) for axis in letters]
-    axes = [
-        {"name": a.lower(), "type": _KINDS.get(a, "custom")} | (unit if a in "ZYX" else {})
-        for a in letters
-    ]
-    scale = [size if axis in "ZYX" else 1.0 for axis, size in zip(letters, sizes, strict=True)]
-    level = {"path": "0", "coordinateTransformations": [{"type": "scale", "scale": scale}]}
-    return {"ome": {"version": "0.5", "multiscales": [{"axes": axes, "datasets": [level]}]}}
-
-
-def _chunks(image: Image) -> list[int]:
-    """Small, as the tiles of a streamed run are made of whole chunks."""
-    side = 64 if "Z" in image.axes else 256 if "Y" in image.axes else 2**16
-    sides = {"Z": side, "Y": side, "X": side, "S": 4}
-    return [
-        min(size, sides.get(a, 1)) for a, size in zip(image.axes, image.data.shape, strict=True)
-    ]
-
-
-def keeps_layout(path: Path, images: list[Image]) -> bool:
-    """Whether each image's array will have the image's own axis order."""
-    simple = len(images) == 1 and not images[0].spacing and ".ome." not in path.name.lower()
-    return simple or "zarr" in images[0].header
-
-
-def create(path: Path, images: list[Image]) -> list[tuple[Any, Any]]:
-    """Write all but the pixels. Returns each image's pixels with its empty array."""
-    zarr, first = extras.need("zarr", "zarr"), images[0].header.get("zarr", {})
-    store, version = zarr.storage.LocalStore(path), first.get("version", 3)
-    groups, names = first.get("groups", {}), [image.name for image in images]
-    if not keeps_layout(path, images):
-        # Only OME-Zarr has a place for the pixel size, and it wants the channels before space.
-        images = [convert.reordered(image, "TCSZYX") for image in images]
-        series = [""] if len(images) == 1 else [str(index) for index in range(len(images))]
-        groups = {"": {}} | dict(zip(series, map(_ome_attributes, images), strict=True))
-        names = [f"{name}/0".lstrip("/") for name in series]
-    elif not first:
-        names = [""]
-    for name, attributes in groups.items():
-        zarr.create_group(store, path=name, zarr_format=version, attributes=attributes)
-    for name, (values, settings) in first.get("rest", {}).items():
-        zarr.create_array(store, name=name, data=values, zarr_format=version, **settings)
-    pairs = []
-    for name, image in zip(names, images, strict=True):
-        data, own = image.data, image.header.get("zarr")
-        letters = image.axes.replace("S", "C") if groups else image.axes
-        settings = (
-            own["settings"]
-            if own
-            else {"dimension_names": [a.lower() for a in letters], "chunks": _chunks(image)}
-        )
-        fill = own["fill"][1] if own and own["fill"][0] == data.dtype else 0
-        array = zarr.create_array(
-            store,
-            name=name or None,
-            shape=data.shape,
-            dtype=data.dtype,
-            zarr_format=version,
-            fill_value=fill,
-            **settings,
-        )
-        pairs.append((data, array))
-    return pairs
-
-
-def array_name(image: Image) -> str:
-    """Of the array that `create` makes for `image`, where it `keeps_layout`."""
-    return image.name if "zarr" in image.header else ""
-
-
-def file_shape(image: Image) -> list[int]:
-    """The part of that array that one file holds."""
-    settings = image.header.get("zarr", {}).get("settings", {})
-    return list(settings.get("shards") or settings.get("chunks") or _chunks(image))
-
-
-def fingerprint(images: list[Image]) -> str:
-    """A hash of all that `create` writes."""
-    headers = [image.header.get("zarr", {}) for image in images]
-    digest = hashlib.sha256(repr(headers[0].get("groups")).encode())
-    for name, (values, settings) in headers[0].get("rest", {}).items():
-        content = values.tobytes() if values.dtype.kind in "biufcmM" else values.tolist()
-        digest.update(repr((name, content, settings)).encode())
-    for image, header in zip(images, headers, strict=True):
-        digest.update(repr((image.name, image.data.shape, header.get("settings"))).encode())
-    return digest.hexdigest()
-
-
-def reopened(path: Path, image: Image) -> Any:
-    return extras.need("zarr", "zarr").open_array(path, path=array_name(image), mode="r+")
-
-
-def write(path: Path, images: list[Image]) -> None:
-    for data, array in create(path, images):
-        containers.copy(data, array)

@@ -1,0 +1,116 @@
+"""What the names and attributes of an array say: whether it is an image, and what its axes are.
+
+Files and labelled arrays in Python go by the same rules.
+"""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+# An array needs two axes this long to be a picture, and not a table or a matrix.
+SHORTEST_SIDE = 8
+_AXES = {
+    "X": "x lon long longitude rlon xc xx nx ni easting westeast col cols column columns width",
+    "Y": "y lat latitude rlat yc yy ny nj northing southnorth row rows height",
+    "Z": "z",
+    "T": "t time times date day month year frame frames timecounter validtime oceantime step",
+    "C": "c ch channel channels band bands wavelength",
+    "S": "s rgb rgba",
+    "I": "depth deptht lev level levels plev isobaric pressure bottomtop member number realization "
+    "ensemble station obs profile trajectory sample feature variable theta angle bnds bounds nv",
+}
+_LETTERS = {name: letter for letter, names in _AXES.items() for name in names.split()}
+_CLASSES = "label labels mask masks seg segmentation dq"
+_NOT_IMAGES = f"""{_CLASSES} classes classification scl landcover flag flags quality qual qa qc bpm
+    lat lon latitude longitude coords coordinates bounds bnds table tables index indices histogram
+    var variance variances ivar err error errors sigma stddev std rms uncert uncertainty weight
+    weights wht flat flats flatfield dark darks psf thumbnail"""
+_COORDINATE_UNITS = re.compile(r"degrees?_?(north|east|n|e)$|\w+ since \d", re.IGNORECASE)
+# The CF attributes in which a variable names others that describe it.
+_DESCRIBERS = "coordinates bounds climatology ancillary_variables cell_measures formula_terms"
+_MARKS = "flag_values flag_masks flag_meanings grid_mapping_name cf_role"
+
+
+def attribute(attributes: Mapping[str, Any], name: str, default: Any = None) -> Any:
+    """As text, a number or a list, however the file stores it."""
+    try:
+        value = attributes.get(name, default)
+    except (OSError, TypeError):
+        return default
+    if isinstance(value, np.ndarray | np.generic):
+        # Imaris keeps text as an array of single letters.
+        letters = value.dtype == "S1" and value.ndim
+        value = value.tobytes() if letters else value.item() if value.size == 1 else value.tolist()
+    if isinstance(value, list):
+        return [one.decode(errors="replace") if isinstance(one, bytes) else one for one in value]
+    return value.decode(errors="replace").rstrip("\0") if isinstance(value, bytes) else value
+
+
+def numbers(attributes: Mapping[str, Any], *names: str) -> list[float]:
+    values = (v for name in names for v in np.ravel(attribute(attributes, name, [])).tolist())
+    return [value for value in values if isinstance(value, int | float)]
+
+
+def words(name: str) -> list[str]:
+    return re.findall("[a-z0-9]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower())
+
+
+def letter(dimension: Any) -> str:
+    """The axis that a dimension's name stands for; empty if it is not known."""
+    name = "".join(words(str(dimension or "")))
+    return _LETTERS.get(name) or _LETTERS.get(name.rstrip("0123456789"), "")
+
+
+def axes(dimensions: Sequence[Any]) -> str | None:
+    """A letter each, or None if no name is known. The last unknown ones stand in for Y and X."""
+    letters = [letter(name) for name in dimensions]
+    if not any(letters):
+        return None
+    letters = [a if a in "TI" or a not in letters[i + 1 :] else "" for i, a in enumerate(letters)]
+    lacking = [axis for axis in "XY" if axis not in letters]
+    for index in reversed(range(len(letters))):
+        letters[index] = letters[index] or (lacking.pop(0) if lacking else "I")
+    return "".join(letters)
+
+
+def is_picture(shape: Sequence[int], dtype: np.dtype, dimensions: Sequence[Any] = ()) -> bool:
+    """Whether it has the form of an image, whatever its values mean."""
+    large = sum(size >= SHORTEST_SIDE for size in shape) >= 2
+    return dtype.kind in "biuf" and all(shape) and (large or {"x", "y"} <= set(dimensions))
+
+
+def names_other_data(path: str) -> bool:
+    """Whether the name says that the values are not intensities."""
+    own = words(path.rpartition("/")[2])
+    own = [] if own[:2] == ["dark", "field"] else own
+    stems = {word.rstrip("0123456789") for word in words(path)}
+    return bool(stems & set(_CLASSES.split()) or set(own) & set(_NOT_IMAGES.split()))
+
+
+def is_marked(path: str, dtype: np.dtype, attributes: Mapping[str, Any]) -> bool:
+    """Whether a name, dtype or attribute says that an array is no image."""
+    if names_other_data(path) or dtype.kind == "b" or "enum" in (dtype.metadata or {}):
+        return True
+    # A second word in a CF standard name makes it an error, a count or a status.
+    standard = str(attribute(attributes, "standard_name", ""))
+    return (
+        any(name in attributes for name in _MARKS.split())
+        or bool(_COORDINATE_UNITS.match(str(attribute(attributes, "units", ""))))
+        or bool(re.search(r" |_(flag|mask|coordinate|type)$|^(cell_area|l\w+itude)$", standard))
+        or attribute(attributes, "CLASS") in ("DIMENSION_SCALE", "PALETTE", "TABLE")
+        or attribute(attributes, "IMAGE_SUBCLASS") == "IMAGE_INDEXED"
+    )
+
+
+def describers(each: Iterable[Mapping[str, Any]]) -> set[str]:
+    """The variables that any of these sets of CF attributes names as describing another."""
+    texts = (attribute(one, name, "") for one in each for name in _DESCRIBERS.split())
+    return {word.rpartition("/")[2] for text in texts for word in str(text).split()}
+
+
+def has_a_plane(shape: Sequence[int], dimensions: Sequence[Any]) -> bool:
+    letters = axes(dimensions) or "X" * len(shape)
+    space = [(n, d) for n, d, a in zip(shape, dimensions, letters, strict=False) if a in "ZYX"]
+    return is_picture([n for n, _ in space], np.dtype(float), [d for _, d in space])

@@ -1,0 +1,69 @@
+"""Opens the input of a pair and writes its output: a file, or the slices of a DICOM series."""
+
+import contextlib
+import errno
+import os
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+
+from fastdenoise import io
+from fastdenoise.cli.paths import Pair
+from fastdenoise.io import atomic, formats
+from fastdenoise.io.image import Image, joined
+
+
+def refuse_to_replace(pair: Pair) -> None:
+    for source, target, _ in pair.outputs:
+        halves = (target, str(formats.partner(Path(target)) or target))
+        if taken := next((half for half in halves if os.path.lexists(half)), None):
+            same = Path(source).exists() and Path(taken).exists() and Path(source).samefile(taken)
+            cause = "the output is the input" if same else f"{taken} exists"
+            raise FileExistsError(
+                errno.EEXIST, f"{cause}; pass --overwrite{'' if same else ' or --skip-existing'}"
+            )
+
+
+@contextlib.contextmanager
+def opened(pair: Pair, datasets: tuple[str, ...]) -> Iterator[Image]:
+    if pair.slices:
+        from fastdenoise.io.formats import dicom
+
+        with io.decoding("DICOM"):
+            volume = dicom.volume_of([Path(one.source) for one in pair.slices])
+        yield volume.replace(fixed=False) if datasets else volume
+    else:
+        with io.opened(pair.source, datasets) as image:
+            yield image
+
+
+def _is_plain_copy(pair: Pair, images: list[Image]) -> bool:
+    source, target = Path(pair.source), Path(pair.target)
+    if pair.slices or not (all(one.fixed for one in images) and source.is_file()):
+        return False
+    entry = formats.for_output(target)
+    alike = source.suffix.lower() == target.suffix.lower() or entry.name == "dicom"
+    return alike and formats.by_content(source) is entry and not formats.partner(target)
+
+
+def _write_draft(draft: Path, pair: Pair, images: list[Image]) -> None:
+    if _is_plain_copy(pair, images):
+        with atomic.blaming(Path(pair.target)):
+            atomic.sync([shutil.copyfile(pair.source, draft)])
+    else:
+        io.write_draft(draft, Path(pair.target), joined(images))
+
+
+def write(pair: Pair, images: list[Image], draft: Path | None) -> None:
+    """Into `draft` if there is one. No slice of a series gets its name until all are written."""
+    if draft:
+        return _write_draft(draft, pair, images)
+    outputs = [(pair, images)]
+    if any(one.target for one in pair.slices):
+        from fastdenoise.io.formats import dicom_series
+
+        slices = zip(pair.slices, dicom_series.taken_apart(images[0]), strict=True)
+        outputs = [(one, [image]) for one, image in slices if one.target]
+    with contextlib.ExitStack() as drafts:
+        for one, content in outputs:
+            _write_draft(drafts.enter_context(atomic.writing(Path(one.target))), one, content)

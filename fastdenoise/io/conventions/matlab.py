@@ -1,0 +1,24 @@
+"""MATLAB 7.3, which is HDF5 with each array's axes reversed."""
+
+from fastdenoise.arrays import naming
+from fastdenoise.io.conventions.tree import Role, Roles, Tree
+from fastdenoise.io.image import plain_axes
+
+_NUMBERS = ("double", "single", *(f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64)))
+
+
+def variables(tree: Tree) -> Roles | None:
+    kinds = {
+        n: naming.attribute(node.attributes, "MATLAB_class") for n, node in tree.arrays.items()
+    }
+    if not any(kinds.values()):
+        return None
+    # What lies under "#refs#" belongs to cells and objects.
+    return {
+        name: Role(plain_axes(node.shape[::-1])[::-1])
+        for name, node in tree.arrays.items()
+        if kinds[name] in _NUMBERS
+        and node.is_picture
+        and not name.startswith("#")
+        and not naming.names_other_data(name)
+    }

@@ -1,0 +1,75 @@
+"""A container as the conventions see it, whatever its format."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastdenoise.arrays import naming
+
+
+@dataclass(frozen=True)
+class Node:
+    """An array. `label` is its name as its format writes it, and `spacing` is in micrometres."""
+
+    label: str
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    open: Callable[[], Any]
+    attributes: Mapping[str, Any] = field(default_factory=dict)
+    dimensions: tuple[str, ...] = ()
+    spacing: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def is_numeric(self) -> bool:
+        return self.dtype.kind in "biuf" and bool(self.shape) and all(self.shape)
+
+    @property
+    def is_picture(self) -> bool:
+        return naming.is_picture(self.shape, self.dtype, self.dimensions)
+
+
+@dataclass
+class Tree:
+    """Arrays, and groups' attributes, by paths without a leading slash.
+
+    `resolve` follows links to an array's own path. `remark` may explain why there is no image.
+    """
+
+    arrays: dict[str, Node] = field(default_factory=dict)
+    groups: dict[str, Mapping[str, Any]] = field(default_factory=dict)
+    is_cf: bool = False
+    resolve: Callable[[str], str | None] = lambda _: None
+    remark: str = ""
+
+    def find(self, *parts: str) -> str | None:
+        path = "/".join(parts).lstrip("/")
+        return path if path in self.arrays else self.resolve(path)
+
+    def attribute(self, group: str, name: str, default: Any = None) -> Any:
+        return naming.attribute(self.groups.get(group, {}), name, default)
+
+
+class Role(NamedTuple):
+    """What a convention knows of an image, in the terms of `Image`.
+
+    `shape` is the part that is no padding. `coded` lets CF's attributes give fills and packing.
+    """
+
+    axes: str | None = None
+    spacing: dict[str, float] | None = None
+    unit: str | None = None
+    pyramid: str = ""
+    level: int = 0
+    shape: tuple[int, ...] | None = None
+    mask: Any = None
+    coded: bool = True
+
+
+Roles = dict[str, Role]
+
+
+def stack(node: Node) -> str:
+    """The axes of frames that are separate images."""
+    return "YX".rjust(len(node.shape), "I")

@@ -1,0 +1,38 @@
+"""GIF, by Pillow."""
+
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import PIL.Image
+from PIL import GifImagePlugin
+
+from fastdenoise.io.formats import pillow
+from fastdenoise.io.image import Image, warn
+
+
+def read(path: Path, closer: ExitStack) -> list[Image]:
+    return pillow.read(closer.enter_context(GifImagePlugin.GifImageFile(path)), "gif")
+
+
+def _indexed(frame: np.ndarray) -> Any:
+    """Exactly, where the colours are few enough."""
+    rgba = np.array(PIL.Image.fromarray(frame).convert("RGBA"))
+    clear = rgba[..., 3] < 128
+    rgba[..., 3], rgba[clear] = 255, 0
+    if len(np.unique(rgba.view("<u4"))) > 256:
+        warn("GIF cannot hold more than 256 colours; write a PNG")
+        reduced = PIL.Image.fromarray(rgba[..., :3]).quantize(256 - int(clear.any()))
+        rgba[~clear] = np.asarray(reduced.convert("RGBA"))[~clear]
+    colours, indices = np.unique(rgba.view("<u4")[..., 0], return_inverse=True)
+    picture = PIL.Image.fromarray(indices.astype(np.uint8))
+    picture.putpalette(colours.view(np.uint8).reshape(-1, 4)[:, :3].tobytes())
+    picture.info |= {"transparency": 0} if clear.any() else {}
+    return picture
+
+
+def write(path: Path, images: list[Image]) -> None:
+    (image,) = images
+    pictures = [_indexed(frame) for frame in pillow.frames(image)]
+    pillow.write(path, image, "gif", pictures, disposal=2 if image.alpha else 0, optimize=False)

@@ -1,0 +1,178 @@
+"""Writes Zarr: as a copy of the store that the images came from, or as a new one.
+
+A streamed run calls `create`, fills the images' arrays itself, and calls `finish`.
+"""
+
+import base64
+import hashlib
+import json
+import re
+import struct
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fastdenoise import extras
+from fastdenoise.io import atomic, containers, convert
+from fastdenoise.io.conventions import cf
+from fastdenoise.io.image import Image
+
+_KINDS = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}
+_METADATA = ("zarr.json", ".zarray", ".zattrs")
+_ARRAYS_OWN = re.compile(r"c|(c\.)?[\d.]+|zarr\.json|\.zarray|\.zattrs")
+
+
+def _ome_attributes(image: Image) -> dict[str, Any]:
+    letters = image.axes.replace("S", "C")
+    sizes = convert.spacing_in(image, "um", letters)
+    unit = {"unit": "micrometer"} if sizes else {}
+    sizes = sizes or [image.spacing.get(axis, 1.0) for axis in letters]
+    axes = [
+        {"name": a.lower(), "type": _KINDS.get(a, "custom")} | (unit if a in "ZYX" else {})
+        for a in letters
+    ]
+    scale = [size if axis in "ZYX" else 1.0 for axis, size in zip(letters, sizes, strict=True)]
+    level = {"path": "0", "coordinateTransformations": [{"type": "scale", "scale": scale}]}
+    return {"ome": {"version": "0.5", "multiscales": [{"axes": axes, "datasets": [level]}]}}
+
+
+def _chunks(image: Image) -> list[int]:
+    """Small, as the tiles of a streamed run are made of whole chunks."""
+    side = 64 if "Z" in image.axes else 256 if "Y" in image.axes else 2**16
+    sides = {"Z": side, "Y": side, "X": side, "S": 4}
+    return [
+        min(size, sides.get(a, 1)) for a, size in zip(image.axes, image.data.shape, strict=True)
+    ]
+
+
+def keeps_layout(path: Path, images: list[Image]) -> bool:
+    """Whether each image's array will have the image's own axis order."""
+    simple = len(images) == 1 and not images[0].spacing and ".ome." not in path.name.lower()
+    return simple or "zarr" in images[0].header
+
+
+def array_name(image: Image) -> str:
+    """Of the array that `create` makes for `image`, where it `keeps_layout`."""
+    return image.name if "zarr" in image.header else ""
+
+
+def file_shape(image: Image) -> list[int]:
+    """The part of that array that one file holds."""
+    old = image.header.get("zarr", {}).get("array")
+    return _chunks(image) if old is None else list(old.shards or old.chunks)
+
+
+def fingerprint(images: list[Image]) -> str:
+    """A hash of all that `create` writes."""
+    each = ((one, one.header.get("zarr", {}).get("array")) for one in images if not one.fixed)
+    known = [
+        (one.name, one.data.shape, None if old is None else old.metadata.to_dict())
+        for one, old in each
+    ]
+    return hashlib.sha256(repr(known).encode()).hexdigest()
+
+
+def opened(path: Path, image: Image) -> Any:
+    return extras.need("zarr", "zarr").open_array(path, path=array_name(image), mode="r+")
+
+
+def _retyped(path: Path, image: Image) -> Any:
+    """An empty array with the old one's settings, for another dtype or shape."""
+    old, dtype = image.header["zarr"]["array"], image.data.dtype
+    attributes, version = cf.for_new_dtype(dict(old.attrs), dtype), old.metadata.zarr_format
+    attributes = {
+        n: v.squeeze().tolist() if isinstance(v, np.ndarray) else v for n, v in attributes.items()
+    }
+    settings = {"chunks": old.chunks, "compressors": old.compressors or None}
+    if version == 2:
+        settings["chunk_key_encoding"] = {
+            "name": "v2",
+            "separator": old.metadata.dimension_separator,
+        }
+    else:
+        settings |= {"shards": old.shards, "dimension_names": old.metadata.dimension_names}
+        if "_FillValue" in attributes and image.nodata is not None:
+            coded = base64.b64encode(struct.pack("<d", image.nodata)).decode()
+            attributes["_FillValue"] = coded if dtype.kind == "f" else int(image.nodata)
+    with np.errstate(all="ignore"):
+        fill = None if old.fill_value is None else np.array(old.fill_value).astype(dtype).item()
+    atomic.remove(path / image.name)
+    return extras.need("zarr", "zarr").create_array(
+        path / image.name, shape=image.data.shape, dtype=dtype, zarr_format=version,
+        fill_value=fill, attributes=attributes, **settings,
+    )  # fmt: skip
+
+
+def _like_the_old(path: Path, image: Image) -> Any:
+    if not containers.keeps_form(image, "zarr"):
+        return _retyped(path, image)
+    for name in _METADATA:
+        image.header["zarr"]["original"].copy_file(f"{image.name}/{name}".lstrip("/"), path)
+    return opened(path, image)
+
+
+def create(path: Path, images: list[Image]) -> list[tuple[Any, Any]]:
+    """Returns the pixels of each image that `finish` does not write, with its empty array."""
+    if "zarr" in images[0].header:
+        path.mkdir()
+        return [(one.data, _like_the_old(path, one)) for one in images if not one.fixed]
+    zarr, names, groups = extras.need("zarr", "zarr"), [""], dict[str, Any]()
+    if not keeps_layout(path, images):
+        # Only OME-Zarr has a place for the pixel size, and it wants the channels before space.
+        images = [convert.reordered(image, "TCSZYX") for image in images]
+        series = [""] if len(images) == 1 else [str(index) for index in range(len(images))]
+        groups = {"": {}} | dict(zip(series, map(_ome_attributes, images), strict=True))
+        names = [f"{name}/0".lstrip("/") for name in series]
+    store, pairs = zarr.storage.LocalStore(path), []
+    for name, attributes in groups.items():
+        zarr.create_group(store, path=name, attributes=attributes)
+    for name, image in zip(names, images, strict=True):
+        data, letters = image.data, image.axes.replace("S", "C") if groups else image.axes
+        settings = {"dimension_names": [a.lower() for a in letters], "chunks": _chunks(image)}
+        array = zarr.create_array(
+            store, name=name or None, shape=data.shape, dtype=data.dtype, fill_value=0, **settings
+        )
+        pairs.append((data, array))
+    return pairs
+
+
+def _consolidate_again(path: Path) -> None:
+    top = path / "zarr.json"
+    inline = top.exists() and json.loads(top.read_bytes()).get("consolidated_metadata")
+    if inline or (path / ".zmetadata").exists():
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Consolidated metadata|Object at")
+            extras.need("zarr", "zarr").consolidate_metadata(path)
+
+
+def finish(path: Path, images: list[Image]) -> None:
+    """Add all but the images that are not `fixed`."""
+    if not (own := images[0].header.get("zarr")):
+        for image in (one for one in images if one.fixed and keeps_layout(path, images)):
+            containers.copy(image.data, opened(path, image))
+        return
+    written = {image.name for image in images if not image.fixed}
+
+    def is_other(name: str) -> bool:
+        parts = name.split("/")
+        return not any(
+            "/".join(parts[:k]) in written and _ARRAYS_OWN.fullmatch(part)
+            for k, part in enumerate(parts)
+        )
+
+    own["original"].copy_to(path, is_other)
+    for image in images:
+        if image.fixed and not containers.is_untouched(image, "zarr"):
+            keeps = containers.keeps_form(image, "zarr")
+            containers.copy(image.data, (opened if keeps else _retyped)(path, image), keeps)
+    if any(opened(path, i).metadata != i.header["zarr"]["array"].metadata for i in images):
+        _consolidate_again(path)
+
+
+def write(path: Path, images: list[Image]) -> None:
+    for data, array in create(path, images):
+        containers.copy(data, array)
+    if "zarr" in images[0].header:
+        finish(path, images)

@@ -1,0 +1,81 @@
+"""The lower levels of a pyramid, rebuilt from its denoised top so that they agree with it."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from fastdenoise.io import containers
+from fastdenoise.io.image import Image
+
+
+def _edges(size: int, count: int) -> np.ndarray:
+    """Where each of `count` cells starts, and the last one ends, among `size` pixels."""
+    factor = round(size / count)
+    # Writers round an odd side up or down, and keep the cells whole.
+    step = factor if abs(size - factor * count) < factor else size / count
+    return np.rint(np.arange(count + 1) * step).astype(int).clip(0, size)
+
+
+class Shrunk:
+    """The means of `top` over the cells of a coarser grid, without the pixels that have no data."""
+
+    def __init__(self, top: Image, shape: Sequence[int]) -> None:
+        self.top, self.shape, self.dtype = top, tuple(shape), top.data.dtype
+        self.edges = [_edges(*sizes) for sizes in zip(top.data.shape, shape, strict=True)]
+
+    def _sums(self, index: Sequence[slice]) -> tuple[np.ndarray, np.ndarray]:
+        edges = [one[p.start : p.stop + 1] for one, p in zip(self.edges, index, strict=True)]
+        window = tuple(slice(int(one[0]), int(one[-1])) for one in edges)
+        values = np.asarray(self.top.data[window])
+        known = np.isfinite(values)
+        for missing in (
+            self.top.missing(values),
+            None if self.top.mask is None else self.top.mask[window],
+        ):
+            known &= True if missing is None else ~missing
+        both = np.where(known, values, 0), known
+        for axis, one in enumerate(edges):
+            both = tuple(np.add.reduceat(a, one[:-1] - one[0], axis, float) for a in both)  # type: ignore[assignment]
+        return both
+
+    def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
+        starts = [range(size)[part] for size, part in zip(self.shape, index, strict=True)]
+        out = np.empty([len(span) for span in starts], self.dtype)
+        cell = math.ceil(math.prod(self.top.data.shape) / math.prod(self.shape))
+        empty = self.top.nodata if self.top.nodata is not None else np.nan
+        blank = (
+            0 if self.top.mask is not None or (self.dtype.kind != "f" and empty != empty) else empty
+        )
+        for part in containers.slabs(out.shape, 16 * cell):
+            spans = (span[p] for span, p in zip(starts, part, strict=True))
+            total, count = self._sums([slice(span.start, span.stop) for span in spans])
+            mean = total / count.clip(1)
+            out[part] = np.where(count, mean if self.dtype.kind == "f" else np.rint(mean), blank)
+        return out
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self[tuple(map(slice, self.shape))], dtype)
+
+
+def rebuilt(images: list[Image], before: Sequence[Any]) -> list[Image]:
+    """`before` holds each image's old pixels. Under a top that has not changed, the levels stay."""
+    lower = {image.pyramid for image in images if image.level}
+    tops = {
+        image.pyramid: image
+        for image, old in itertools.zip_longest(images, before)
+        if not image.fixed and image.pyramid in lower and not containers.same(image.data, old)
+    }
+
+    def level(image: Image) -> Image:
+        if not (image.level and (top := tops.get(image.pyramid))):
+            return image
+        sizes = zip(top.data.shape, image.data.shape, strict=False)
+        if len(top.axes) != len(image.axes) or any(large < small for large, small in sizes):
+            raise ValueError(f"a level of shape {image.data.shape} does not fit its pyramid")
+        meaning = {name: getattr(top, name) for name in ("bits", "scale", "offset", "note")}
+        return image.replace(data=Shrunk(top, image.data.shape), **meaning)
+
+    return [level(image) for image in images]
