@@ -5,6 +5,7 @@ import contextlib
 import functools
 import itertools
 import threading
+import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
@@ -99,12 +100,19 @@ def reports(treatment: Treatment, pairs: Sequence[Pair]) -> Iterator[Report]:
     job = functools.partial(
         _whole_file, treatment.with_threads(None), workers, threading.Semaphore(cores)
     )
+    started = weakref.WeakSet[Future[Report | Pair]]()
+
+    def submit(pair: Pair) -> Future[Report | Pair]:
+        started.add(future := pool.submit(job, pair))
+        return future
+
     with threads.sharing(cores), ThreadPoolExecutor(workers) as pool:
-        results = _in_order(functools.partial(pool.submit, job), pairs, AHEAD * workers)
+        results = _in_order(submit, pairs, AHEAD * workers)
         try:
             for large, run in itertools.groupby(results, lambda one: isinstance(one, Pair)):
                 group: Any = run
                 yield from one_by_one(treatment, group) if large else group
         finally:
             with threads.halting():
-                pool.shutdown(cancel_futures=True)
+                # Not by joining: Python takes a thread whose join was interrupted for dead.
+                wait([future for future in started if not future.cancel()])

@@ -50,7 +50,8 @@ def _image(node: Node, role: Role, fixed: bool, header: dict[str, Any]) -> Image
     header = {name: own | {"stored": data} for name, own in header.items()}
     image = plain(data, name=node.label, header=header, fixed=fixed or bool(role.level), **coding)
     letters = role.axes or naming.axes(node.dimensions) or ""
-    if len(letters) == len(data.shape) and "X" in letters:
+    # One axis of space against time, as in a kymograph, is a picture too.
+    if len(letters) == len(data.shape) and {"X", "Y"} <= set(letters):
         rgb = "S" in letters and data.shape[letters.index("S")] == 3
         image = image.replace(axes=letters, color="rgb" if rgb else "gray")
     spacing, unit = (role.spacing, role.unit) if role.spacing else (node.spacing, "um")

@@ -124,6 +124,10 @@ def by_content(path: Path) -> Format:
         raise ValueError(f"{path.suffix} files cannot be read; export the image as TIFF")
     if start.startswith(b"MATLAB 5.0"):
         raise ValueError("it is an old MATLAB file; save it with -v7.3")
+    if path.suffix.lower() == ".rec" and any(
+        path.with_suffix(s).exists() for s in (".PAR", ".par")
+    ):
+        raise ValueError("Philips PAR/REC files cannot be read; convert them to NIfTI")
     # Half of a pair is bare pixels, which may look like anything.
     is_half = path.suffix.lower() == ".img" and (partner(path) or path).exists()
     if not is_half and (marked := _marked(start, named)):

@@ -76,12 +76,24 @@ def _image(hdu: Any, before: list[Any], path: Path | None) -> Image:
     )
 
 
+def _detached(hdu: Any) -> Any:
+    """A table from its bytes, as Astropy's own copy loses the heap of its variable-length rows."""
+    if "XTENSION" not in hdu.header or hdu.is_image:
+        return hdu.copy()
+    place = hdu.fileinfo()
+    place["file"].seek(place["hdrLoc"])
+    content = place["file"].read(place["datLoc"] + place["datSpan"] - place["hdrLoc"])
+    return type(hdu).fromstring(content)
+
+
 def read(path: Path, closer: ExitStack) -> list[Image]:
     fits = extras.need("astropy.io.fits", "fits")
     handle = closer.enter_context(path.open("rb"))
     hdus = closer.enter_context(
         fits.open(handle, do_not_scale_image_data=True, lazy_load_hdus=False)
     )
+    if not hdus[0].header.get("SIMPLE"):
+        raise ValueError("it says that it does not follow the standard (SIMPLE = F)")
     last = hdus.fileinfo(len(hdus) - 1)
     plain = not last["file"].compression and not isinstance(hdus[-1], fits.CompImageHDU)
     if plain and last["datLoc"] + hdus[-1].size > path.stat().st_size:
@@ -95,7 +107,7 @@ def read(path: Path, closer: ExitStack) -> list[Image]:
             images.append(image.replace(fixed=_is_companion(hdu, has_science)))
             waiting = []
         else:
-            waiting.append(hdu.copy())
+            waiting.append(_detached(hdu))
     if images:
         images[-1].header["fits"]["after"] = waiting
         tables = (hdu.name or "a table" for hdu in hdus if not hdu.is_image)

@@ -13,7 +13,7 @@ from fastdenoise.arrays import naming
 from fastdenoise.io import containers, conventions, convert
 from fastdenoise.io.conventions import cf
 from fastdenoise.io.conventions.tree import Node, Tree
-from fastdenoise.io.formats import hdf5_retyping, netcdf
+from fastdenoise.io.formats import hdf5_links, hdf5_retyping, netcdf
 from fastdenoise.io.image import Image
 from fastdenoise.io.original import Original
 
@@ -66,17 +66,13 @@ def read(path: Path, closer: contextlib.ExitStack, wanted: Sequence[str] = ()) -
 
     tree = Tree({}, {"": file.attrs}, is_netcdf, resolve)
 
-    def visit(name: str, link: Any) -> None:
-        if isinstance(link, h5py.ExternalLink):
-            tree.remark = f"it links to {link.filename}, which has to be denoised by itself"
-        elif not isinstance(link, h5py.HardLink) or (node := file[name]).id in names:
-            return
+    for name, node in hdf5_links.walk(file):
+        if isinstance(node, h5py.ExternalLink):
+            tree.remark = f"it links to {node.filename}, which has to be denoised by itself"
         elif isinstance(node, h5py.Group):
             tree.groups[name] = node.attrs
-        elif isinstance(node, h5py.Dataset):
+        elif isinstance(node, h5py.Dataset) and node.id not in names:
             names[node.id], tree.arrays[name] = name, _node(node, name, is_netcdf)
-
-    file.visititems_links(visit)
     own = {"original": original, "summary": "groups and attributes"}
     header: dict[str, Any] = {"hdf5": own} | ({"netcdf": {}} if is_netcdf else {})
     return conventions.images_of(tree, header, wanted)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from fastdenoise import extras
+from fastdenoise.io.formats import hdf5_links
 
 # Attaching the scales writes this anew.
 _SCALES = "DIMENSION_LIST"
@@ -41,7 +42,7 @@ def _mended(values: Any, old: Any, new: Any) -> np.ndarray | None:
 
 def _repoint(old: Any, new: Any) -> list[str]:
     """Mend the references. Returns every name of `old`."""
-    h5py, file, names = extras.need("h5py", "hdf5"), old.file, []
+    h5py, file, names = extras.need("h5py", "hdf5"), old.file, list[str]()
 
     def mend(node: Any) -> None:
         for name in node.attrs:
@@ -54,12 +55,10 @@ def _repoint(old: Any, new: Any) -> list[str]:
             if values is not None:
                 node[()] = values
 
-    def visit(name: str, link: Any) -> None:
-        if isinstance(link, h5py.HardLink):
-            mend(node := file[name])
-            names.extend([name] * (node.id == old.id))
-
-    mend(file), mend(new), file.visititems_links(visit)  # type: ignore[func-returns-value]
+    for name, node in [("", file), ("", new), *hdf5_links.walk(file)]:
+        if not isinstance(node, h5py.ExternalLink):
+            mend(node)
+            names += [name] * (node.id == old.id)
     return names
 
 

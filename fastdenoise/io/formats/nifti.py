@@ -28,7 +28,10 @@ def _volume(path: Path, closer: ExitStack) -> tuple[Any, Any]:
     start = file.read(348)
     file.seek(0)
     if formats.partner(path) and b"n+" not in (start[4:6], start[344:346]):
-        volume = nibabel.load(path)
+        try:
+            volume = nibabel.load(path)
+        except nibabel.filebasedimages.ImageFileError:
+            raise ValueError("it is no NIfTI pair; export ENVI or ERDAS images as TIFF") from None
         return volume, closer.enter_context(Path(volume.file_map["image"].filename).open("rb"))
     kind = nibabel.Nifti2Image if start[4:8] == b"n+2\0" else nibabel.Nifti1Image
     return kind.from_stream(file), file
