@@ -10,7 +10,7 @@ from .measure import QUICK, noisy, peer, samples, seconds, size, track
 
 # The pairs of these sets that shaped our decisions. Published figures leave them out.
 DEVELOPMENT = (
-    *("Confocal_BPAE_G", "TwoPhoton_MICE", "WideField_BPAE_B", "TwoPhoton_BPAE_G"),
+    *("Confocal_BPAE_G", "TwoPhoton_MICE", "WideField", "TwoPhoton_BPAE_G"),
     *("d800", "5dmark3", "Canon5D2", "NikonD800_5_100_4000_flower", "Sony"),
 )
 REAL = {

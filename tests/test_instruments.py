@@ -68,9 +68,17 @@ def test_the_laws_numbers_are_the_true_ones(picture):
     assert (lagging.correlation_y, lagging.correlation_x) == pytest.approx((0.5, 0), abs=0.15)
 
 
+def test_coarse_grain_is_noise_and_gravel_is_not():
+    clean = scenes.photo("cell")[:320, :320]
+    f = scenes.correlated(clean, 0.05, 1.6)
+    assert fd.estimate_noise(f).sigma == pytest.approx(0.05, rel=0.2)
+    assert fd.estimate_noise(scenes.photo("gravel")).sigma < 0.02
+
+
+@pytest.mark.parametrize("model", ["auto", "variational", "tv"])
 @pytest.mark.parametrize("hottest", [40, 3000])
-def test_stars_among_hot_pixels_keep_their_flux(hottest):
-    kept = instruments.star_flux(fd.denoise, hottest=hottest)
+def test_stars_among_hot_pixels_keep_their_flux(hottest, model):
+    kept = instruments.star_flux(lambda f: fd.denoise(f, model), hottest=hottest)
     assert np.median(kept) == pytest.approx(1, abs=0.05)
 
 

@@ -33,7 +33,7 @@ SENSORS = {
         sensors.white: 52, sensors.photons: 20, sensors.filtered: 16, sensors.magnitude: 9,
         sensors.speckle: 3,
     },
-    "glow": {sensors.photons: 62, sensors.white: 10, sensors.filtered: 12, sensors.one_colour: 16},
+    "glow": {sensors.photons: 54, sensors.white: 9, sensors.filtered: 21, sensors.one_colour: 16},
 }  # fmt: skip
 
 

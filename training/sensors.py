@@ -9,7 +9,9 @@ from scipy import fft, ndimage, special
 from training.scenes import pick, spread
 
 OPPONENT = (np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])).astype("f4")
-FILTERS = {"blur": 4, "blotchy": 2, "line": 2, "lag": 1, "box": 1.5, "ramp": 1.2, "sharp": 0.5}
+FILTERS = {
+    "blur": 4, "blotchy": 2, "line": 2, "lag": 1, "box": 1.5, "ramp": 1.2, "sharp": 0.5, "lobed": 3,
+}  # fmt: skip
 _TENT = np.outer([1, 2, 1], [1, 2, 1]) / 4
 _CROSS = np.array([[0, 1, 0], [1, 4, 1], [0, 1, 0]]) / 4
 
@@ -92,6 +94,14 @@ def _response(rng, shape):
         )
         share = rng.uniform(0.2, 0.75)
         return (1 - share) * fine + share * coarse
+    if kind == "lobed":
+        # A short kernel that nearly stops one ring of frequencies, and lets some through beyond.
+        ring, share = rng.uniform(0.25, 0.6), rng.uniform(0.05, 0.3)
+        reach = (y ** (power := rng.uniform(1.2, 2)) + x**power) ** (1 / power) / ring
+        passed = (share ** (reach ** rng.uniform(1.5, 4)) - share) / (1 - share)
+        return np.hypot(passed, rng.uniform(0, 0.15)) * (
+            1 + rng.uniform(0, 1) ** 2 / (1 + 99 * reach**2)
+        )
     if kind == "blur":
         width = spread(rng, 0.3, 1.6)
         return np.exp(

@@ -41,7 +41,7 @@ def _filled(stack: Stack, model: Any) -> Any:
         return models.with_shapes(model)
     if isinstance(model, models.Squared):
         return variational.by_name(stack, model)
-    doubts.about_level(measured := profiling.measure(sample.of(stack)))
+    doubts.about_level(measured := profiling.measure(variational.without_rare_impulses(stack)[0]))
     return default.settled(model, measured)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fastdenoise import models
-from fastdenoise.auto import risk
+from fastdenoise.auto import risk, spots
 from fastdenoise.noise import draws, sample
 from fastdenoise.noise.kinds import ChannelNoise
 from fastdenoise.solvers import dispatch
@@ -74,6 +74,7 @@ class Search:
             return np.ascontiguousarray((images.astype(float) - centre) / noise.sigma, raw.dtype)
 
         stack = patches.sample(scaled(raw))
+        self.stack, self.spots = stack, spots.find(stack)
         self.risk: risk.Risk | risk.Distance
         if guide is not None:
             self.risk = risk.Distance(stack, scaled(guide))
@@ -102,7 +103,10 @@ class Search:
         weight, value = risk.minimise(
             lambda w: self.of(models_at(w)), start, first, self.risk.least_slope
         )
-        return value, rescaled(models_at(weight), self.sigma)
+        model = models_at(weight)
+        if self.spots is not None:
+            value = self.of(model := spots.sparing(self.stack, self.spots, models_at, weight))
+        return value, rescaled(model, self.sigma)
 
     def weight_for(self, model: models.Squared) -> models.Squared:
         """`model`, whose set parameters are in the image's units, with the best weight."""
@@ -126,7 +130,8 @@ class Search:
         if not trials:
             return best
         first, models_at, start = min(trials, key=lambda trial: trial[0])
-        return self._best(models_at, start, first)[1]
+        found, rival = self._best(models_at, start, first)
+        return rival if self.spots is None or found < value else best
 
     def like(self, model: models.Squared) -> models.Squared:
         """`model`, chosen for another channel, with all its lengths rescaled to suit this one."""

@@ -79,11 +79,20 @@ def weighted(patches: Stack, measured: list[Channel], model: models.Squared) -> 
     return _tuned(patches, [one.noise for one in measured], model, guide)
 
 
+def without_rare_impulses(stack: Stack) -> tuple[Stack, models.L1TV | None]:
+    """A sample in which hot pixels cannot set the scale; and the repair, if impulses are dense."""
+    patches, found = sample.of(stack), survey.impulses_in(stack)
+    if stack.options.sigma is not None or not (repair := survey.repair_for(stack, found)):
+        return patches, None
+    if max(one.outliers * (not one.hot) for one in found) >= survey.RARE:
+        return patches, repair
+    return patches.holding(dispatch.solve(patches, repair)[0]), None
+
+
 def by_name(stack: Stack, model: models.Squared) -> models.Squared:
     """`model` with its weight chosen. Dense impulses count as noise, guided by their repair."""
-    patches, spots = sample.of(stack), survey.impulses_in(stack)
-    repair = survey.repair_for(stack, spots) if stack.options.sigma is None else None
-    if not repair or max(one.outliers * (not one.hot) for one in spots) < survey.RARE:
+    patches, repair = without_rare_impulses(stack)
+    if not repair:
         doubts.about_level(measured := profiling.measure(patches))
         return weighted(patches, measured, model)
     raw = patches.sample(np.ascontiguousarray(sample.mosaic(patches.images, search.PIXELS)[0]))
@@ -91,7 +100,7 @@ def by_name(stack: Stack, model: models.Squared) -> models.Squared:
     guide = dispatch.solve(repaired, best(repaired, profiling.measure(repaired)))[0]
     removed = (raw.images - guide)[np.isfinite(raw.images) & np.isfinite(guide)]
     found = ChannelNoise(float(np.std(removed, dtype=float)) if removed.size else 0.0)
-    return _tuned(raw, [found] * len(spots), model, guide)
+    return _tuned(raw, [found] * raw.images.shape[1], model, guide)
 
 
 def stabilized(patches: Stack, model: models.Stabilized) -> models.Stabilized:

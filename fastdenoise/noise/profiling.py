@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastdenoise.noise import bands, evidence, flattest, gauge, laws
+from fastdenoise.noise import bands, evidence, flattest, gauge, grain, laws
 from fastdenoise.noise.kinds import LEAST_REGION, ChannelNoise
 from fastdenoise.profiles import WHITE, NoiseProfile
 from fastdenoise.solvers import learned, networks, transforms
@@ -118,12 +118,21 @@ def _checked(gauged: Channel, images: np.ndarray) -> Channel:
     return gauged._replace(profile=level, noise=noise)
 
 
+def _with_grain(gauged: Channel, planes: np.ndarray) -> Channel:
+    if (profile := grain.completed(gauged.profile, planes)) is gauged.profile:
+        return gauged
+    noise = dataclasses.replace(laws.of_profile(profile), padding=gauged.noise.padding)
+    return gauged._replace(profile=profile, noise=noise)
+
+
 def _together(images: np.ndarray, axes: tuple[int, ...]) -> list[Channel]:
     """For (item, channel, *space) with one channel, or with luma and two chromas."""
     planes, channels = learned.as_planes(images, axes).swapaxes(1, 2), images.swapaxes(0, 1)
     if (found := evidence.gather(planes.reshape(-1, *planes.shape[2:]))) is None:
         return [known(flattest.measure(one, uniform=c > 0), one) for c, one in enumerate(channels)]
     each = _gauged(found)
+    if len(each) == 1:
+        each = [_with_grain(each[0], planes.reshape(-1, *planes.shape[-2:]))]
     # Compression leaves chroma exactly flat in places, which says nothing against its noise.
     first = _checked(each[0], channels[0])
     if first is each[0]:

@@ -1,0 +1,77 @@
+"""Keeps the flux of stars and single molecules, which the least squared error would give away.
+
+A convex penalty takes about its weight times a spot's outline from the spot, and spreads it over
+the background. That costs few decibels, and spoils photometry.
+"""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+
+from fastdenoise import models
+from fastdenoise.options import Options
+from fastdenoise.solvers import dispatch
+from fastdenoise.solvers.problem import Stack
+
+# Of the median spot's flux within the aperture.
+LEAST_KEPT = 0.965
+APERTURE, HALF = 5, 8
+FEWEST, MOST = 4, 36
+# In σ: the least mean of a spot's middle 3×3, and the most that its surroundings may vary.
+FAINTEST, QUIET = 2.5, 1.35
+_RADII = np.hypot(*np.mgrid[-HALF : HALF + 1, -HALF : HALF + 1])
+
+
+def find(stack: Stack) -> np.ndarray | None:
+    """Round models of the lone spots on a quiet ground, if there are several. σ must be 1."""
+    image, side = stack.images[0, 0], len(_RADII)
+    if image.ndim != 2 or stack.images.shape[1] > 1 or min(image.shape) < 2 * side:
+        return None
+    image = np.where(np.isfinite(image), image, np.nan).clip(-1e6, 1e6)
+    wide = image[:-2] + image[1:-1] + image[2:]
+    soft = np.pad(wide[:, :-2] + wide[:, 1:-1] + wide[:, 2:], 1, "edge") / 9
+
+    def moved(y: int, x: int) -> np.ndarray:
+        return np.asarray(
+            soft[HALF + y : len(soft) - HALF + y, HALF + x : soft.shape[1] - HALF + x]
+        )
+
+    peaks = np.ones(moved(0, 0).shape, bool)
+    for y, x in ((0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, -1), (1, -1), (-1, 1)):
+        peaks &= (moved(0, 0) > moved(y, x)) & (moved(0, 0) > moved(6 * y, 6 * x) + FAINTEST)
+    cuts = np.lib.stride_tricks.sliding_window_view(image, _RADII.shape)[peaks]
+    around = cuts[:, _RADII > APERTURE]
+    cuts = (cuts - around.mean(1)[:, None, None])[around.std(1) < QUIET]
+    if len(cuts := cuts[np.isfinite(cuts).all(axis=(1, 2))]) < max(FEWEST, len(around) / 2):
+        return None
+    fluxes = np.sort(cuts[:, _RADII <= APERTURE].sum(1)).clip(1)
+    # A Gaussian's flux is its peak times 2π width².
+    width = np.sqrt(fluxes.sum() / cuts[:, HALF, HALF].sum() / (2 * np.pi))
+    if not 0.6 < width < APERTURE / 2:
+        return None
+    shape = np.exp(-0.5 * (_RADII / width) ** 2)
+    return np.multiply.outer(np.quantile(fluxes, np.linspace(0.3, 0.7, MOST)), shape / shape.sum())
+
+
+def _kept(stack: Stack, spots: np.ndarray, model: models.Squared) -> float:
+    planted = np.hstack(list(np.pad(spots, [(0, 0), (6, 6), (6, 6)])))[None, None]
+    noise = np.random.default_rng(0).standard_normal(planted.shape)
+    bare = dataclasses.replace(stack, options=Options(), per_pixel={})
+    first, second = (
+        dispatch.solve(bare.holding(one.astype(stack.images.dtype)), model)[0]
+        for one in (noise, noise + planted)
+    )
+    inside = np.tile(np.pad(_RADII <= APERTURE, 6), len(spots))
+    return float((second - first)[0, 0][inside].sum() / planted.sum())
+
+
+def sparing(
+    stack: Stack, spots: np.ndarray, models_at: Callable[[float], models.Squared], weight: float
+) -> models.Squared:
+    """The model at the largest weight up to `weight` that keeps the spots' flux."""
+    for _ in range(12):
+        if _kept(stack, spots, models_at(weight)) >= LEAST_KEPT:
+            break
+        weight *= 0.85
+    return models_at(weight)
