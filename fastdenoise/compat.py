@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from fastdenoise.arrays import layout as layouts
-from fastdenoise.kernels import threads
+from fastdenoise.kernels.engine import threads
 from fastdenoise.models import TV
 from fastdenoise.options import Options
 from fastdenoise.solvers import chambolle, dispatch

@@ -6,7 +6,7 @@ import pytest
 import fastdenoise as fd
 from benchmarks import scenes
 from fastdenoise.kernels.admm import Splitting
-from fastdenoise.kernels.scheme import Term
+from fastdenoise.kernels.engine.scheme import Term
 from fastdenoise.options import Options
 from fastdenoise.solvers import admm, plans
 from fastdenoise.solvers.grid import Grid

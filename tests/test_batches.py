@@ -13,7 +13,7 @@ import tifffile
 
 import fastdenoise as fd
 from fastdenoise.api import denoising
-from fastdenoise.kernels import threads
+from fastdenoise.kernels.engine import threads
 from tests.conftest import in_process, noisy
 
 pytestmark = pytest.mark.skipif(threads.allowed() < 2, reason="one core")

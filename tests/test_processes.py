@@ -38,7 +38,7 @@ def test_import_has_no_side_effects(tmp_path):
     import fastdenoise, fastdenoise.cli.main
     light = "numba" not in sys.modules
     from fastdenoise import *
-    from fastdenoise.kernels import threads
+    from fastdenoise.kernels.engine import threads
     print(light, before == dict(os.environ), threading.active_count(), threads.running_layer())
     """
     assert python(code, FASTDENOISE_CACHE_DIR=tmp_path / "cache") == "True True 1 None"

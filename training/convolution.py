@@ -5,8 +5,9 @@ import numpy as np
 import torch
 from torch.nn import functional
 
-from fastdenoise.kernels import registers, winograd
-from fastdenoise.kernels.registers import FLOAT
+from fastdenoise.kernels import winograd
+from fastdenoise.kernels.engine import registers
+from fastdenoise.kernels.engine.registers import FLOAT
 from fastdenoise.kernels.winograd import POINTS, RUN, SIDE
 
 TAPS = torch.tensor(winograd.TAPS, dtype=torch.float32)

@@ -6,7 +6,7 @@ import numpy as np
 
 from fastdenoise import models
 from fastdenoise.api.job import Job
-from fastdenoise.kernels import threads
+from fastdenoise.kernels.engine import threads
 from fastdenoise.noise import impulses
 from fastdenoise.options import AXIS_OPTIONS
 from fastdenoise.parameters import check_choice

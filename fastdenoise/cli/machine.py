@@ -75,7 +75,7 @@ def warmup(
     spaced: bool,
 ) -> None:
     """Compile kernels and plan FFTs ahead of a job. Run it on a node of the job's kind."""
-    from fastdenoise.kernels import jit
+    from fastdenoise.kernels.engine import jit
 
     for text in shapes or ["512,512"]:
         if not all(size.isdigit() and int(size) for size in text.replace("x", ",").split(",")):
@@ -117,7 +117,7 @@ def info() -> None:
     import numba
     from llvmlite import binding
 
-    from fastdenoise.kernels import jit, threads
+    from fastdenoise.kernels.engine import jit, threads
     from fastdenoise.solvers import plans
 
     numba.get_num_threads()  # starts the layer

@@ -14,7 +14,7 @@ from fastdenoise import resources
 from fastdenoise.cli.paths import Pair
 from fastdenoise.cli.report import Report
 from fastdenoise.cli.treatment import Treatment
-from fastdenoise.kernels import threads
+from fastdenoise.kernels.engine import threads
 from fastdenoise.tiling import teams
 
 # Workers beyond one for each core, so that a slow disk leaves no core idle.

@@ -51,7 +51,7 @@ def inspect(source: str, **given: Any) -> None:
     from fastdenoise.auto import choose
     from fastdenoise.cli.treatment import sample_of
     from fastdenoise.io import choice
-    from fastdenoise.kernels import threads
+    from fastdenoise.kernels.engine import threads
     from fastdenoise.noise.survey import survey
 
     reading = _reading(given)

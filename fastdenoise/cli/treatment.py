@@ -18,7 +18,7 @@ from fastdenoise.cli.pictures import Reading
 from fastdenoise.io import choice, formats, pyramids
 from fastdenoise.io.image import Image, warn
 from fastdenoise.io.samples import Samples
-from fastdenoise.kernels import threads
+from fastdenoise.kernels.engine import threads
 from fastdenoise.noise import survey
 from fastdenoise.options import Options, model_for
 from fastdenoise.solvers.problem import Stack

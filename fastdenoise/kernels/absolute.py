@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from fastdenoise.kernels import lanes, prox
-from fastdenoise.kernels.lanes import Lanes
-from fastdenoise.kernels.pixel import Pixel
-from fastdenoise.kernels.scheme import ADJOINT, FORWARD, Scheme
+from fastdenoise.kernels import prox
+from fastdenoise.kernels.engine import lanes
+from fastdenoise.kernels.engine.lanes import Lanes
+from fastdenoise.kernels.engine.pixel import Pixel
+from fastdenoise.kernels.engine.scheme import ADJOINT, FORWARD, Scheme
 
 
 def constrain(at: Pixel, channel: int, u: Lanes, trusting: bool) -> Lanes:

@@ -7,11 +7,12 @@ is f − u + rho·Bᵀ(b − 2b⁺), so the split variable d is never stored.
 from dataclasses import dataclass
 from typing import ClassVar
 
-from fastdenoise.kernels import absolute, lanes
-from fastdenoise.kernels.lanes import Lanes
-from fastdenoise.kernels.pixel import Pixel
+from fastdenoise.kernels import absolute
+from fastdenoise.kernels.engine import lanes
+from fastdenoise.kernels.engine.lanes import Lanes
+from fastdenoise.kernels.engine.pixel import Pixel
+from fastdenoise.kernels.engine.scheme import ADJOINT, FORWARD, POINTWISE, Scheme
 from fastdenoise.kernels.prox import PENALTIES
-from fastdenoise.kernels.scheme import ADJOINT, FORWARD, POINTWISE, Scheme
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from fastdenoise.kernels.engine.threads import Kernel, share
 from fastdenoise.kernels.layers import CELL
 from fastdenoise.kernels.pointwise import HALF, SIXTH, THIRD
-from fastdenoise.kernels.threads import Kernel, share
 
 # Two smoothings of a cell each, and the interpolation between cells.
 REACH = 3 * CELL

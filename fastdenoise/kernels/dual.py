@@ -5,11 +5,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
-from fastdenoise.kernels import lanes, prox
-from fastdenoise.kernels.lanes import Lanes
-from fastdenoise.kernels.operators import HERE, Offset
-from fastdenoise.kernels.pixel import Pixel
-from fastdenoise.kernels.scheme import ADJOINT, BOTH, FORWARD, Scheme
+from fastdenoise.kernels import prox
+from fastdenoise.kernels.engine import lanes
+from fastdenoise.kernels.engine.lanes import Lanes
+from fastdenoise.kernels.engine.operators import HERE, Offset
+from fastdenoise.kernels.engine.pixel import Pixel
+from fastdenoise.kernels.engine.scheme import ADJOINT, BOTH, FORWARD, Scheme
 
 
 @dataclass(frozen=True)

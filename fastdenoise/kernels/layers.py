@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from fastdenoise.kernels import jit, registers, winograd
+from fastdenoise.kernels import winograd
+from fastdenoise.kernels.engine import jit, registers
+from fastdenoise.kernels.engine.registers import FLOAT, GROUP, PIXELS
 from fastdenoise.kernels.pointwise import HALF, SIXTH, THIRD
-from fastdenoise.kernels.registers import FLOAT, GROUP, PIXELS
 from fastdenoise.kernels.winograd import RUN, SIDE
 
 # The columns of a tensor's row in the table.

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from fastdenoise.kernels import jit
-from fastdenoise.kernels.threads import Kernel, share
+from fastdenoise.kernels.engine import jit
+from fastdenoise.kernels.engine.threads import Kernel, share
 
 # Rows per table of counts, which then stays in cache.
 BAND = 64

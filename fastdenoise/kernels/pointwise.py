@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fastdenoise.kernels.threads import Kernel, share
+from fastdenoise.kernels.engine.threads import Kernel, share
 
 THIRD, HALF, SIXTH = 1 / math.sqrt(3), 1 / math.sqrt(2), 1 / math.sqrt(6)
 

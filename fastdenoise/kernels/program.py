@@ -10,7 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastdenoise.kernels import layers, native
+from fastdenoise.kernels import layers
+from fastdenoise.kernels.engine import native
+from fastdenoise.kernels.engine.registers import GROUP
+from fastdenoise.kernels.engine.threads import Kernel
 from fastdenoise.kernels.layers import (
     CHANNELS,
     ENTER,
@@ -33,8 +36,6 @@ from fastdenoise.kernels.layers import (
     STORE,
     WIDTH,
 )  # fmt: skip
-from fastdenoise.kernels.registers import GROUP
-from fastdenoise.kernels.threads import Kernel
 from fastdenoise.kernels.winograd import RUN, SIDE
 
 BAND_PIXELS = 2**16

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from fastdenoise.kernels import lanes
-from fastdenoise.kernels.lanes import Lanes
+from fastdenoise.kernels.engine import lanes
+from fastdenoise.kernels.engine.lanes import Lanes
 
 
 def project(values: list[Lanes], radius: Lanes) -> list[Lanes]:

@@ -7,8 +7,8 @@ and imaginary part of one transform. `solvers.u_step` lays out the tiles.
 
 from typing import Any
 
-from fastdenoise.kernels import jit, native
-from fastdenoise.kernels.threads import Kernel, share
+from fastdenoise.kernels.engine import jit, native
+from fastdenoise.kernels.engine.threads import Kernel, share
 
 # The entries of `sizes`.
 RHS, U, DEPTH, HEIGHT, WIDTH, BAND, LEAD, KEEP_Y, KEEP_X, SKIP_Y, SKIP_X = range(11)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fastdenoise.kernels.threads import Kernel, share, worthwhile
+from fastdenoise.kernels.engine.threads import Kernel, share, worthwhile
 
 
 @Kernel

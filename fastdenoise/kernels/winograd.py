@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from fastdenoise.kernels import jit, registers
-from fastdenoise.kernels.lanes import Lanes
-from fastdenoise.kernels.registers import FLOAT, GROUP, PIXELS
+from fastdenoise.kernels.engine import jit, registers
+from fastdenoise.kernels.engine.lanes import Lanes
+from fastdenoise.kernels.engine.registers import FLOAT, GROUP, PIXELS
 
 SIDE, POINTS = 4, 36
 # Squares that are multiplied together, so that the taps are read once for all of them.

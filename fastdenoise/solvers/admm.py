@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from fastdenoise import models
-from fastdenoise.kernels import operators
 from fastdenoise.kernels.admm import Splitting
+from fastdenoise.kernels.engine import operators
+from fastdenoise.kernels.engine.scheme import Term
 from fastdenoise.kernels.prox import PENALTIES
-from fastdenoise.kernels.scheme import Term
 from fastdenoise.solvers import stopping
 from fastdenoise.solvers.grid import Grid
 from fastdenoise.solvers.problem import Outcome, Problem

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from fastdenoise.kernels.dual import Chambolle
-from fastdenoise.kernels.scheme import Term
+from fastdenoise.kernels.engine.scheme import Term
 from fastdenoise.solvers import stopping
 from fastdenoise.solvers.grid import Grid
 from fastdenoise.solvers.problem import Outcome, Problem

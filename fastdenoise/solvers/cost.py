@@ -3,7 +3,7 @@
 import math
 
 from fastdenoise import models
-from fastdenoise.kernels import threads
+from fastdenoise.kernels.engine import threads
 from fastdenoise.solvers import learned
 
 _LINE_BYTES = 64

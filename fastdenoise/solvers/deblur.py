@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from fastdenoise import models
-from fastdenoise.kernels import operators
 from fastdenoise.kernels.admm import Splitting
+from fastdenoise.kernels.engine import operators
 from fastdenoise.solvers import absolute, admm, plans, pyramid, stopping
 from fastdenoise.solvers.grid import Grid
 from fastdenoise.solvers.problem import Outcome, Problem

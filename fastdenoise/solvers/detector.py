@@ -6,7 +6,8 @@ import math
 import numpy as np
 
 from fastdenoise import models
-from fastdenoise.kernels import median, threads, transfer
+from fastdenoise.kernels import median, transfer
+from fastdenoise.kernels.engine import threads
 
 # The chance that noise alone passes for a saturated area, in the near and in the wide window.
 # The wide one makes that rare; the near one keeps impulses beside a real area from passing.

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from fastdenoise import models
-from fastdenoise.kernels import threads, transfer
+from fastdenoise.kernels import transfer
+from fastdenoise.kernels.engine import threads
 from fastdenoise.options import Options
 from fastdenoise.solvers import (
     absolute,

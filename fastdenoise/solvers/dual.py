@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from fastdenoise import models
-from fastdenoise.kernels import operators
 from fastdenoise.kernels.dual import PrimalDual
-from fastdenoise.kernels.scheme import Term
+from fastdenoise.kernels.engine import operators
+from fastdenoise.kernels.engine.scheme import Term
 from fastdenoise.solvers import stopping
 from fastdenoise.solvers.grid import Grid, Sums
 from fastdenoise.solvers.problem import Outcome, Problem

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from fastdenoise.kernels import operators, threads, transfer, wavefront
-from fastdenoise.kernels.lanes import VECTOR_BYTES
-from fastdenoise.kernels.scheme import Scheme
+from fastdenoise.kernels import transfer
+from fastdenoise.kernels.engine import operators, threads, wavefront
+from fastdenoise.kernels.engine.lanes import VECTOR_BYTES
+from fastdenoise.kernels.engine.scheme import Scheme
 from fastdenoise.solvers import cost, schedule
 from fastdenoise.solvers.problem import Problem
 

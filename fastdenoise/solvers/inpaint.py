@@ -5,9 +5,9 @@ import math
 
 import numpy as np
 
-from fastdenoise.kernels import operators
 from fastdenoise.kernels.absolute import FixedPoint
-from fastdenoise.kernels.scheme import Term
+from fastdenoise.kernels.engine import operators
+from fastdenoise.kernels.engine.scheme import Term
 from fastdenoise.options import Options
 from fastdenoise.solvers import absolute, pyramid, stopping
 from fastdenoise.solvers.grid import Grid

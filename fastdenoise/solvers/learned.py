@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fastdenoise import models, profiles
-from fastdenoise.kernels import balance, layers, program, threads, transfer
+from fastdenoise.kernels import balance, layers, program, transfer
+from fastdenoise.kernels.engine import threads
 from fastdenoise.profiles import NoiseProfile
 from fastdenoise.solvers import networks, pyramid
 from fastdenoise.solvers.networks import NEIGHBOURS

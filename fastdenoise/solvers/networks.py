@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fastdenoise.kernels import layers, program, winograd
+from fastdenoise.kernels.engine.registers import GROUP
 from fastdenoise.kernels.program import Shape
-from fastdenoise.kernels.registers import GROUP
 from fastdenoise.profiles import BANDS
 
 FOLDER = Path(__file__).parent / "weights"

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastdenoise.kernels.scheme import Geometry
+from fastdenoise.kernels.engine.scheme import Geometry
 from fastdenoise.options import Options
 
 

@@ -4,7 +4,7 @@ import math
 
 from fastdenoise import models
 from fastdenoise.kernels.dual import Reweighted
-from fastdenoise.kernels.scheme import Term
+from fastdenoise.kernels.engine.scheme import Term
 from fastdenoise.solvers import dual, stopping
 from fastdenoise.solvers.grid import Grid
 from fastdenoise.solvers.problem import Outcome, Problem

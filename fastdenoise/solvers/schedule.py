@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastdenoise.kernels.lanes import VECTOR_BYTES
+from fastdenoise.kernels.engine.lanes import VECTOR_BYTES
 
 # Long rows let the processor prefetch; strips short enough for L1 measured 40% slower.
 STRIP_BYTES = 170_000

@@ -3,7 +3,8 @@
 import numpy as np
 
 from fastdenoise import models
-from fastdenoise.kernels import pointwise, threads
+from fastdenoise.kernels import pointwise
+from fastdenoise.kernels.engine import threads
 
 
 def _flat(images: np.ndarray, writeable: bool = False) -> np.ndarray:

@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastdenoise.kernels import operators, screened
+from fastdenoise.kernels import screened
+from fastdenoise.kernels.engine import operators
 from fastdenoise.solvers import plans
 from fastdenoise.solvers.grid import Grid, aligned
 

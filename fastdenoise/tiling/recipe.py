@@ -12,7 +12,7 @@ from fastdenoise import models
 from fastdenoise.arrays import layout as layouts
 from fastdenoise.arrays.layout import Layout
 from fastdenoise.auto import choose
-from fastdenoise.kernels import threads
+from fastdenoise.kernels.engine import threads
 from fastdenoise.noise import sample
 from fastdenoise.notices import warn
 from fastdenoise.options import ConvergenceWarning, Options

@@ -11,7 +11,7 @@ from typing import Any, Union
 from llvmlite import ir
 from numba.core import cgutils
 
-from fastdenoise.kernels.jit import FASTMATH
+from fastdenoise.kernels.engine.jit import FASTMATH
 
 VECTOR_BYTES = 64
 # Keeps a norm positive without changing any value that matters on the solvers' unit scale.

@@ -14,7 +14,7 @@ from numba._dispatcher import compute_fingerprint
 
 import fastdenoise
 from fastdenoise import resources
-from fastdenoise.kernels import jit, native
+from fastdenoise.kernels.engine import jit, native
 
 # Below this, waking a thread costs more than it saves.
 PIXELS_PER_THREAD = 2**15

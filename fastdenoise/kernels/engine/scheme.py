@@ -5,9 +5,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
-from fastdenoise.kernels import lanes, operators
-from fastdenoise.kernels.lanes import Lanes
-from fastdenoise.kernels.pixel import Pixel
+from fastdenoise.kernels.engine import lanes, operators
+from fastdenoise.kernels.engine.lanes import Lanes
+from fastdenoise.kernels.engine.pixel import Pixel
 
 # Whether a stage reads its neighbours through (B, Bᵀ). That fixes how far it trails the last.
 POINTWISE, FORWARD, ADJOINT, BOTH = (False, False), (True, False), (False, True), (True, True)

@@ -12,10 +12,10 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from fastdenoise.kernels import native
-from fastdenoise.kernels.pixel import Names, Pixel, Row
-from fastdenoise.kernels.scheme import Scheme
-from fastdenoise.kernels.threads import Kernel
+from fastdenoise.kernels.engine import native
+from fastdenoise.kernels.engine.pixel import Names, Pixel, Row
+from fastdenoise.kernels.engine.scheme import Scheme
+from fastdenoise.kernels.engine.threads import Kernel
 
 # The columns of a pass's table of steps.
 STAGE, ITERATION, LAG_Z, LAG_Y, LAG_X, FUSED = range(6)

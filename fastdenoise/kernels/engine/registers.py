@@ -13,7 +13,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from fastdenoise.kernels.lanes import Lanes, maximum, minimum
+from fastdenoise.kernels.engine.lanes import Lanes, maximum, minimum
 
 GROUP, FLOAT = 16, 4
 # Six pixels of 16 sums fill 12 of AVX2's 16 registers, and 24 of NEON's 32.

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 from llvmlite import ir
 from numba.core import cgutils
 
-from fastdenoise.kernels import native
-from fastdenoise.kernels.lanes import VECTOR_BYTES, Lanes, where
-from fastdenoise.kernels.operators import HERE, Offset
+from fastdenoise.kernels.engine import native
+from fastdenoise.kernels.engine.lanes import VECTOR_BYTES, Lanes, where
+from fastdenoise.kernels.engine.operators import HERE, Offset
 
 _INT, _INDEX, _DOUBLE = ir.IntType(32), cgutils.intp_t, ir.DoubleType()
 

@@ -1,0 +1,1 @@
+"""What runs the formulas: vector lanes, the wavefront, threads, compiling and its cache."""
