@@ -8,7 +8,7 @@ from PIL import Image, ImageDraw
 import fastdenoise as fd
 
 from . import instruments, scenes
-from .measure import QUICK, noisy, samples, seconds, size, track
+from .measure import QUICK, samples, size, track
 
 KINDS = {kind.__name__: kind for kind in instruments.KINDS}
 MODELS = ["auto", "variational"]
@@ -60,9 +60,3 @@ def track_clean(kind):
     each = [scenes.psnr(clean, fd.denoise(clean)) for clean in clean_images(kind)]
     print(f"worst of {len(each)}: {min(each):.1f} dB")
     return np.mean(each)
-
-
-@track("seconds, 2048²")
-def track_measuring():
-    f = noisy()
-    return seconds(lambda: fd.estimate_noise(f))[0]

@@ -88,15 +88,6 @@ def track_against_onnx_runtime():
     return theirs / ours
 
 
-@track("ratio, lower is better")
-def track_time_over_variational():
-    f = noisy()
-    learned, variational = seconds(
-        lambda: fd.denoise(f), lambda: fd.denoise(f, "variational"), rounds=3
-    )
-    return learned / variational
-
-
 @track("times the input")
 def track_extra_memory():
     fd.denoise(noisy(512))

@@ -53,7 +53,8 @@ def _arithmetic_seconds(name):
     scheme = (FixedPoint if name == "l1tv" else PrimalDual)(problem.geometry, terms)
     arena, width = Grid(scheme, problem, SIGMA).arena, image.shape[-1]
     loops = [("dual",), ("primal",)] if scheme.centred else [scheme.fused]
-    steps = np.array([[scheme.loops().index(loop), 0, 0, 0, 0, 0] for loop in loops] * 10_000)
+    steps = np.array([[scheme.loops().index(loop), 0, 0, 0, 0, 0, 0] for loop in loops] * 10_000)
+    steps[:, wavefront.GROUP] = len(steps)
     arguments = (
         arena,
         np.full((1, len(scheme.parameters())), 0.1, np.float32),

@@ -15,6 +15,7 @@ from fastdenoise.models import (
     MCP,
     SATV,
     SCAD,
+    TGV,
     TL1,
     TV,
     TV2,
@@ -22,6 +23,7 @@ from fastdenoise.models import (
     LogTV,
     Mixed,
     Model,
+    PoissonTV,
     Screened,
     Stabilized,
 )
@@ -39,10 +41,11 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 _PROCESS = os.getpid()
 __all__ = [
-    "L1L2", "L1TV", "MCP", "SATV", "SCAD", "TL1", "TV", "TV2", "ConvergenceWarning", "Iterate",
-    "Learned", "LogTV", "Mixed", "Model", "Result", "Screened", "Stabilized", "adaptive_median",
-    "compat", "deblur", "denoise", "denoise_large", "estimate_noise", "estimate_sigma",
-    "inpaint", "io", "metrics", "solve", "solve_l1", "sure", "tune",
+    "L1L2", "L1TV", "MCP", "SATV", "SCAD", "TGV", "TL1", "TV", "TV2", "ConvergenceWarning",
+    "Iterate", "Learned", "LogTV", "Mixed", "Model", "PoissonTV", "Prox", "Result", "Screened",
+    "Stabilized", "adaptive_median", "compat", "deblur", "denoise", "denoise_large",
+    "estimate_noise", "estimate_sigma", "inpaint", "io", "metrics", "solve", "solve_l1", "sure",
+    "tune",
 ]  # fmt: skip
 
 # Loaded at first use: importing Numba takes longer than the command's --help should.

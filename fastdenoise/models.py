@@ -96,6 +96,28 @@ class TV2(Squared):
 
 
 @dataclass(frozen=True, eq=False)
+class TGV(Squared):
+    """Second-order total generalised variation: R = min over v of Σ‖∇u − v‖₂ + second·Σ‖Ev‖_F.
+
+    E is the symmetrised gradient. Steps cost what they do under TV, and slopes nothing.
+    """
+
+    name: ClassVar = "tgv"
+    second: Number = number(2.0, above=0, search=(0.3, 10))
+
+
+@dataclass(frozen=True, eq=False)
+class PoissonTV(Model):
+    """Σ(u − f·log u) + weight·Σ‖∇u‖₂, for photon counts, which must not be negative.
+
+    `weight` has no unit, and about 1/√(mean count) is sensible.
+    """
+
+    name: ClassVar = "poisson"
+    weight: Number = number(least=0)
+
+
+@dataclass(frozen=True, eq=False)
 class TL1(Squared):
     """Transformed L1 (Choudhury, Jia and Lou): R = Σ a|t| / (a + |t|) over the differences t.
 
@@ -388,8 +410,11 @@ class Screened(Model):
 
 
 BY_NAME: dict[str, type[Model]] = {
-    model.name: model for model in (TV, TV2, TL1, MCP, L1L2, LogTV, SATV, SCAD, L1TV, Learned)
+    model.name: model
+    for model in (TV, TV2, TGV, PoissonTV, TL1, MCP, L1L2, LogTV, SATV, SCAD, L1TV, Learned)
 }
+# The models that have an error bound; and those that take bounds, and complex images.
+PROVEN, CONVEX = (TV, TV2), (TV, TV2, TGV)
 NAMES = ("auto", "variational", *BY_NAME)
 
 

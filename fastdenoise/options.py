@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 from fastdenoise.models import Model, Screened, Variational, as_model
-from fastdenoise.parameters import check_choice, check_count, check_number
+from fastdenoise.parameters import check_choice, check_count, check_interval, check_number
 
 
 class ConvergenceWarning(UserWarning):
@@ -45,8 +45,11 @@ class Options:
     progress: bool = False
     callback: Callable[[Iterate], Any] | None = None
     sigma: Any = None
+    bounds: Any = None
 
     def __post_init__(self) -> None:
+        if self.bounds is not None:
+            object.__setattr__(self, "bounds", check_interval("bounds", self.bounds))
         if self.sigma is not None:
             given = tuple(self.sigma) if isinstance(self.sigma, list) else self.sigma
             object.__setattr__(self, "sigma", check_number("sigma", given, {"least": 0}))
@@ -77,7 +80,16 @@ class Options:
 # The options that say how to read an array.
 AXIS_OPTIONS = ("channel_axis", "batch_axes", "spacing", "color", "mask", "threads")
 # Those that also make sense for an image that is never whole in memory.
-LARGE_OPTIONS = (*AXIS_OPTIONS, "boundary", "tol", "max_iter", "stop", "progress", "sigma")
+LARGE_OPTIONS = (
+    *AXIS_OPTIONS,
+    "boundary",
+    "tol",
+    "max_iter",
+    "stop",
+    "progress",
+    "sigma",
+    "bounds",
+)
 
 
 def model_for(model: Any, given: dict[str, Any]) -> Model | None:

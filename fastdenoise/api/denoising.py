@@ -3,6 +3,7 @@
 from typing import Any
 
 from fastdenoise import models
+from fastdenoise.api import shortcut
 from fastdenoise.api.job import Job
 from fastdenoise.arrays import layout as layouts
 from fastdenoise.arrays import wrappers
@@ -64,6 +65,8 @@ def denoise(image: Any, model: str | models.Model = "auto", **options: Any) -> A
     image's own units. Masked arrays, xarray's and Astropy's objects keep their kind, and a Dask
     array gives a lazy one. Of a Dataset, only the variables that are images change.
     """
+    if (result := shortcut.denoise(image, model, options)) is not None:
+        return result
     if wrappers.is_dataset(image):
         if options.get("out") is not None:
             raise TypeError("out cannot hold a Dataset")

@@ -9,7 +9,7 @@ import numpy as np
 from fastdenoise import models
 from fastdenoise.options import Options
 from fastdenoise.solvers import dispatch
-from fastdenoise.solvers.problem import Stack
+from fastdenoise.solvers.problem import Counts, Stack
 
 # The probe's size, in standard deviations. A larger one overstates the risk, and a smaller one
 # rarely meets the jumps of a non-convex model.
@@ -36,7 +36,7 @@ class Risk:
         prepare: Callable[[np.ndarray], np.ndarray] = lambda images: images,
     ) -> None:
         images = stack.images
-        self.stack = stack
+        self.stack = dataclasses.replace(stack, counts=Counts())
         self.pair = prepare(images), prepare((images + EPSILON * probe).astype(images.dtype))
         self.counted = np.isfinite(images) & counted
         self.data, self.probe = images[self.counted], probe[self.counted]
@@ -46,7 +46,9 @@ class Risk:
         options, results = self.stack.options, []
         if iterations is None:
             iterations = dispatch.solve(self.stack.holding(self.pair[0]), model)[1].iterations
-        options = Options(boundary=options.boundary, tol=0, max_iter=max(1, iterations))
+        options = Options(
+            boundary=options.boundary, bounds=options.bounds, tol=0, max_iter=max(1, iterations)
+        )
         for images in self.pair:
             stack = dataclasses.replace(self.stack, images=images, options=options)
             results.append(dispatch.solve(stack, model)[0][self.counted])
@@ -61,7 +63,8 @@ class Distance:
     least_slope = 2e-5
 
     def __init__(self, stack: Stack, guide: np.ndarray) -> None:
-        self.stack, self.counted = stack, np.isfinite(guide) & np.isfinite(stack.images)
+        self.stack = dataclasses.replace(stack, counts=Counts())
+        self.counted = np.isfinite(guide) & np.isfinite(stack.images)
         self.guide = guide[self.counted]
 
     def __call__(self, model: models.Model, iterations: int) -> float:

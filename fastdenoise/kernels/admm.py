@@ -32,6 +32,7 @@ class Splitting(Scheme):
         "split": FORWARD,
         "first_split": FORWARD,
         "after": ADJOINT,
+        "resume": ADJOINT,
         "constrain": POINTWISE,
         "objective": FORWARD,
     }
@@ -107,6 +108,11 @@ class Splitting(Scheme):
     def after(self, at: Pixel) -> None:
         for channel in self.channels:
             at.store("rhs", channel, at.load("rhs", channel) - 2 * self._pushed(at, channel))
+
+    def resume(self, at: Pixel) -> None:
+        """The u that a new f and the old multipliers imply."""
+        for channel in () if self.splits_data else self.channels:
+            at.store("u", channel, at.load("f", channel) - self._pushed(at, channel))
 
     def constrain(self, at: Pixel) -> None:
         """ADMM meets its constraints only in the limit; this imposes them on the result."""

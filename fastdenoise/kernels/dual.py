@@ -1,6 +1,7 @@
-"""Stencils for ½‖u − f‖² + Σ w·‖Bu‖."""
+"""Primal-dual stencils for a smooth fidelity + Σ w·‖Bu‖."""
 
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
@@ -12,19 +13,41 @@ from fastdenoise.kernels.engine.operators import HERE, Offset
 from fastdenoise.kernels.engine.pixel import Pixel
 from fastdenoise.kernels.engine.scheme import ADJOINT, BOTH, FORWARD, Scheme
 
+Reader = Callable[[int, Offset], Lanes]
+
+
+def excess(
+    residual: float, gap: float, mismatch: float, rounding: float, tol: float, eps: float
+) -> float:
+    """The error's bound over what `tol` allows, from the sums of `PrimalDual.measure`.
+
+    No number of iterations takes the bound below what rounding adds to the gap.
+    """
+    error = math.sqrt(max(gap, 0.0) + mismatch / 4) + math.sqrt(mismatch / 4)
+    allowed = max(tol * math.sqrt(residual), math.sqrt(2 * eps * rounding))
+    return error / allowed if allowed > 0 else math.inf if error > 0 else 0.0
+
+
+def ahead(done: int, excess: float) -> int:
+    """The bound falls about as k^-1.8. Whole fours keep the count steady under rounding."""
+    needed = done * (min(max(excess, 1.0), 5.0) ** (1 / 1.8) - 1)
+    return 4 * math.ceil(max(needed, done / 16) / 4)
+
 
 @dataclass(frozen=True)
 class PrimalDual(Scheme):
-    """Chambolle and Pock's accelerated iteration, over-relaxed. `leading` is u extrapolated.
+    """Chambolle and Pock's accelerated iteration for ½‖u − f‖², over-relaxed.
 
-    If `weighted`, the field `weight` scales the weight pixel by pixel.
+    `leading` is u extrapolated. If `weighted`, the field `weight` scales the weight pixel by pixel.
+    If `bounded`, u stays between `low` and `high`.
     """
 
     weighted: bool = False
+    bounded: bool = False
 
     stages: ClassVar = {"dual": FORWARD, "primal": ADJOINT, "measure": BOTH}
-    scalars: ClassVar[tuple[str, ...]] = ("pull", "momentum", "relax")
-    term_scalars: ClassVar = ("weight", "step")
+    scalars: ClassVar[tuple[str, ...]] = ("pull", "momentum", "relax", "low", "high")
+    term_scalars: ClassVar[tuple[str, ...]] = ("weight", "step")
     sums: ClassVar[tuple[str, ...]] = (*Scheme.sums, "gap", "mismatch", "rounding")
 
     def own_fields(self) -> dict[str, int]:
@@ -34,7 +57,14 @@ class PrimalDual(Scheme):
         weight = at.scalar(f"weight{term}")
         return weight * at.load("weight", 0, offset) if self.weighted else weight
 
-    def _feasible(self, at: Pixel, term: int) -> Callable[[int, Offset], Lanes]:
+    def _radius(self, at: Pixel, term: int, _slopes: list[Lanes]) -> Lanes:
+        """Of the multiplier's ball."""
+        return self._weight(at, term)
+
+    def _dual_step(self, at: Pixel, term: int) -> Lanes:
+        return at.scalar(f"step{term}")
+
+    def _feasible(self, at: Pixel, term: int) -> Reader:
         """Reads the multiplier projected onto its ball, which over-relaxation steps out of."""
 
         @functools.cache
@@ -49,45 +79,97 @@ class PrimalDual(Scheme):
 
         return lambda entry, offset: projected(offset)[entry]
 
+    def _pushed(self, at: Pixel, channel: int, duals: list[Reader] | None = None) -> Lanes:
+        """Bᵀ·multiplier."""
+        parts = (
+            self.adjoint(at, t, channel, duals[t] if duals else None) for t in self.term_indices
+        )
+        return lanes.total(parts)
+
+    def _allowed(self, at: Pixel, u: Lanes) -> Lanes:
+        return lanes.clip(u, at.scalar("low"), at.scalar("high")) if self.bounded else u
+
+    def _move(
+        self, at: Pixel, field: str, lead: str, index: int, new: Lanes, change: Lanes
+    ) -> None:
+        at.store(field, index, new)
+        at.store(lead, index, new + at.scalar("momentum") * change)
+
     def dual(self, at: Pixel) -> None:
         for term in self.term_indices:
-            field, step = f"dual{term}", at.scalar(f"step{term}")
+            field, step = f"dual{term}", self._dual_step(at, term)
             slopes = self.forward(at, term, "leading")
             for group in self.groups(term):
                 olds = [at.load(field, i) for i in group]
                 moved = [old + step * slopes[i] for i, old in zip(group, olds, strict=True)]
-                news = prox.project(moved, self._weight(at, term))
+                news = prox.project(moved, self._radius(at, term, [slopes[i] for i in group]))
                 for i, old, new in zip(group, olds, news, strict=True):
                     at.store(field, i, old + at.scalar("relax") * (new - old))
 
     def primal(self, at: Pixel) -> None:
         for channel in self.channels:
             old = at.load("u", channel)
-            pushed = lanes.total(self.adjoint(at, term, channel) for term in self.term_indices)
-            change = at.scalar("pull") * (at.load("f", channel) - pushed - old)
-            u = old + change
-            at.store("u", channel, u)
-            at.store("leading", channel, u + at.scalar("momentum") * change)
+            change = at.scalar("pull") * (at.load("f", channel) - self._pushed(at, channel) - old)
+            u = self._allowed(at, old + change)
+            self._move(at, "u", "leading", channel, u, u - old if self.bounded else change)
+
+    def _measure_term(self, at: Pixel, term: int, dual: Reader) -> Lanes:
+        """Returns the penalty."""
+        slopes = self.forward(at, term)
+        sizes = (lanes.norm([slopes[i] for i in group]) for group in self.groups(term))
+        penalty = self._weight(at, term) * lanes.total(sizes)
+        at.add("gap", penalty - lanes.total(s * dual(i, HERE) for i, s in enumerate(slopes)))
+        return penalty
+
+    def _measure_fit(self, at: Pixel, channel: int, duals: list[Reader]) -> None:
+        u, free = at.load("u", channel), at.load("f", channel) - self._pushed(at, channel, duals)
+        best = self._allowed(at, free)
+        self.tally(at, channel, u)
+        at.add("mismatch", lanes.squares([u - best]))
+        if self.bounded:
+            at.add("gap", (u - best) * (best - free))
 
     def measure(self, at: Pixel) -> None:
         """The duality gap is `gap` + `mismatch`/2; `rounding` scales what rounding adds to it."""
         level = lanes.total(abs(at.load("u", channel)) for channel in self.channels)
         duals = [self._feasible(at, term) for term in self.term_indices]
         for term in self.term_indices:
-            slopes, weight = self.forward(at, term), self._weight(at, term)
-            sizes = (lanes.norm([slopes[i] for i in group]) for group in self.groups(term))
-            penalty = weight * lanes.total(sizes)
-            pairing = lanes.total(s * duals[term](i, HERE) for i, s in enumerate(slopes))
-            at.add("penalty", penalty)
-            at.add("gap", penalty - pairing)
-            at.add("rounding", penalty + weight * level)
+            at.add("penalty", penalty := self._measure_term(at, term, duals[term]))
+            at.add("rounding", penalty + self._weight(at, term) * level)
         for channel in self.channels:
-            u = at.load("u", channel)
-            self.tally(at, channel, u)
-            pushed = lanes.total(self.adjoint(at, t, channel, duals[t]) for t in self.term_indices)
-            at.add("mismatch", lanes.squares([u - (at.load("f", channel) - pushed)]))
-            change = (at.load("leading", channel) - u) / at.scalar("momentum")
+            self._measure_fit(at, channel, duals)
+            change = (at.load("leading", channel) - at.load("u", channel)) / at.scalar("momentum")
             at.add("change", change * change)
+
+
+@dataclass(frozen=True)
+class Concave(PrimalDual):
+    """For a penalty whose slope falls so slowly that the whole objective is still convex.
+
+    The multiplier's radius is that slope. The gap then estimates the error, and proves nothing.
+    """
+
+    term_scalars: ClassVar = (*PrimalDual.term_scalars, "shape")
+
+    def _radius(self, at: Pixel, term: int, slopes: list[Lanes]) -> Lanes:
+        penalty = prox.PENALTIES[self.terms[term].penalty]
+        return self._weight(at, term) * penalty.slope(lanes.norm(slopes), at.scalar(f"shape{term}"))
+
+    def _feasible(self, at: Pixel, term: int) -> Reader:
+        return functools.partial(at.load, f"dual{term}")
+
+    def _measure_term(self, at: Pixel, term: int, dual: Reader) -> Lanes:
+        penalty, slopes, values = (
+            prox.PENALTIES[self.terms[term].penalty],
+            self.forward(at, term),
+            [],
+        )
+        for group in self.groups(term):
+            own = [slopes[i] for i in group]
+            pairing = lanes.total(slopes[i] * dual(i, HERE) for i in group)
+            at.add("gap", abs(self._radius(at, term, own) * lanes.norm(own) - pairing))
+            values.append(penalty.group_value(own, at.scalar(f"shape{term}")))
+        return self._weight(at, term) * lanes.total(values)
 
 
 @dataclass(frozen=True)

@@ -38,6 +38,10 @@ class Penalty:
         """t − prox(t), above the threshold."""
         return step
 
+    def slope(self, t: Lanes, shape: Lanes) -> Lanes:
+        """R′(t). Only a penalty that runs on the primal-dual stencil needs it."""
+        return t.like(1)
+
     def group_value(self, values: list[Lanes], shape: Lanes) -> Lanes:
         return self.value(lanes.norm(values), shape)
 
@@ -78,6 +82,9 @@ class TransformedL1(Penalty):
     def value(self, t: Lanes, shape: Lanes) -> Lanes:
         return t * (shape / (shape + t))
 
+    def slope(self, t: Lanes, shape: Lanes) -> Lanes:
+        return lanes.squares([lanes.reciprocal(1 + t * (1 / shape))])
+
     def shrinkage(self, t: Lanes, step: Lanes, shape: Lanes) -> Lanes:
         # The closed form needs arcsin and sin, which are 20 times slower than this polynomial.
         inverse = 1 / (shape + t)
@@ -98,6 +105,9 @@ class MinimaxConcave(Penalty):
     def value(self, t: Lanes, shape: Lanes) -> Lanes:
         t = lanes.minimum(t, shape)
         return t - t * (t / (2 * shape))
+
+    def slope(self, t: Lanes, shape: Lanes) -> Lanes:
+        return lanes.maximum(1 - t * (1 / shape), 0)
 
     def shrinkage(self, t: Lanes, step: Lanes, shape: Lanes) -> Lanes:
         return lanes.maximum(shape - t, 0) * (step / lanes.maximum(shape - step, lanes.TINY))

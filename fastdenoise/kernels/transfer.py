@@ -1,47 +1,122 @@
 """Scans images, and copies them into and out of the solvers' padded, unit-scale fields."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from fastdenoise.kernels.engine import jit
 from fastdenoise.kernels.engine.threads import Kernel, share, worthwhile
+
+_BLOCK = 512
+
+
+@jit.helper
+def widen(values: Any, lows: Any, highs: Any) -> int:
+    """Widen each column's range to hold its value, and count the values that are missing.
+
+    Column by column, as a running minimum that may meet NaN does not vectorise.
+    """
+    finite = np.int32(0)
+    for x in range(len(values)):
+        value = values[x]
+        known = abs(value) < np.inf
+        lows[x] = value if known & (value < lows[x]) else lows[x]
+        highs[x] = value if known & (value > highs[x]) else highs[x]
+        finite += known
+    return len(values) - int(finite)
 
 
 @Kernel
-def _count_missing(task: int, tasks: int, values: Any, counts: Any) -> None:
+def _scan(task: int, tasks: int, values: Any, ranges: Any, counts: Any) -> None:
     first, end = share(task, tasks, len(values))
-    part, finite = values[first:end], 0
-    for i in range(len(part)):
-        finite += abs(part[i]) < np.inf
-    counts[task] = len(part) - finite
+    for start in range(first, end, _BLOCK):
+        part = values[start : min(start + _BLOCK, end)]
+        counts[task] += widen(part, ranges[task, 0], ranges[task, 1])
 
 
-def count_missing(image: np.ndarray) -> int:
+class Extent(NamedTuple):
+    """The least and the greatest pixel that is not missing, (inf, −inf) if there is none."""
+
+    low: float
+    high: float
+    missing: int
+
+
+def scan(image: np.ndarray) -> Extent:
     """On all threads, as a scan by one would take as long as the solve by many."""
-    values, counts = image.reshape(-1), np.empty(worthwhile(image.size), np.intp)
-    values.flags.writeable = False
-    _count_missing(len(counts), values, counts)
-    return sum(counts.tolist())
+    if image.size <= 2**18 or not image.flags.c_contiguous:
+        low, high = float(image.min()), float(image.max())
+        if math.isfinite(low) and math.isfinite(high):
+            return Extent(low, high, 0)
+        known = image[np.isfinite(image)]
+        ends = known.min(initial=math.inf), known.max(initial=-math.inf)
+        return Extent(float(ends[0]), float(ends[1]), image.size - known.size)
+    values, counts = image.reshape(-1), np.zeros(worthwhile(image.size), np.intp)
+    values.flags.writeable, ranges = False, np.empty((len(counts), 2, _BLOCK), image.dtype)
+    ranges[:, 0], ranges[:, 1] = np.inf, -np.inf
+    _scan(len(counts), values, ranges, counts)
+    return Extent(float(ranges[:, 0].min()), float(ranges[:, 1].max()), sum(counts.tolist()))
 
 
-def finite_range(image: np.ndarray) -> tuple[float, float]:
-    """The least and the greatest pixel that is not missing; (inf, -inf) if there is none."""
-    low, high = float(image.min()), float(image.max())
-    # A masked scan is much slower, so it is the second try.
-    if not (math.isfinite(low) and math.isfinite(high)):
-        valid = np.isfinite(image)
-        low = float(image.min(where=valid, initial=math.inf))
-        high = float(image.max(where=valid, initial=-math.inf))
-    return low, high
+@jit.helper
+def extent(plane: Any, arena: Any) -> tuple[Any, Any, int]:
+    """`scan` inside a kernel, with the first row of `arena` to work in."""
+    lows, highs, missing = arena[0, 0, 0], arena[0, 0, 1], 0
+    for x in range(plane.shape[1]):
+        lows[x], highs[x] = np.inf, -np.inf
+    for z in range(len(plane)):
+        missing += widen(plane[z], lows, highs)
+    low, high = lows[0], highs[0]
+    for x in range(plane.shape[1]):
+        low, high = min(low, lows[x]), max(high, highs[x])
+    return low, high, missing
 
 
 def is_constant(image: np.ndarray) -> bool:
     """Missing pixels aside. A glance at a few pixels nearly always says no."""
     if len(set(filter(math.isfinite, image.flat[:: image.size // 8 | 1].tolist()))) > 1:
         return False
-    low, high = finite_range(image)
+    low, high, _ = scan(image)
     return not low < high
+
+
+def power_near(length: float) -> float:
+    """Dividing by a power of two is exact."""
+    return math.ldexp(1.0, min(max(math.frexp(length)[1], -1000), 1000))
+
+
+unit_near = jit.helper(power_near)
+
+
+@jit.helper
+def load_row(row: Any, scaling: Any, target: Any) -> None:
+    """`scaling` is (centre, unit, limit). Missing pixels become zero."""
+    centre, gain, limit = scaling[0], 1 / scaling[1], scaling[2]
+    for x in range(len(row)):
+        scaled = min(max((row[x] - centre) * gain, -limit), limit)
+        target[x] = scaled if abs(row[x]) < np.inf else 0.0
+
+
+@jit.helper
+def start_row(row: Any, scaling: Any, fields: Any) -> None:
+    """The first three fields get the pixels, and all else is cleared."""
+    first = fields[0]
+    load_row(row, scaling, first)
+    for x in range(len(row), len(first)):
+        first[x] = 0
+    for field in range(1, len(fields)):
+        target = fields[field]
+        for x in range(len(first)):
+            target[x] = first[x] if field < 3 else 0
+
+
+@jit.helper
+def store_row(f: Any, u: Any, row: Any, scaling: Any, out: Any) -> None:
+    """Write `u` in the image's units. A pixel that still equals `f` is copied, bit for bit."""
+    centre, unit = scaling[0], scaling[1]
+    for x in range(len(out)):
+        out[x] = row[x] if u[x] == f[x] else u[x] * unit + centre
 
 
 @Kernel
@@ -55,11 +130,10 @@ def load(
     valid: int,
     clear: bool,
 ) -> None:
-    """Write `(image - centre) / unit` to the fields at `targets`, and zero to missing pixels.
+    """Write the image to the fields at `targets`.
 
     `clear` zeroes all else. That happens here so that each thread first touches its own pages.
     """
-    centre, gain, limit = scaling[0], 1 / scaling[1], scaling[2]
     channels, depth, height, width = image.shape
     first, end = share(task, tasks, depth)
     for z in range(first, end):
@@ -69,24 +143,17 @@ def load(
                     arena[z, y, field, x] = 0
             for channel in range(channels):
                 for target in targets:
-                    for x in range(width):
-                        value = image[channel, z, y, x]
-                        scaled = min(max((value - centre) * gain, -limit), limit)
-                        arena[z, y, target + channel, x] = scaled if abs(value) < np.inf else 0.0
+                    load_row(image[channel, z, y], scaling, arena[z, y, target + channel])
                 for x in range(width if valid >= 0 else 0):
                     arena[z, y, valid + channel, x] = abs(image[channel, z, y, x]) < np.inf
 
 
 @Kernel
 def store(task: int, tasks: int, arena: Any, image: Any, scaling: Any, out: Any) -> None:
-    """Write `u` in the image's units. A pixel that still equals `f` is copied, bit for bit."""
-    centre, unit = scaling[0], scaling[1]
-    channels, depth, height, width = image.shape
+    channels, depth, height, _ = image.shape
     first, end = share(task, tasks, depth)
     for z in range(first, end):
         for y in range(height):
-            for channel in range(channels):
-                for x in range(width):
-                    f, u = arena[z, y, channel, x], arena[z, y, channels + channel, x]
-                    value = image[channel, z, y, x]
-                    out[channel, z, y, x] = value if u == f else u * unit + centre
+            for c in range(channels):
+                fields = arena[z, y]
+                store_row(fields[c], fields[channels + c], image[c, z, y], scaling, out[c, z, y])

@@ -181,7 +181,7 @@ def _are_random(windows: np.ndarray, data_range: float) -> bool:
 
 def measure(images: np.ndarray) -> Impulses:
     """For one channel's (item, *space)."""
-    low, high = transfer.finite_range(images)
+    low, high, _ = transfer.scan(images)
     places = np.arange(0, images.size, images.size // SAMPLE | 1)
     windows = _windows(images, places)
     if not low < high or not windows.size:

@@ -44,6 +44,12 @@ def _fills_above(values: np.ndarray, before: np.ndarray, extreme: float) -> list
     return []
 
 
+def has_no_fills(ordered: np.ndarray, low: float, high: float) -> bool:
+    """A quick and cautious test, from a few pixels in rising order."""
+    bottom, top = float(ordered[len(ordered) // 16]), float(ordered[-1 - len(ordered) // 16])
+    return len(ordered) >= GLANCE // 2 and max(high - top, bottom - low) <= RUN_GAP * (top - bottom)
+
+
 def _may_have_fills(flat: np.ndarray, low: float, high: float) -> bool:
     """A few pixels make gaps look wider, and the data's range narrower, than they are."""
     seen = sorted({low, high, *filter(math.isfinite, flat[:: len(flat) // GLANCE | 1].tolist())})
@@ -55,7 +61,7 @@ def _may_have_fills(flat: np.ndarray, low: float, high: float) -> bool:
 
 def fills(images: np.ndarray) -> tuple[float, ...]:
     """Values that lie far beyond all the rest, as those that mark a detector's gaps do."""
-    (low, high), flat = transfer.finite_range(images), images.reshape(-1)
+    (low, high, _), flat = transfer.scan(images), images.reshape(-1)
     if flat.size < GLANCE or not _may_have_fills(flat, low, high):
         return ()
     step = flat.size // SAMPLE | 1

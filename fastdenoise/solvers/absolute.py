@@ -12,7 +12,7 @@ from fastdenoise.kernels.engine.scheme import Scheme, Term
 from fastdenoise.solvers import admm, detector, pyramid, stopping
 from fastdenoise.solvers.grid import Grid
 from fastdenoise.solvers.problem import Outcome, Problem
-from fastdenoise.solvers.u_step import UStep
+from fastdenoise.solvers.u_step import linear_solver
 
 # The paper's α is for this span of intensities, and its β for this ‖B‖².
 PAPER_RANGE, PAPER_NORM = 255, 8
@@ -122,7 +122,7 @@ def solve(problem: Problem, model: models.L1TV) -> Outcome:
         outcome = Outcome(0, True, 0.0)
     elif model.solver == "admm":
         grid = _grid(Splitting(geometry, terms(model), "absolute", trusting), problem, model, free)
-        u_step = UStep(grid, configure_ftvd(grid, model))
+        u_step = linear_solver(grid, configure_ftvd(grid, model))
         outcome = admm.run(grid, u_step, FTVD_RULE.given(problem), warm=True)
         outcome = outcome._replace(objective=ftvd_objective(grid))
         grid.store()

@@ -8,10 +8,10 @@ from fastdenoise.kernels.admm import Splitting
 from fastdenoise.kernels.engine import operators
 from fastdenoise.kernels.engine.scheme import Term
 from fastdenoise.kernels.prox import PENALTIES
-from fastdenoise.solvers import stopping
-from fastdenoise.solvers.grid import Grid
+from fastdenoise.solvers import dual, stopping
+from fastdenoise.solvers.grid import Grid, kept
 from fastdenoise.solvers.problem import Outcome, Problem
-from fastdenoise.solvers.u_step import UStep
+from fastdenoise.solvers.u_step import linear_solver
 
 RULE = stopping.Rule(tol=2e-3, max_iter=2000)
 
@@ -99,8 +99,17 @@ def objective(grid: Grid) -> float:
 
 
 def solve(problem: Problem, model: models.Squared) -> Outcome:
-    splits = SPLITS[type(model)](model)
-    grid = Grid(Splitting(problem.geometry, tuple(s.term for s in splits)), problem, model.weight)
-    outcome = run(grid, UStep(grid, configure(grid, splits)), RULE.given(problem))
+    options = problem.options
+    unasked = options.tol is None and options.max_iter is None and options.stop == "auto"
+    if problem.shortcuts and unasked and dual.is_convex(problem, model):
+        return dual.solve(problem, model)
+    splits, memory = SPLITS[type(model)](model), {} if problem.kept is None else problem.kept
+    grid = kept(Splitting(problem.geometry, tuple(s.term for s in splits)), problem, model.weight)
+    laplacian = configure(grid, splits)
+    if "u_step" not in memory:
+        memory["u_step"] = linear_solver(grid, laplacian)
+    if grid.warm:
+        grid.run(("resume",))
+    outcome = run(grid, memory["u_step"], RULE.given(problem), grid.warm)
     grid.store()
     return outcome._replace(objective=objective(grid))

@@ -48,7 +48,7 @@ class _UStep:
 
     def __init__(self, grid: Grid, psf: np.ndarray, rho: float) -> None:
         self.grid, self.shape = grid, grid.problem.image.shape[1:]
-        self.axes = [1 + axis for axis in operators.AXES[psf.ndim]]
+        self.axes = [1 + axis for axis in operators.axes(psf.ndim)]
         kernel = np.zeros(grid["u"][:1].shape)
         kernel.reshape(self.shape)[tuple(map(slice, psf.shape))] = psf
         blur = self._forward(np.roll(kernel, [-(size // 2) for size in psf.shape], self.axes))

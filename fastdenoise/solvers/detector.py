@@ -66,7 +66,7 @@ def repair(image: np.ndarray, out: np.ndarray, model: models.L1TV) -> np.ndarray
         np.array([model.pepper, model.salt], image.dtype),
         np.array([near, wide, largest]),
         needed,
-        transfer.count_missing(image) > 0,
+        transfer.scan(image).missing > 0,
         np.zeros((tasks, min(median.BAND + 2 * margin, height) + 1, width + 1), np.int64),
         np.zeros((tasks, 5, max(width, (2 * largest + 1) ** ndim) + 1), image.dtype),
         np.empty((tasks, width + 1), np.intp),

@@ -21,7 +21,9 @@ from fastdenoise.solvers import (
     learned,
     reweighted,
     screens,
+    small,
     transforms,
+    workspace,
 )
 from fastdenoise.solvers.problem import Outcome, Problem, Stack
 
@@ -33,6 +35,8 @@ SOLVERS: dict[type, Solver] = {
     **dict.fromkeys(admm.SPLITS, admm.solve),
     models.TV: dual.solve,
     models.TV2: dual.solve,
+    models.TGV: dual.solve,
+    models.PoissonTV: dual.solve_counts,
     models.SCAD: reweighted.solve_scad,
     models.SATV: reweighted.solve_satv,
     models.L1TV: absolute.solve,
@@ -59,23 +63,26 @@ def combine(outcomes: Sequence[Outcome]) -> Outcome:
     )
 
 
-def _is_idle(problem: Problem, model: Any) -> bool:
-    """Whether the image is its own minimiser."""
-    image, off = problem.image, model.weight == 0 and problem.psf is None
-    if not (off or transfer.is_constant(image)):
-        return False
-    low, high = transfer.finite_range(image)
-    bounds = getattr(model, "bounds", None)
-    return not (bounds and low <= high) or (bounds[0] <= low and high <= bounds[1])
+def _unsmoothed(problem: Problem, model: Any) -> Outcome:
+    """For an image that is its own minimiser, but for any bounds."""
+    image, out, value = problem.image, problem.out, 0.0
+    out[...] = image
+    if bounds := problem.options.bounds:
+        np.clip(image, *bounds, out=out, where=(known := np.isfinite(image)))
+        value = float(np.sum(np.square(out[known] - image[known], dtype=float))) / 2
+    if isinstance(model, models.PoissonTV):
+        counts = image[np.isfinite(image) & (image > 0)].astype(float)
+        value = float(np.sum(counts - counts * np.log(counts)))
+    return Outcome(0, True, value, 0.0 if isinstance(model, models.PROVEN) else None)
 
 
 def _solve_one(problem: Problem, model: Any) -> Outcome:
-    image, out, missing = problem.image, problem.out, transfer.count_missing(problem.image)
-    problem = dataclasses.replace(problem, masked=True) if missing else problem
-    if _is_idle(problem, model):
-        out[...] = image
-        error = 0.0 if SOLVERS[type(model)] is dual.solve else None
-        return Outcome(0, True, 0.0, error, missing=missing)
+    image, out, (low, high, missing) = problem.image, problem.out, transfer.scan(problem.image)
+    problem = dataclasses.replace(problem, masked=missing > 0, span=max(high - low, 0))
+    bounds, bare = getattr(model, "bounds", None), model.weight == 0 and problem.psf is None
+    inside = not (bounds and low <= high) or (bounds[0] <= low and high <= bounds[1])
+    if inside and (bare or not low < high):
+        return _unsmoothed(problem, model)._replace(missing=missing)
     solver = SOLVERS[type(model)] if problem.psf is None else deblur.solve
     outcome = solver(problem, model)
     if missing:
@@ -83,14 +90,24 @@ def _solve_one(problem: Problem, model: Any) -> Outcome:
     return outcome._replace(missing=missing)
 
 
+def _new_result(stack: Stack) -> np.ndarray:
+    if stack.options.callback:
+        return stack.images.copy()
+    return workspace.empty(stack.workspace, "result", stack.images.shape, stack.images.dtype)
+
+
 def each_problem(
-    stack: Stack, solver: Callable[[Problem, int], Outcome], watch: Watch | None, array: str = ""
-) -> tuple[np.ndarray, Outcome]:
-    """Call `solver(problem, channel)` on every image, with the per-pixel `array` of that name."""
-    images, halt = stack.images, threading.Event()
-    out = images.copy() if stack.options.callback else np.empty_like(images)
+    stack: Stack, solver: Callable[[Problem, int], Outcome], watch: Watch | None, array: str = "",
+    rest: tuple[np.ndarray, list[tuple[int, int]]] | None = None,
+) -> tuple[np.ndarray, Outcome]:  # fmt: skip
+    """Call `solver(problem, channel)` on every image, with the per-pixel `array` of that name.
+
+    `rest` is a result that is partly done, and the (item, channel) that it lacks.
+    """
+    images, halt, memory = stack.images, threading.Event(), stack.workspace
     width = images.shape[1] if stack.color == "coupled" else 1
     places = [(i, c) for i in range(len(images)) for c in range(0, images.shape[1], width)]
+    out, places = rest or (_new_result(stack), places)
 
     def report(new: int, total: int, store: Callable[[], None]) -> bool:
         def render() -> np.ndarray:
@@ -103,15 +120,16 @@ def each_problem(
         part = place[0], slice(place[1], place[1] + width)
         values = stack.per_pixel[array][part] if array in stack.per_pixel else None
         problem = Problem(
-            images[part], out[part], stack.spacing, stack.options, False, values, report, stack.psf
-        )
+            images[part], out[part], stack.spacing, stack.options, False, values, report, stack.psf,
+            shortcuts=stack.counts is None, kept=memory and memory.problems.setdefault(place, {}),
+        )  # fmt: skip
         return solver(problem, place[1])
 
     def run_alone(place: tuple[int, int]) -> Outcome:
         with threads.taking_turns(turn):
             return run(place)
 
-    pixels = images.size // len(places)
+    pixels = images[0, :width].size
     workers = min(threads.allowed(), max(1, pixels // PIXELS_PER_WORKER))
     few = len(places) < workers * (1 if threads.worthwhile(pixels) == 1 else 4)
     if workers == 1 or few or pixels > SMALL_IMAGE or stack.options.callback:
@@ -137,6 +155,22 @@ def _transformed(
     return change.undo(out), outcome
 
 
+def _in_one_kernel(
+    stack: Stack, each: list[Any], solver: Callable[[Problem, int], Outcome], watch: Watch | None
+) -> tuple[np.ndarray, Outcome]:
+    out, outcomes, places = _new_result(stack), [], []
+    for channel, model in enumerate(each):
+        images = np.require(stack.images[:, channel], requirements="CW")
+        part = out[:, channel] if len(each) == 1 else np.empty_like(images)
+        done, left = small.solve(images, part, model, stack.options)
+        out[:, channel] = part
+        outcomes, places = outcomes + done, places + [(item, channel) for item in left]
+    if watch and outcomes:
+        watch(count := combine(outcomes).iterations, count, out.copy)
+    outcomes += [each_problem(stack, solver, watch, rest=(out, places))[1]] if places else []
+    return out, combine(outcomes)
+
+
 def _by_channel(stack: Stack, model: Any, watch: Watch | None) -> tuple[np.ndarray, Outcome]:
     shared = not isinstance(model.weight, tuple)
     chroma = CHROMA_GAIN if shared and stack.color == "rgb" else 1.0
@@ -151,6 +185,14 @@ def _by_channel(stack: Stack, model: Any, watch: Watch | None) -> tuple[np.ndarr
         counts = stack.counts
         return counts.apply(f"{model.name} {channel}", problem, run) if counts else run(problem)
 
+    square = stack.spacing == (1, 1) and stack.psf is None and stack.color != "coupled"
+    alone = not (stack.counts or stack.workspace or stack.per_pixel)
+    if (
+        square
+        and alone
+        and all(small.suits(stack.images.shape[2:], m, stack.options) for m in each)
+    ):
+        return _in_one_kernel(stack, each, solver, watch)
     return each_problem(stack, solver, watch, array)
 
 
@@ -194,6 +236,6 @@ def solve(stack: Stack, model: Any, watch: Watch | None = None) -> tuple[np.ndar
         # An impulse hits one channel, and a change of basis would spread it to the others.
         return _by_channel(stack.holding(stack.images, "separate"), model, watch)
     if stack.color == "rgb":
-        basis = transforms.Opponent(stack.images)
+        basis = transforms.Opponent(stack.images, stack.workspace)
         return _transformed(stack, basis, lambda s, w: _by_channel(s, model, w), watch)
     return _by_channel(stack, model, watch)

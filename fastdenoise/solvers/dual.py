@@ -1,115 +1,173 @@
-"""TV and TV2 by the accelerated primal-dual stencil, stopped by the duality gap."""
+"""The convex models on the primal-dual stencil, and the choice of how to start and run it."""
 
+import dataclasses
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastdenoise import models
-from fastdenoise.kernels.dual import PrimalDual
+from fastdenoise.kernels import dual
+from fastdenoise.kernels.counts import Poisson
 from fastdenoise.kernels.engine import operators
-from fastdenoise.kernels.engine.scheme import Term
-from fastdenoise.solvers import stopping
-from fastdenoise.solvers.grid import Grid, Sums
+from fastdenoise.kernels.engine.scheme import Geometry, Term
+from fastdenoise.kernels.generalised import Generalised
+from fastdenoise.options import Options
+from fastdenoise.solvers import coarse, descent, grid, rings, stopping
+from fastdenoise.solvers.descent import COLD, RULE, WARM, Descent, Pace
+from fastdenoise.solvers.frame import Frame
 from fastdenoise.solvers.problem import Outcome, Problem
 
-# The first primal step, the strong convexity (of a true 1) that the acceleration counts on, and
-# the over-relaxation, which nearly halves the iterations. These gave the lowest error and the
-# tightest bound on photographs at weights of σ to 3σ. The bound holds whatever they are.
-FIRST_STEP = 0.4
-CONVEXITY = 0.5
-RELAXATION = 1.8
+# Up to this many pixels a plane is solved in the cache, and from that many on in rings.
+SMALL, LARGE = 2**14, 2**20
+SAMPLE_PATCHES, SAMPLE_SIDE = 6, 40
+TGV_PACE = Pace(0.1, 0.02, 0.1)
+POISSON_PACE = Pace(0.15, 0.3)
+# It ends below the objective at which ADMM's own rule stops.
+CONCAVE_TOL = 0.06
 
 
-def _ahead(done: int, excess: float) -> int:
-    """The bound falls about as k^-1.8. Whole fours keep the count steady under rounding."""
-    needed = done * (min(max(excess, 1), 5) ** (1 / 1.8) - 1)
-    return 4 * math.ceil(max(needed, done / 16) / 4)
+class Method(NamedTuple):
+    """`multiples` are the terms' shares of the weight."""
+
+    scheme: dual.PrimalDual
+    multiples: tuple[float, ...] = (1.0,)
+    pace: Pace = COLD
+    rule: stopping.Rule = RULE
+    shape: float | None = None
 
 
-RULE = stopping.Rule(tol=0.06, max_iter=10_000, first=24, ahead=_ahead)
+def _concave(model: Any) -> tuple[str, float, float]:
+    """The penalty, its shape, and the most that its slope falls per unit."""
+    if isinstance(model, models.TL1):
+        return "tl1", model.a, 2 / model.a
+    return "mcp", model.gamma, 1 / model.gamma
 
 
-class Descent:
-    """The iteration on one grid, from whatever image and multiplier the grid holds."""
-
-    def __init__(self, grid: Grid, rule: stopping.Rule, ceiling: float = math.inf) -> None:
-        """It does not stop while its objective, on the unit scale, is above `ceiling`."""
-        self.grid, self.rule, self.ceiling = grid, rule, ceiling
-        self.step = FIRST_STEP
-        self.sums: Sums = {}
-        terms, spacing = grid.scheme.terms, grid.problem.spacing
-        # Convergence needs step·Σ dual_step·‖B‖² ≤ 1; the terms share that equally.
-        self.dual_gains = [
-            1 / (len(terms) * operators.norm_squared(term.operator, spacing)) for term in terms
-        ]
-
-    def advance(self, done: int, count: int) -> float:
-        steps = [self.step]
-        for _ in range(count):
-            steps.append(steps[-1] / math.sqrt(1 + 2 * CONVEXITY * steps[-1]))
-        self.step, step = steps[-1], np.array(steps[:-1])
-        self.sums = sums = self.grid.run(
-            ("dual", "primal"),
-            count,
-            ("measure",),
-            # The first step brings a warm start's multiplier inside its new ball.
-            relax=np.where(np.arange(done, done + count), RELAXATION, 1),
-            pull=RELAXATION * step / (1 + step),
-            momentum=(1 + steps[1:] / step) / RELAXATION - 1,
-            **{f"step{term}": gain / step for term, gain in enumerate(self.dual_gains)},
-        )
-        if self.grid.problem.options.stop == "change":
-            excess = stopping.change_excess(self.grid, sums, self.rule.tol)
-        else:
-            # No number of iterations takes the bound below what rounding adds to the gap.
-            allowed = max(self.rule.tol * math.sqrt(sums["residual"]), math.sqrt(self._rounding))
-            excess = stopping.excess(self._distance(), allowed)
-        return max(excess, 1.2) if objective(sums) > self.ceiling + self._rounding else excess
-
-    @property
-    def _rounding(self) -> float:
-        return 2 * float(np.finfo(self.grid.dtype).eps) * self.sums["rounding"]
-
-    def _distance(self, allowance: float = 0.0) -> float:
-        """A bound on ‖u − u*‖.
-
-        With v = f − Bᵀp, twice the gap bounds ‖u − u*‖² + ‖v − u*‖². That puts u* within
-        √(gap − ‖u − v‖²/4) of the midpoint of u and v.
-        """
-        quarter = self.sums["mismatch"] / 4
-        return math.sqrt(max(self.sums["gap"], 0) + allowance + quarter) + math.sqrt(quarter)
-
-    def squared_error(self) -> float:
-        """A bound on ‖u − u*‖² in the image's units, with the rounding of the output."""
-        output = float(np.finfo(self.grid.dtype).eps) * math.sqrt(self.sums["size"])
-        bound = (self._distance(self._rounding) + output) * self.grid.unit
-        return bound * bound
-
-
-def objective(sums: Sums) -> float:
-    return sums["residual"] / 2 + sums["penalty"]
-
-
-def solve(problem: Problem, model: models.TV | models.TV2) -> Outcome:
-    """Minimise `model`. `problem.per_pixel`, if given, multiplies its weight."""
-    if isinstance(model, models.TV):
-        multiples = {Term("gradient", model.isotropic): 1.0}
-    else:
-        multiples = {Term("gradient"): 1.0} | (
-            {Term("hessian"): model.second} if model.second else {}
-        )
-    weights = problem.per_pixel
-    peak = 1.0 if weights is None else float(weights.max()) or 1.0
-    scheme = PrimalDual(problem.geometry, tuple(multiples), weighted=weights is not None)
-    grid = Grid(scheme, problem, model.weight * peak)
-    if weights is not None:
-        grid.assign("weight", weights[:1] / peak)
-    for term, multiple in enumerate(multiples.values()):
-        grid.set(**{f"weight{term}": grid.length(model.weight * peak * multiple)})
-    descent = Descent(grid, RULE.given(problem))
-    outcome = stopping.iterate(grid, descent.rule, descent.advance)
-    grid.store()
-    return outcome._replace(
-        objective=objective(descent.sums) * grid.unit * grid.unit,
-        squared_error=descent.squared_error(),
+def is_convex(problem: Problem, model: Any) -> bool:
+    """Whether a concave penalty still leaves one minimiser, which any solver finds."""
+    if not isinstance(model, models.TL1 | models.MCP):
+        return False
+    return bool(
+        model.weight * _concave(model)[2] * operators.norm_squared("gradient", problem.spacing)
+        < 0.9
     )
+
+
+def method_for(
+    model: Any, geometry: Geometry, weighted: bool = False, bounded: bool = False
+) -> Method:
+    both = Term("gradient"), Term("hessian")
+    if isinstance(model, models.TL1 | models.MCP):
+        penalty, shape, _ = _concave(model)
+        scheme = dual.Concave(geometry, (Term("gradient", False, penalty),))
+        return Method(scheme, rule=RULE._replace(tol=CONCAVE_TOL), shape=shape)
+    if isinstance(model, models.PoissonTV):
+        return Method(Poisson(geometry, both[:1]), pace=POISSON_PACE)
+    if isinstance(model, models.TGV):
+        scheme = Generalised(geometry, both, weighted, bounded)
+        return Method(scheme, (1.0, model.second), TGV_PACE, RULE._replace(first=48))
+    if second := getattr(model, "second", 0):
+        return Method(dual.PrimalDual(geometry, both, weighted, bounded), (1.0, second))
+    terms = (Term("gradient", getattr(model, "isotropic", True)),)
+    return Method(dual.PrimalDual(geometry, terms, weighted, bounded))
+
+
+def _configure(frame: Frame, method: Method, weight: float) -> None:
+    for term, multiple in enumerate(method.multiples):
+        frame.set(**{f"weight{term}": frame.length(weight * multiple)})
+    if method.shape:
+        frame.set(shape0=max(frame.length(method.shape), 1 / frame.limit))
+    if bounds := frame.problem.options.bounds:
+        frame.set(low=frame.intensity(bounds[0]), high=frame.intensity(bounds[1]))
+
+
+def _sampled_count(problem: Problem, method: Method, weight: float, rule: stopping.Rule) -> int:
+    """The iterations that patches of a large plane need. Rings cannot cheaply go on."""
+    rows, columns = (
+        (
+            np.linspace(0, size - SAMPLE_SIDE, SAMPLE_PATCHES, dtype=int)[:, None]
+            + np.arange(SAMPLE_SIDE)
+        ).ravel()
+        for size in problem.image.shape[1:]
+    )
+    image = np.ascontiguousarray(problem.image[:, rows[:, None], columns])
+    options = Options(bounds=problem.options.bounds)
+    patches = dataclasses.replace(problem, image=image, out=np.empty_like(image), options=options)
+    count = rule.first
+    while count <= min(rings.DEEPEST, rule.max_iter):
+        _configure(frame := rings.Rings(method.scheme, patches, weight), method, weight)
+        if (excess := Descent(frame, rule, method.pace).advance(0, count)) <= 1:
+            break
+        count += rule.ahead(count, excess)
+    return count
+
+
+def _resumed(fields: grid.Grid, method: Method) -> Method:
+    """From the multiplier of the last call."""
+    fields.set(pull=1, momentum=0, **{"slide": 0} if method.pace.slide else {})
+    fields.run(("primal",))
+    pace = method.pace if method.pace.slide else WARM
+    return method._replace(pace=pace, rule=method.rule._replace(first=4))
+
+
+def _begin(problem: Problem, method: Method, weight: float) -> tuple[Frame, Method]:
+    """The fields, and the method as it suits their start."""
+    scheme, (_, *space) = method.scheme, problem.image.shape
+    free = problem.shortcuts and problem.options.stop == "auto"
+    plain = scheme == dual.PrimalDual(scheme.geometry, scheme.terms[:1])
+    depth = coarse.count(problem, weight) if free and plain and problem.image.size > SMALL else 0
+    large = problem.image.size >= LARGE and min(space) >= 8 * SAMPLE_SIDE and not depth
+    if large and rings.suits(problem) and problem.kept is None and not method.pace.slide:
+        rule = method.rule.given(problem)
+        if rule.tol and problem.options.stop == "auto":
+            first = _sampled_count(problem, method, weight, rule)
+            method = method._replace(rule=method.rule._replace(first=first))
+        if not problem.options.callback and (free or not rule.tol):
+            _configure(frame := rings.Rings(scheme, problem, weight), method, weight)
+            return frame, method
+    fields = grid.kept(scheme, problem, weight)
+    _configure(fields, method, weight)
+    if fields.warm:
+        return fields, _resumed(fields, method)
+    if depth:
+        coarse.start(fields, weight, depth)
+        method = method._replace(pace=WARM, rule=method.rule._replace(first=12 + 8 * depth))
+    return fields, method
+
+
+def _descend(frame: Frame, method: Method) -> tuple[Outcome, Descent]:
+    steps = Descent(frame, method.rule.given(frame.problem), method.pace)
+    outcome = stopping.iterate(frame, steps.rule, steps.advance)
+    frame.store()
+    return outcome, steps
+
+
+def solve(problem: Problem, model: Any) -> Outcome:
+    """Minimise `model`. `problem.per_pixel`, if given, multiplies its weight."""
+    weights, bounds = problem.per_pixel, problem.options.bounds
+    peak = 1.0 if weights is None else float(weights.max()) or 1.0
+    method = method_for(model, problem.geometry, weights is not None, bool(bounds))
+    frame, method = _begin(problem, method, model.weight * peak)
+    if weights is not None and isinstance(frame, grid.Grid):
+        frame.assign("weight", weights[:1] / peak)
+    outcome, steps = _descend(frame, method)
+    if bounds:
+        # The way back from the unit scale rounds.
+        np.clip(problem.out, *bounds, out=problem.out)
+    bound = descent.error_bound(steps.sums, frame.dtype, problem.image.shape[-1]) * frame.unit
+    return outcome._replace(
+        objective=descent.objective(steps.sums) * frame.unit * frame.unit,
+        squared_error=float(bound * bound) if isinstance(model, models.PROVEN) else None,
+    )
+
+
+def solve_counts(problem: Problem, model: models.PoissonTV) -> Outcome:
+    known = problem.image[np.isfinite(problem.image)] if problem.masked else problem.image
+    total = float(known.sum(dtype=float))
+    method, mean = method_for(model, problem.geometry), total / known.size
+    fields = grid.Grid(method.scheme, dataclasses.replace(problem, span=0.0), mean, centre=0.0)
+    fields.set(weight0=min(model.weight, fields.limit), floor=fields.length(mean))
+    outcome, steps = _descend(fields, method)
+    value = (steps.sums["fidelity"] + steps.sums["penalty"]) * fields.unit
+    return outcome._replace(objective=value - total * math.log(fields.unit))

@@ -8,21 +8,12 @@ from typing import Any
 import numpy as np
 
 from fastdenoise.kernels import transfer
-from fastdenoise.kernels.engine import operators, threads, wavefront
+from fastdenoise.kernels.engine import wavefront
 from fastdenoise.kernels.engine.lanes import VECTOR_BYTES
 from fastdenoise.kernels.engine.scheme import Scheme
-from fastdenoise.solvers import cost, schedule
+from fastdenoise.solvers import cost, frame, schedule
+from fastdenoise.solvers.frame import Frame, Sums
 from fastdenoise.solvers.problem import Problem
-
-Sums = dict[str, float]
-
-# On the unit scale, values are held within this, so that sums of squares stay finite.
-LIMITS = {4: 1e15, 8: 1e100}
-_SAMPLE = 1024
-_VOLUME_INDEX = {
-    ndim: (slice(None), *(slice(None) if axis in axes else None for axis in range(3)))
-    for ndim, axes in operators.AXES.items()
-}
 
 
 def aligned(shape: tuple[int, ...], dtype: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -40,42 +31,23 @@ def as_volume(image: np.ndarray, writeable: bool = False) -> np.ndarray:
 
     Read-only unless asked, so that one compiled kernel serves all inputs.
     """
-    view = image[_VOLUME_INDEX[image.ndim - 1]]
+    channels, *space = image.shape
+    view = image.reshape(channels, space[0] if len(space) > 1 else 1, -1, space[-1])
     view.flags.writeable = writeable
     return view
 
 
-def _centre_and_spread(image: np.ndarray) -> tuple[float, float]:
-    """A median and a median deviation, from a sample: hot pixels must not cost precision."""
-    flat = image.reshape(-1)
-    sample = flat[:: flat.size // _SAMPLE | 1]
-    sample = sample[np.isfinite(sample)]
-    if not sample.size:
-        sample = flat[np.isfinite(flat)][:_SAMPLE]
-    middle = len(sample) // 2
-    sample.partition(middle)
-    centre = float(sample[middle])
-    deviations = np.abs(sample.astype(float) - centre)
-    deviations.partition(middle)
-    return centre, float(deviations[middle])
-
-
-@functools.cache
-def _names(scheme: Scheme) -> tuple[dict[str, slice], dict[str, int]]:
-    """The place of each field, and the column of each scalar."""
-    return scheme.fields(), {name: i for i, name in enumerate(scheme.parameters())}
-
-
-def _steps(
+@functools.lru_cache(maxsize=256)
+def steps(
     scheme: Scheme, cycle: tuple[str, ...], count: int, then: tuple[str, ...]
 ) -> tuple[schedule.Step, ...]:
     numbers = {loop: number for number, loop in enumerate(scheme.loops())}
     named = [(name, k) for k in range(count) for name in cycle] + [(name, count) for name in then]
-    steps = []
+    found = []
     for (name, k), (following, its_k) in itertools.pairwise([*named, ("", -1)]):
         fused = numbers.get((name, following), 0) if k == its_k else 0
-        steps.append(schedule.Step(numbers[name,], k, *scheme.reach(name), fused))
-    return tuple(steps)
+        found.append(schedule.Step(numbers[name,], k, *scheme.reach(name), fused))
+    return tuple(found)
 
 
 @functools.lru_cache(maxsize=256)
@@ -87,53 +59,39 @@ def _passes(
     count: int,
     then: tuple[str, ...],
 ) -> list[schedule.Pass]:
-    return schedule.plan(domain, tasks, _steps(scheme, cycle, count, then))
+    return schedule.plan(domain, tasks, steps(scheme, cycle, count, then))
 
 
-class Grid:
-    """A problem's fields on a unit scale, as (z, y, field, padded x).
+class Grid(Frame):
+    """A problem's fields on the unit scale, as (z, y, field, padded x)."""
 
-    Intensities become (value − centre) / unit, where `unit` is a power of two near `typical`,
-    a difference that matters to the model. That keeps float32 safe at any scale and offset.
-    """
-
-    def __init__(self, scheme: Scheme, problem: Problem, typical: float) -> None:
-        self.scheme, self.problem = scheme, problem
-        self._image = as_volume(problem.image)
-        self.dtype, self.limit = problem.image.dtype, LIMITS[problem.image.itemsize]
-        self.centre, spread = _centre_and_spread(problem.image)
-        exponent = math.frexp(min(typical, spread or typical))[1]
-        self.unit = math.ldexp(1.0, min(max(exponent, -1000), 1000))
-        self.spread = self.length(spread)
-        self._scaling = np.array([self.centre, self.unit, self.limit])
-
-        self.fields, self._columns = _names(scheme)
-        _, depth, height, self.width = self._image.shape
+    def __init__(
+        self, scheme: Scheme, problem: Problem, typical: float, centre: float | None = None
+    ) -> None:
+        super().__init__(scheme, problem, typical, centre)
+        self.warm = False
+        _, depth, height, self.width = as_volume(problem.image).shape
         lanes, count = VECTOR_BYTES // self.dtype.itemsize, [*self.fields.values()][-1].stop
-        vectors = -(-self.width // lanes)
+        vectors, folds = -(-self.width // lanes), problem.image.shape[-2:2:-1]
         self.arena, self._shifted = aligned(
             (depth, height, count, cost.pitch(vectors) * lanes), self.dtype
         )
-        self._domain = schedule.Domain(depth, height, self.width, vectors, count, problem.periodic)
+        sizes = depth, height, self.width, vectors, count
+        self._domain = schedule.Domain(*sizes, problem.periodic, folds)
         self._kernel = wavefront.kernel(scheme)
-        self._scalars = np.zeros(len(self._columns), self.dtype)
         self._sums = np.empty((depth, len(scheme.sums)))
-        self.set(origin=self.intensity(0))
-        for axis, size in zip(operators.AXES[scheme.geometry.ndim], problem.spacing, strict=True):
-            self.set(**{f"density{axis}": 1 / size})
         self.load(problem.image, "f", "u", "leading", clear=True)
 
-    @property
-    def threads(self) -> int:
-        return threads.worthwhile(self._image.size)
-
-    def length(self, difference: float) -> float:
-        """A difference of intensities on the unit scale."""
-        return min(max(difference / self.unit, -self.limit), self.limit)
-
-    def intensity(self, value: float) -> float:
-        """An intensity on the unit scale."""
-        return self.length(value - self.centre)
+    def renew(self, problem: Problem, typical: float) -> None:
+        """Take another image of the same shape, and keep the multipliers in step with `typical`."""
+        unit, last = self.unit, self.typical
+        self._rescale(problem, typical)
+        for name, place in self.fields.items():
+            factor = unit / self.unit * (typical / last if name.startswith("dual") else 1)
+            if name.startswith(("dual", "v", "leading_v")) and factor != 1:
+                self.arena[:, :, place] *= factor
+        self.load(problem.image, "f", "u", "leading")
+        self.warm = True
 
     def __getitem__(self, name: str) -> np.ndarray:
         """A field as (component, z, y, x). Call `wrap` after writing to it."""
@@ -161,35 +119,35 @@ class Grid:
         targets = np.array([self.fields[name].start for name in present])
         valid = self.fields["valid"].start if clear and "valid" in self.fields else -1
         transfer.load(
-            self.threads, self.arena, as_volume(image), self._scaling, targets, valid, clear
+            self.threads, self.arena, as_volume(image), self.scaling, targets, valid, clear
         )
         self.wrap(*(self.fields if clear else present))
 
     def store(self) -> None:
-        """Write the iterate to the problem's output."""
-        out = as_volume(self.problem.out, writeable=True)
-        transfer.store(self.threads, self.arena, self._image, self._scaling, out)
-
-    def set(self, **scalars: float) -> None:
-        for name, value in scalars.items():
-            self._scalars[self._columns[name]] = value
+        image, out = as_volume(self.problem.image), as_volume(self.problem.out, writeable=True)
+        transfer.store(self.threads, self.arena, image, self.scaling, out)
 
     def run(
         self, cycle: tuple[str, ...], count: int = 1, then: tuple[str, ...] = (), **varying: Any
     ) -> Sums:
-        """Run the stages `cycle` `count` times, and `then` once. Return what they summed.
-
-        A `varying` scalar has a value for each cycle, and one more for `then` if that differs.
-        """
-        table = np.empty((count + 1, len(self._scalars)), self.dtype)
-        table[:] = self._scalars
-        for name, values in varying.items():
-            table[:, self._columns[name]] = values[-1]
-            table[: len(values), self._columns[name]] = values
+        table = frame.tabulate(self.scheme, self.scalars, count + 1, varying)
         self._sums.fill(0)
         passes = _passes(self.scheme, self._domain, self.threads, cycle, count, then)
         for order, phases, sizes in passes:
             for spans in phases:
                 arguments = (self.arena, table, self._sums, order, spans, sizes)
-                self._kernel(len(spans), *arguments, updates=self._image.size * len(order))
+                self._kernel(len(spans), *arguments, updates=self.problem.image.size * len(order))
         return dict(zip(self.scheme.sums, self._sums.sum(axis=0).tolist(), strict=True))
+
+
+def kept(scheme: Scheme, problem: Problem, typical: float) -> Grid:
+    """The grid of the problem's last solve, if there is one to go on from; else a new one."""
+    if problem.kept is None:
+        return Grid(scheme, problem, typical)
+    old: Grid | None = problem.kept.get("grid")
+    near = old and old.scheme == scheme and 1e-6 < typical / old.typical < 1e6
+    if old and near and not problem.masked and 1e-6 < problem.span / old.problem.span < 1e6:
+        old.renew(problem, typical)
+        return old
+    problem.kept.clear()
+    return problem.kept.setdefault("grid", Grid(scheme, problem, typical))  # type: ignore[no-any-return]

@@ -206,7 +206,7 @@ def solve(stack: Stack, model: models.Learned) -> tuple[np.ndarray, Outcome]:
     """For planes or volumes."""
     images, colour, noise = stack.images, stack.color == "rgb", model.noise or ()
     weights = [models.for_channel(model, c).weight for c in range(images.shape[1])]
-    missing, out = transfer.count_missing(images), np.empty_like(images)
+    missing, out = transfer.scan(images).missing, np.empty_like(images)
     whole = _without_holes(stack, noise, colour) if missing else images
     planes = _Planes(stack, whole, out, model)
     jobs: list[Job] = []

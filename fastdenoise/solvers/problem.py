@@ -8,6 +8,7 @@ import numpy as np
 
 from fastdenoise.kernels.engine.scheme import Geometry
 from fastdenoise.options import Options
+from fastdenoise.solvers.workspace import Workspace
 
 
 @dataclass(frozen=True)
@@ -17,6 +18,9 @@ class Problem:
     Missing pixels are not finite, and `masked` says whether there are any. `per_pixel` is the
     model's array of weights or trusted pixels, laid out like the image. `report` is told of
     finished iterations as (new, total, a function that updates `out`) and returns True to stop.
+    `span` is the range of the pixels, if it is known. With `shortcuts`, a solver may take any route
+    to the minimiser; without, its iterations must mean the same on every tile or trial. `kept` is
+    where it may leave things for the next solve.
     """
 
     image: np.ndarray
@@ -27,6 +31,9 @@ class Problem:
     per_pixel: np.ndarray | None = None
     report: Callable[[int, int, Callable[[], None]], bool] | None = None
     psf: np.ndarray | None = None
+    span: float = 0.0
+    shortcuts: bool = False
+    kept: dict[str, Any] | None = None
 
     @property
     def periodic(self) -> bool:
@@ -73,6 +80,7 @@ class Stack:
     counts: Counts | None = None
     order: tuple[int, ...] = ()
     corners: tuple[tuple[int, ...], ...] = ()
+    workspace: Workspace | None = None
 
     @property
     def axes(self) -> tuple[int, ...]:

@@ -5,8 +5,7 @@ import math
 from fastdenoise import models
 from fastdenoise.kernels.dual import Reweighted
 from fastdenoise.kernels.engine.scheme import Term
-from fastdenoise.solvers import dual, stopping
-from fastdenoise.solvers.grid import Grid
+from fastdenoise.solvers import descent, grid, stopping
 from fastdenoise.solvers.problem import Outcome, Problem
 
 
@@ -14,9 +13,9 @@ class _Rounds:
     """Shares one iteration budget among `count` solves."""
 
     def __init__(self, problem: Problem, weight: float, count: int) -> None:
-        self.grid = Grid(Reweighted(problem.geometry, (Term(),)), problem, weight)
+        self.grid = grid.kept(Reweighted(problem.geometry, (Term(),)), problem, weight)
         self.grid.set(weight0=self.grid.length(weight), momentum=1)
-        self.rule, self.left = dual.RULE.given(problem), count
+        self.rule, self.left = descent.RULE.given(problem), count
         self.outcome = Outcome(0, True, math.nan)
 
     def measure(self) -> dict[str, float]:
@@ -27,8 +26,8 @@ class _Rounds:
         if so_far.interrupted:
             return
         budget = (self.rule.max_iter - so_far.iterations) // (self.left + 1)
-        descent = dual.Descent(self.grid, self.rule._replace(max_iter=budget), ceiling)
-        new = stopping.iterate(self.grid, descent.rule, descent.advance, so_far.iterations)
+        steps = descent.Descent(self.grid, self.rule._replace(max_iter=budget), ceiling=ceiling)
+        new = stopping.iterate(self.grid, steps.rule, steps.advance, so_far.iterations)
         self.outcome = new._replace(
             iterations=so_far.iterations + new.iterations,
             converged=so_far.converged and new.converged,
@@ -45,18 +44,18 @@ def solve_scad(problem: Problem, model: models.SCAD) -> Outcome:
     for _ in range(model.steps):
         rounds.grid.run(("scad",))
         # An inexact solve still lowers SCAD's objective if it lowers the majoriser.
-        rounds.solve(ceiling=dual.objective(rounds.measure()))
+        rounds.solve(ceiling=descent.objective(rounds.measure()))
     penalty = rounds.grid.run(("scad",))["penalty"]
     return rounds.finish(rounds.measure()["residual"] / 2 + penalty)
 
 
 def solve_satv(problem: Problem, model: models.SATV) -> Outcome:
     rounds = _Rounds(problem, model.weight, 2)
-    grid = rounds.grid
-    grid["weight"][...] = min(model.pilot / model.weight, grid.limit)
-    grid.wrap("weight")
+    fields = rounds.grid
+    fields["weight"][...] = min(model.pilot / model.weight, fields.limit)
+    fields.wrap("weight")
     rounds.solve()
-    grid.set(shape=max(grid.length(model.e), 1 / grid.limit))
-    grid.run(("satv",))
+    fields.set(shape=max(fields.length(model.e), 1 / fields.limit))
+    fields.run(("satv",))
     rounds.solve()
-    return rounds.finish(dual.objective(rounds.measure()))
+    return rounds.finish(descent.objective(rounds.measure()))

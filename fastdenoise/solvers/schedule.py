@@ -5,15 +5,17 @@ neighbours; a second phase then fills in the wedges left between the bands.
 """
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastdenoise.kernels.engine.lanes import VECTOR_BYTES
+from fastdenoise.kernels.engine.wavefront import FUSED
 
 # Long rows let the processor prefetch; strips short enough for L1 measured 40% slower.
-STRIP_BYTES = 170_000
-WAVEFRONT_BYTES = 4_000_000
+STRIP_BYTES = 70_000
+# What a pass keeps in the last-level cache, and what one group of its steps keeps in L2.
+WAVEFRONT_BYTES, GROUP_BYTES = 4_000_000, 450_000
 # In a volume the wavefront is a stack of slabs.
 SLAB_ROWS = 16
 VOLUME_LAG = 16
@@ -30,6 +32,7 @@ class Domain(NamedTuple):
     vectors: int
     fields: int
     periodic: bool
+    folds: tuple[int, ...] = ()
 
 
 class Step(NamedTuple):
@@ -54,7 +57,9 @@ def _tiles(domain: Domain) -> tuple[int, int]:
         return domain.height, domain.vectors
     widest = max(8, STRIP_BYTES // (domain.fields * VECTOR_BYTES))
     strips = -(-domain.vectors // widest)
-    return min(domain.height, SLAB_ROWS), -(-domain.vectors // strips)
+    return domain.height if domain.folds else min(domain.height, SLAB_ROWS), -(
+        -domain.vectors // strips
+    )
 
 
 def _phases(domain: Domain, bands: int, lag: np.ndarray, lead: np.ndarray) -> list[np.ndarray]:
@@ -68,6 +73,29 @@ def _phases(domain: Domain, bands: int, lag: np.ndarray, lead: np.ndarray) -> li
     return [*phases, wedges] if len(seams) and lag[-1] + lead[-1] else phases
 
 
+def lags(steps: tuple[Step, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """How far each step trails the first, in the direction of the pass and against it.
+
+    A stage waits for the values that it reads, and for the last stage to read what it overwrites.
+    """
+    pairs = list(itertools.pairwise(steps))
+    return (
+        np.cumsum([0, *(max(new.ahead, old.behind) for old, new in pairs)]),
+        np.cumsum([0, *(max(new.behind, old.ahead) for old, new in pairs)]),
+    )
+
+
+def table(steps: tuple[Step, ...], lag: np.ndarray, skewed: Any, slab_bytes: int) -> np.ndarray:
+    """The steps of one pass. `slab_bytes` is the size of a tile at one z."""
+    stage, iteration, _, _, fused = np.array(steps).T
+    # The last step has no partner.
+    fused[-1] = 0
+    rows = GROUP_BYTES // slab_bytes - 1
+    groups = lag * max(1, -(-lag[-1] // rows)) // (lag[-1] + 1) if rows > 2 else 0 * lag
+    ends = np.searchsorted(groups, groups, "right")
+    return np.column_stack([stage, iteration, np.outer(lag, skewed), fused, ends]).copy()
+
+
 def plan(domain: Domain, threads: int, steps: tuple[Step, ...]) -> list[Pass]:
     """The passes that run `steps` in order."""
     tile_y, tile_x = _tiles(domain)
@@ -79,24 +107,20 @@ def plan(domain: Domain, threads: int, steps: tuple[Step, ...]) -> list[Pass]:
     band_bytes = domain.depth * domain.height * domain.vectors * row_bytes / bands
     longest = max(3, BYTES_PER_PASS // band_bytes)
 
-    # A stage waits for the values that it reads, and for the last stage to read what it overwrites.
-    pairs = list(itertools.pairwise(steps))
-    lags = np.cumsum([0, *(max(new.ahead, old.behind) for old, new in pairs)])
-    leads = np.cumsum([0, *(max(new.behind, old.ahead) for old, new in pairs)])
-    sizes = np.array([domain.width, domain.vectors, domain.periodic, tile_y, tile_x])
+    trailing, leading = lags(steps)
+    sizes = np.array([domain.width, domain.vectors, domain.periodic, tile_y, tile_x, *domain.folds])
     skewed = [1, tile_y < domain.height, tile_x < domain.vectors]
     # Equal passes, so that none is too short to pay for its trip through memory.
-    count = max(1, -(-lags[-1] // deepest))
+    count = max(1, -(-trailing[-1] // deepest))
     longest = min(longest, 2 * -(-len(steps) // (2 * count)))
     passes, start = [], 0
     while start < len(steps):
-        lag, lead = lags[start:] - lags[start], leads[start:] - leads[start]
+        lag, lead = trailing[start:] - trailing[start], leading[start:] - leading[start]
         length = min(int(longest), max(1, int(np.count_nonzero(lag + lead <= room))))
         lag, lead = lag[:length], lead[:length]
-        stage, iteration, _, _, fused = np.array(steps[start : start + length]).T
-        # A periodic row needs its own far end first, and a pass's last step has no partner.
-        fused[0 if domain.periodic else -1 :] = 0
-        table = np.column_stack([stage, iteration, np.outer(lag, skewed), fused])
-        passes.append(Pass(np.ascontiguousarray(table), _phases(domain, bands, lag, lead), sizes))
+        order = table(steps[start : start + length], lag, skewed, tile_y * tile_x * row_bytes)
+        # A periodic row needs its own far end first.
+        order[:, FUSED] *= not domain.periodic
+        passes.append(Pass(order, _phases(domain, bands, lag, lead), sizes))
         start += length
     return passes

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastdenoise.solvers.grid import Grid, Sums
+from fastdenoise.solvers.frame import Frame, Sums
 from fastdenoise.solvers.problem import Outcome, Problem
 
 # The papers' tolerance, and so the default under stop="change".
@@ -44,7 +44,7 @@ def excess(error: float, allowed: float) -> float:
     return error / allowed if allowed > 0 else math.inf if error > 0 else 0.0
 
 
-def change_excess(grid: Grid, sums: Sums, tol: float) -> float:
+def change_excess(grid: Frame, sums: Sums, tol: float) -> float:
     """The last change in u over what `tol` allows. A change that is mere rounding passes."""
     if grid.problem.options.stop == "change":
         reference = max(1 / grid.unit, math.sqrt(sums["size"]))
@@ -72,7 +72,7 @@ class Plateau:
 
 
 def iterate(
-    grid: Grid, rule: Rule, advance: Callable[[int, int], float], before: int = 0
+    grid: Frame, rule: Rule, advance: Callable[[int, int], float], before: int = 0
 ) -> Outcome:
     """Call `advance(done, count)`, which returns the excess, until that is at most 1.
 

@@ -5,6 +5,7 @@ import numpy as np
 from fastdenoise import models
 from fastdenoise.kernels import pointwise
 from fastdenoise.kernels.engine import threads
+from fastdenoise.solvers import workspace
 
 
 def _flat(images: np.ndarray, writeable: bool = False) -> np.ndarray:
@@ -16,8 +17,9 @@ def _flat(images: np.ndarray, writeable: bool = False) -> np.ndarray:
 class Opponent:
     """`images` in an orthonormal luma and chroma basis, as `changed`."""
 
-    def __init__(self, images: np.ndarray) -> None:
-        self.images, self.changed = images, np.empty_like(images)
+    def __init__(self, images: np.ndarray, memory: workspace.Workspace | None = None) -> None:
+        self.images = images
+        self.changed = workspace.empty(memory, "opponent", images.shape, images.dtype)
         tasks = threads.worthwhile(images.size)
         pointwise.to_opponent(tasks, _flat(images), _flat(self.changed, True))
 

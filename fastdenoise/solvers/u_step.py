@@ -7,13 +7,14 @@ boundary rule, so both boundaries and every width, primes included, use the same
 
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from fastdenoise.kernels import screened
 from fastdenoise.kernels.engine import operators
-from fastdenoise.solvers import plans
+from fastdenoise.solvers import plans, slabs
 from fastdenoise.solvers.grid import Grid, aligned
 
 # The tail that is cut off, by item size. It is relative to the change in u, not to u, and the
@@ -113,7 +114,7 @@ class UStep:
     def __init__(self, grid: Grid, rho: float) -> None:
         self.grid, problem, shape = grid, grid.problem, grid["u"].shape[1:]
         rhos = np.zeros(3)
-        rhos[list(operators.AXES[len(problem.spacing)])] = rho / np.square(problem.spacing)
+        rhos[list(operators.axes(len(problem.spacing)))] = rho / np.square(problem.spacing)
         cuts = tiling(shape, problem.periodic, tuple(rhos.tolist()), grid.dtype)
         layers, rows, columns, filters = cuts
 
@@ -144,3 +145,7 @@ class UStep:
             total += sum(self.change.tolist())
         self.grid.wrap("u")
         return total
+
+
+def linear_solver(grid: Grid, rho: float) -> Callable[[], float]:
+    return slabs.Slabs(grid, rho) if slabs.suits(grid) else UStep(grid, rho)

@@ -16,12 +16,12 @@ from fastdenoise.kernels.engine import threads
 from fastdenoise.noise import sample
 from fastdenoise.notices import warn
 from fastdenoise.options import ConvergenceWarning, Options
-from fastdenoise.solvers import admm, detector, dispatch, dual, learned, networks
+from fastdenoise.solvers import admm, descent, detector, dispatch, learned, networks
 from fastdenoise.solvers.problem import Counts, Outcome, Stack
 from fastdenoise.tiling import plan as plans
 
 # The stencil lets a disturbance travel 1/√8 of a pixel per iteration, times its relaxation.
-SPEED = dual.RELAXATION / 2.5
+SPEED = descent.RELAXATION / 2.5
 BLANK_ITERATIONS = 100
 
 

@@ -75,25 +75,30 @@ def helper(function: Callable[..., Any], reorder: bool = False) -> Any:
     return numba.njit(function, fastmath=flags, error_model="numpy", _nrt=False, **_NO_WRAPPERS)
 
 
+def renamed(function: Callable[..., Any], variant: str) -> Callable[..., Any]:
+    """Variants of a closure must not share a symbol, or the linker would take one for another."""
+    name = f"{function.__module__}.{function.__qualname__} {variant}"
+    symbol = f"{function.__name__}_{hashlib.sha256(name.encode()).hexdigest()[:12]}"
+    copy = types.FunctionType(
+        function.__code__, function.__globals__, symbol, None, function.__closure__
+    )
+    copy.__qualname__ = symbol
+    return copy
+
+
 def cached(function: Callable[..., Any], variant: str = "", **flags: Any) -> Any:
     """Compile `function` at its first call, or load it from disk.
 
     `variant` must spell out all that a closure captures.
     """
-    name = f"{function.__module__}.{function.__qualname__} {variant}"
-    # Variants must not share a symbol, or the linker would take one for another.
-    symbol = f"{function.__name__}_{hashlib.sha256(name.encode()).hexdigest()[:12]}"
-    renamed = types.FunctionType(
-        function.__code__, function.__globals__, symbol, None, function.__closure__
-    )
-    renamed.__qualname__ = symbol
+    function = renamed(function, variant)
     dispatcher: Any = numba.njit(
-        renamed,
+        function,
         nogil=True,
         fastmath=set(FASTMATH),
         error_model="numpy",
         no_cfunc_wrapper=True,
         **flags,
     )
-    dispatcher._cache = _DiskCache(name)
+    dispatcher._cache = _DiskCache(function.__name__)
     return dispatcher

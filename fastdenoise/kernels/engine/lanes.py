@@ -130,6 +130,11 @@ def inverse_sqrt(a: Lanes) -> Lanes:
     return Lanes(a.builder, a.builder.fdiv(a.like(1.0).value, root.value, flags=("fast",)))
 
 
+def reciprocal(a: Lanes) -> Lanes:
+    """For finite `a`, likewise."""
+    return Lanes(a.builder, a.builder.fdiv(a.like(1.0).value, a.value, flags=("fast",)))
+
+
 def total(values: Iterable[Lanes]) -> Lanes:
     first, *rest = values
     return sum(rest, first)

@@ -6,11 +6,14 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-Offset = tuple[int, int, int]
+# Steps along z, y and x, and then along any further axes, which are folded into y.
+Offset = tuple[int, ...]
 HERE: Offset = (0, 0, 0)
 
-# Kernels see every image as (z, y, x). Rows go on z, the axis that threads share out.
-AXES = {1: (2,), 2: (0, 2), 3: (0, 1, 2)}
+
+def axes(ndim: int) -> tuple[int, ...]:
+    """Kernels see every image as (z, y, x). Rows go on z, the axis that threads share out."""
+    return {1: (2,), 2: (0, 2)}.get(ndim) or (0, *range(ndim - 1, 2, -1), 1, 2)
 
 
 @dataclass(frozen=True)
@@ -24,28 +27,31 @@ class Difference:
 def _separable(
     filters: dict[int, dict[int, float]], axes: tuple[int, ...], gain: float = 1.0
 ) -> Difference:
-    along = [filters.get(axis, {0: 1.0}).items() for axis in range(3)]
-    taps = (((z, y, x), gain * a * b * c) for (z, a), (y, b), (x, c) in itertools.product(*along))
+    along = [filters.get(axis, {0: 1.0}) for axis in range(max(2, *filters) + 1)]
+    taps = (
+        (offset, gain * math.prod(one[step] for one, step in zip(along, offset, strict=True)))
+        for offset in itertools.product(*along)
+    )
     return Difference(tuple(taps), axes)
 
 
 @functools.cache
 def differences(operator: str, ndim: int) -> list[Difference]:
     """The components of "gradient", "hessian" or "haar" (one undecimated level's details)."""
-    axes = AXES[ndim]
+    each = axes(ndim)
     first, second, mean = {0: -1.0, 1: 1.0}, {-1: 1.0, 0: -2.0, 1: 1.0}, {0: 1.0, 1: 1.0}
     if operator == "gradient":
-        return [_separable({axis: first}, (axis,)) for axis in axes]
+        return [_separable({axis: first}, (axis,)) for axis in each]
     if operator == "hessian":
         # A mixed derivative stands twice in the Frobenius norm.
-        return [_separable({axis: second}, (axis, axis)) for axis in axes] + [
+        return [_separable({axis: second}, (axis, axis)) for axis in each] + [
             _separable(dict.fromkeys(pair, first), pair, math.sqrt(2))
-            for pair in itertools.combinations(axes, 2)
+            for pair in itertools.combinations(each, 2)
         ]
     return [
-        _separable({axis: first if axis in band else mean for axis in axes}, band, 0.5**ndim)
+        _separable({axis: first if axis in band else mean for axis in each}, band, 0.5**ndim)
         for order in range(1, ndim + 1)
-        for band in itertools.combinations(axes, order)
+        for band in itertools.combinations(each, order)
     ]
 
 

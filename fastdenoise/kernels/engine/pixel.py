@@ -28,12 +28,19 @@ class Row(NamedTuple):
     shape: list[Any]
     scalars: Any
     sums: Any
-    width: Any
     periodic: Any
+    folds: list[Any]  # the lengths of the axes that share y, but for the outermost
+    depth: Any
+    width: Any
     z: Any
+    slot: Any  # where row z lies in the arena
     y: Any
     first: Any  # in vectors
     last: Any
+
+
+def _in_y(offset: Offset) -> Offset:
+    return (offset[1], *offset[3:])
 
 
 class Pixel:
@@ -54,6 +61,13 @@ class Pixel:
         self._x = self._loop.mul(self._vector, _INDEX(self._count))
         self._totals: dict[str, Any] = {}
         self._written: dict[tuple[str, int], tuple[Any, Lanes]] = {}
+        # The (index, length, stride) of each axis within y.
+        self._within, index, length, stride = [], row.y, row.shape[1], _INDEX(1)
+        for size in row.folds:
+            self._within.append((self._setup.urem(index, size), size, stride))
+            index, length = self._setup.udiv(index, size), self._setup.udiv(length, size)
+            stride = self._setup.mul(stride, size)
+        self._within.append((index, length, stride))
         first = self._splat(
             self._setup.trunc(self._setup.mul(row.first, _INDEX(self._count)), _INT)
         )
@@ -87,8 +101,9 @@ class Pixel:
 
     def _start(self, field: str, component: int, offset: Offset) -> Any:
         b, (depth, height, fields, pitch) = self._setup, self._row.shape
-        z = self._neighbour(self._row.z, offset[0], depth)
-        y = self._neighbour(self._row.y, offset[1], height)
+        z, y = self._neighbour(self._row.slot, offset[0], depth), self._row.y
+        for (index, size, stride), step in zip(self._within, _in_y(offset), strict=False):
+            y = b.add(y, b.mul(b.sub(self._neighbour(index, step, size), index), stride))
         group = b.mul(b.add(b.mul(z, height), y), fields)
         line = b.add(group, _INDEX(self._names.fields[field].start + component))
         return b.gep(self._row.arena, [b.mul(line, pitch)])
@@ -98,7 +113,7 @@ class Pixel:
         return self._loop.bitcast(element, ir.VectorType(self._float, self._count).as_pointer())
 
     def load(self, field: str, component: int = 0, offset: Offset = HERE) -> Lanes:
-        if (field, component) in self._written and offset[:2] == (0, 0):
+        if (field, component) in self._written and not any((offset[0], *_in_y(offset))):
             return self._just_stored(*self._written[field, component], offset[2])
         address = self._address(self._start(field, component, offset), offset[2])
         return Lanes(self._loop, self._loop.load(address, align=self._bytes))
@@ -133,36 +148,45 @@ class Pixel:
         slot = self._setup.gep(self._row.scalars, [_INDEX(self._names.scalars.index(name))])
         return Lanes(self._loop, self._splat(self._setup.load(slot)))
 
-    def inside(self, offsets: list[Offset]) -> Lanes:
-        """Whether the image has a pixel here and at all of `offsets`."""
-        b, row = self._setup, self._row
-        sizes, spans = (*row.shape[:2], row.width), []
-        for size, steps in zip(sizes, zip(HERE, *offsets, strict=True), strict=True):
-            behind, ahead = (
-                b.select(row.periodic, _INDEX(0), _INDEX(abs(end(steps)))) for end in (min, max)
-            )
-            spans.append((behind, b.sub(b.sub(size, ahead), behind)))
-        # Unsigned comparisons test both ends at once; a row outside gets a span of no pixels.
-        first, length = spans[2]
-        for index, (start, count) in zip((row.z, row.y), spans, strict=False):
-            length = b.select(b.icmp_unsigned("<", b.sub(index, start), count), length, _INDEX(0))
-        x = self._columns
-        if min(offset[2] for offset in (HERE, *offsets)) < 0:
-            x = self._loop.sub(x, self._splat(b.trunc(first, _INT)))
-        return Lanes(
-            self._loop, self._loop.icmp_unsigned("<", x, self._splat(b.trunc(length, _INT)))
+    def _span(self, size: Any, steps: list[int]) -> tuple[Any, Any]:
+        """The first index from which `steps` stay inside an axis, and how many such there are."""
+        b = self._setup
+        behind, ahead = (
+            b.select(self._row.periodic, _INDEX(0), _INDEX(abs(end(0, 0, *steps))))
+            for end in (min, max)
         )
+        return behind, b.sub(b.sub(size, ahead), behind)
+
+    def inside(self, offsets: list[Offset]) -> Lanes:
+        """Whether the image has a pixel here and at all of `offsets`.
+
+        Without a step along the row it does not test the row's end, as the padding harms nothing.
+        """
+        b, row, along = self._setup, self._row, [offset[2] for offset in offsets]
+        first, length = self._span(row.width, along)
+        others = [(row.z, row.depth), *(axis[:2] for axis in self._within)]
+        for axis, (index, size) in enumerate(others):
+            steps = [(o[0], *_in_y(o), *[0] * len(others))[axis] for o in offsets]
+            if any(steps):
+                # An unsigned comparison tests both ends; a row outside gets a span of no pixels.
+                start, count = self._span(size, steps)
+                fits = b.icmp_unsigned("<", b.sub(index, start), count)
+                length = b.select(fits, length, _INDEX(0))
+        limit, x = self._splat(b.trunc(length, _INT)), self._columns
+        if min(along, default=0) < 0:
+            x = self._loop.sub(x, self._splat(b.trunc(first, _INT)))
+            return Lanes(self._loop, self._loop.icmp_unsigned("<", x, limit))
+        x = x.type(None) if offsets and not any(along) else x
+        return Lanes(self._loop, self._loop.icmp_signed("<", x, limit))
 
     def add(self, name: str, value: Lanes) -> None:
-        """Add `value` to a sum over the image, kept in float64."""
-        kind = ir.VectorType(_DOUBLE, self._count)
+        """Add `value` to a sum over the image. Beyond one lane of one row, that is in float64."""
         if name not in self._totals:
-            self._totals[name] = cgutils.alloca_once(self._builder, kind)
-            self._setup.store(ir.Constant(kind, None), self._totals[name])
-        addend = where(self.inside([]), value, 0).value
-        addend = self._loop.fpext(addend, kind) if value.single else addend
+            self._totals[name] = cgutils.alloca_once(self._builder, value.value.type)
+            self._setup.store(value.value.type(None), self._totals[name])
         slot = self._totals[name]
-        self._loop.store(self._loop.fadd(self._loop.load(slot), addend), slot)
+        total = Lanes(self._loop, self._loop.load(slot)) + where(self.inside([]), value, 0)
+        self._loop.store(total.value, slot)
 
     def emit(self, stages: Iterable[Callable[["Pixel"], None]]) -> None:
         """Emit the whole loop at the builder's position. The row must not be empty."""
@@ -187,6 +211,8 @@ class Pixel:
 
     def _flush(self, name: str, partial: Any) -> None:
         b = self._builder
+        if self._bytes == 4:
+            partial = b.fpext(partial, ir.VectorType(_DOUBLE, self._count))
         reduce = cgutils.get_or_insert_function(
             b.module,
             ir.FunctionType(_DOUBLE, [_DOUBLE, partial.type]),

@@ -69,7 +69,8 @@ class Scheme:
     def parameters(self) -> list[str]:
         """The numbers given at run time. `origin` is the value that intensity zero has."""
         per_term = [f"{name}{term}" for term in self.term_indices for name in self.term_scalars]
-        return ["origin", "density0", "density1", "density2", *self.scalars, *per_term]
+        densities = (f"density{axis}" for axis in operators.axes(self.geometry.ndim))
+        return ["origin", *densities, *self.scalars, *per_term]
 
     def reach(self, stage: str) -> tuple[int, int]:
         """How many pixels behind and ahead `stage` reads, along any axis."""
@@ -110,16 +111,21 @@ class Scheme:
             value = value * at.scalar(f"density{axis}")
         return value
 
+    def counts(self, at: Pixel, channel: int, difference: operators.Difference) -> Lanes:
+        """Whether all the pixels of a difference have data."""
+        offsets = [offset for offset, _ in difference.taps]
+        counts = at.inside(offsets)
+        for offset in offsets if self.geometry.masked else ():
+            counts &= at.load("valid", channel, offset) > 0
+        return counts
+
     def forward(self, at: Pixel, term: int, field: str = "u") -> list[Lanes]:
         """B·field, with zero for a difference that touches a missing pixel or the outside."""
         entries = []
         for channel in self.channels:
             for difference in self.differences(term):
-                offsets = [offset for offset, _ in difference.taps]
-                counts = at.inside(offsets)
-                for offset in offsets if self.geometry.masked else ():
-                    counts &= at.load("valid", channel, offset) > 0
                 value = lanes.total(k * at.load(field, channel, o) for o, k in difference.taps)
+                counts = self.counts(at, channel, difference)
                 entries.append(lanes.where(counts, self._per_length(at, value, difference), 0))
         return entries
 
@@ -135,7 +141,7 @@ class Scheme:
         differences, parts = self.differences(term), []
         for entry, difference in enumerate(differences, channel * len(differences)):
             taps = difference.taps
-            value = lanes.total(k * read(entry, (-z, -y, -x)) for (z, y, x), k in taps)
+            value = lanes.total(k * read(entry, tuple(-n for n in o)) for o, k in taps)
             parts.append(self._per_length(at, value, difference))
         return lanes.total(parts)
 

@@ -1,0 +1,53 @@
+"""`denoise` on one small plane, where checking the call again would take longer than solving it."""
+
+import functools
+import threading
+from typing import Any
+
+import numpy as np
+
+from fastdenoise import models
+from fastdenoise.arrays.layout import Layout
+from fastdenoise.kernels.small import CONVERGED, HIGH, ITERATIONS, LOW
+from fastdenoise.noise import screening
+from fastdenoise.options import Options
+from fastdenoise.solvers import small
+
+_OPTIONS = frozenset(("tol", "max_iter", "threads"))
+
+
+@functools.lru_cache(maxsize=16, typed=True)
+def _solver(
+    _thread: int, shape: tuple[int, ...], dtype: np.dtype, kind: Any, *values: Any, **given: Any
+) -> small.Solver | None:
+    model, options = kind(*values), Options.parse(given)
+    layout = Layout.of(np.broadcast_to(dtype.type(0), shape), options)
+    # A larger plane could be a mosaic, which deserves its warning.
+    plain = layout.space == (0, 1) and layout.dtype == dtype and min(shape) < screening.LEAST_SIDE
+    suits = plain and small.suits(shape, model, options)
+    return small.Solver(shape, dtype, model, options) if suits else None
+
+
+def denoise(image: Any, model: Any, given: dict[str, Any]) -> np.ndarray | None:
+    """None if the call needs the general route, or has anything to warn of."""
+    if type(image) is not np.ndarray or type(model) not in models.PROVEN or image.ndim != 2:
+        return None
+    if type(model.weight) is not float or not (image.flags.carray and given.keys() <= _OPTIONS):
+        return None
+    try:
+        solver = _solver(
+            threading.get_ident(),
+            image.shape,
+            image.dtype,
+            type(model),
+            *vars(model).values(),
+            **given,
+        )
+    except TypeError:
+        return None
+    if solver is None:
+        return None
+    rows, seen = solver(image[None], out := np.empty((1, *image.shape), image.dtype))
+    found = rows[0].tolist()
+    settled = found[ITERATIONS] and (found[CONVERGED] or given.get("tol") == 0)
+    return out[0] if settled and screening.has_no_fills(seen[0], found[LOW], found[HIGH]) else None

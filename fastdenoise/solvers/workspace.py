@@ -1,0 +1,26 @@
+"""Memory that outlives a solve, for a caller who repeats it on one shape."""
+
+import threading
+from typing import Any
+
+import numpy as np
+
+
+class Workspace:
+    """`problems` has what each image's solver kept, such as its last multiplier."""
+
+    def __init__(self) -> None:
+        self.problems: dict[Any, dict[str, Any]] = {}
+        self._arrays: dict[Any, np.ndarray] = {}
+
+    def array(self, name: Any, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+        key = name, shape, np.dtype(dtype)
+        if key not in self._arrays:
+            self._arrays[key] = np.empty(shape, dtype)
+        return self._arrays[key]
+
+
+def empty(space: Workspace | None, name: str, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Like `np.empty`. A pool's threads come and go, so only the caller's own gets kept memory."""
+    shared = space is None or threading.current_thread().name.startswith("fastdenoise")
+    return np.empty(shape, dtype) if shared or space is None else space.array(name, shape, dtype)
