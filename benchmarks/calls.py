@@ -60,11 +60,11 @@ def track_measuring_the_noise():
         return release.speed_up(sides, "fd.estimate_noise(f)", 5)
 
 
-@track("times faster")
-def track_first_default_call():
+@track("times faster", ["photograph", "blank", "shapes"])
+def track_first_default_call(scene):
     def first(folder):
         with tempfile.TemporaryDirectory() as cache:
-            code = FIRST_CALL.format("'auto'")
+            code = FIRST_CALL.format(scene=scene, model="'auto'")
             return float(process("-c", code, cwd=folder, FASTDENOISE_CACHE_DIR=cache))
 
     with release.old_tree() as folder:

@@ -30,11 +30,12 @@ TV, TL1 = fd.TV(SIGMA), fd.TL1(SIGMA, a=1, rho=10)
 MODELS = {"tv": TV, "tl1": TL1}
 FIRST_CALL = """
 import time, numpy as np
-ramps = np.sin(np.arange(512) / 40) * np.arange(512)[:, None] % 60 / 60
-f = np.float32(ramps + np.random.default_rng(0).standard_normal((512, 512)) / 10)
+from skimage.data import camera
+scene = {{"photograph": camera() / 255, "blank": 0, "shapes": np.arange(512) // 64 % 2}}["{scene}"]
+f = np.float32(scene + np.random.default_rng(0).standard_normal((512, 512)) / 10)
 start = time.perf_counter()
 import fastdenoise as fd
-fd.denoise(f, {})
+fd.denoise(f, {model})
 print(time.perf_counter() - start)"""
 
 
@@ -180,7 +181,9 @@ def track_peak_memory(name):
 
 @track("seconds", ["TV(0.1)", "TL1(0.1)", "auto"], ["first ever", "later process"])
 def track_first_call(model, when):
-    code = FIRST_CALL.format(repr(model) if model == "auto" else f"fd.{model}")
+    code = FIRST_CALL.format(
+        scene="photograph", model=repr(model) if model == "auto" else f"fd.{model}"
+    )
     with tempfile.TemporaryDirectory() as cache:
         runs = range(1 if when == "first ever" else 4)
         return min(float(process("-c", code, FASTDENOISE_CACHE_DIR=cache)) for _ in runs)

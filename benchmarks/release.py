@@ -33,7 +33,8 @@ def old_tree():
     if archive.returncode:
         skip(f"the commit {COMMIT} is not in this clone")
     with tempfile.TemporaryDirectory() as folder:
-        tarfile.open(fileobj=io.BytesIO(archive.stdout)).extractall(folder, filter="data")
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+            files.extractall(folder, filter="data")
         yield folder
 
 

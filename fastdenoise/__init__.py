@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from fastdenoise.api.deblurring import deblur
     from fastdenoise.api.denoising import denoise, solve
     from fastdenoise.api.estimates import estimate_noise, estimate_sigma, sure, tune
+    from fastdenoise.api.prox import Prox
     from fastdenoise.api.repairing import adaptive_median, inpaint
     from fastdenoise.tiling.large import denoise_large
 
@@ -53,6 +54,7 @@ _HOMES = {
     **dict.fromkeys(("denoise", "solve"), "api.denoising"),
     **dict.fromkeys(("adaptive_median", "inpaint"), "api.repairing"),
     **dict.fromkeys(("estimate_noise", "estimate_sigma", "sure", "tune"), "api.estimates"),
+    "Prox": "api.prox",
     "deblur": "api.deblurring",
     "denoise_large": "tiling.large",
     "solve_l1": "api.custom",

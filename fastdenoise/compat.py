@@ -1,16 +1,17 @@
-"""scikit-image's TV denoiser, with its signature and its result, on our kernels."""
+"""Our kernels behind other libraries' interfaces: scikit-image's TV, and PyProximal's operators."""
 
 from typing import Any
 
 import numpy as np
 
+from fastdenoise import extras
 from fastdenoise.arrays import layout as layouts
 from fastdenoise.kernels.engine import threads
 from fastdenoise.models import TV
 from fastdenoise.options import Options
 from fastdenoise.solvers import chambolle, dispatch
 
-__all__ = ["denoise_tv_chambolle"]
+__all__ = ["denoise_tv_chambolle", "prox_operator"]
 
 
 def _as_float(image: np.ndarray) -> np.ndarray:
@@ -28,14 +29,15 @@ def denoise_tv_chambolle(
     *,
     channel_axis: int | None = None,
 ) -> np.ndarray:
-    """Chambolle's projection for ½‖u − f‖² + weight·TV(u), with up to 3 spatial axes.
+    """Chambolle's projection for ½‖u − f‖² + weight·TV(u), in any number of dimensions.
 
     Unlike `denoise`, it rescales integer images. It stops when the energy changes by less than
     `eps` times its first value, which is well short of the minimiser.
     """
     model = TV(weight)
     options = Options(channel_axis=channel_axis, color="separate", tol=eps, max_iter=max_num_iter)
-    image = np.asarray(image)
+    if (image := np.asarray(image)).dtype.kind == "c":
+        raise TypeError("the image is complex, which scikit-image does not take; use denoise")
     layout, stack = layouts.prepare(_as_float(image), options, model)
     # scikit-image's step counts axes of length 1 too.
     step = 0.5 / len(layout.spatial)
@@ -44,3 +46,14 @@ def denoise_tv_chambolle(
             stack, lambda p, _: chambolle.solve(p, model.weight, step), None
         )
     return layout.unstack(out)
+
+
+def prox_operator(model: Any, shape: Any, dtype: Any = None, **options: Any) -> Any:
+    """`Prox(model, shape, dtype, **options)` as a `pyproximal.ProxOperator`, on flat vectors too.
+
+    By default it works in the precision of each vector that it is given.
+    """
+    extras.need("pyproximal", "pyproximal")
+    from fastdenoise.api.pyproximal_operator import Operator
+
+    return Operator(model, shape, dtype, options)

@@ -120,3 +120,24 @@ def adaptive_median(f, y, x):
         window = np.sort(f[max(y - r, 0) : y + r + 1, max(x - r, 0) : x + r + 1], axis=None)
         if f.min() < window[(window.size - 1) // 2] and window[window.size // 2] < f.max():
             return window[window.size // 2]
+
+
+def tgv(u, shape, second, periodic=False, spacing=None, valid=None):
+    """Σ‖∇u − v‖ + second·Σ‖Ev‖, with a new variable v. Ev counts wherever the Hessian does."""
+    h, axes, how = spacing or [1] * len(shape), range(len(shape)), (periodic, spacing, valid)
+    gradient, hessian = (operator(name, shape, *how) for name in ("gradient", "hessian"))
+    counted = [sparse.diags_array(1.0 * (abs(m).sum(1) > 0)) for m in gradient + hessian]
+    v = [counted[a] @ cp.Variable(np.prod(shape)) for a in axes]
+
+    def along(axis, step, field):
+        return (
+            _separable(shape, {axis: {step: -1 / h[axis], step + 1: 1 / h[axis]}}, periodic) @ field
+        )
+
+    strains = [along(a, -1, v[a]) for a in axes]
+    strains += [
+        (along(b, 0, v[a]) + along(a, 0, v[b])) / 2**0.5 for a, b in itertools.combinations(axes, 2)
+    ]
+    first = cp.vstack([m @ u - one for m, one in zip(gradient, v, strict=True)])
+    rest = cp.vstack([m @ one for m, one in zip(counted[len(shape) :], strains, strict=True)])
+    return cp.sum(cp.norm(first, 2, axis=0)) + second * cp.sum(cp.norm(rest, 2, axis=0))

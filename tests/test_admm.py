@@ -148,3 +148,18 @@ def test_plans_are_reused_bounded_and_remembered(monkeypatch, tmp_path):
     assert "fftwf_wisdom" in plans.wisdom_file().read_text()
     plans.wisdom_file().write_text("[3, damaged")
     assert plans.get((91,), single).addresses.all()
+
+
+@pytest.mark.parametrize("model", [fd.TL1(0.1), fd.MCP(0.1)], ids=repr)
+def test_the_stencil_finds_admms_minimiser_where_there_is_only_one(model):
+    f = noisy(60, 70)
+    quick, exact = fd.solve(f, model), fd.solve(f, model, tol=1e-7)
+    assert quick.objective == pytest.approx(exact.objective, rel=3e-3)
+    assert np.std(quick.image - exact.image) < 2e-3
+
+
+def test_small_volumes_have_the_papers_iterates_in_float32_too():
+    f, options = noisy(9, 13, 19), {"tol": 0, "max_iter": 6, "spacing": (2, 1, 1.5)}
+    expected = naive.admm(f, lambda z: naive.tl1_prox(z, 0.05, 1), 2, 6, spacing=(2, 1, 1.5))
+    result = fd.denoise(f.astype(np.float32), fd.TL1(0.1, 1, 2), **options)
+    np.testing.assert_allclose(result, expected, atol=2e-6)

@@ -21,11 +21,11 @@ from fastdenoise.solvers import dispatch
 from tests.conftest import noisy
 
 NAMES = list(fd.models.BY_NAME)
-WEIGHTS = {"l1tv": 0.7, "learned": 1}
+WEIGHTS = {"l1tv": 0.7, "learned": 1, "poisson": 0.2}
 FIXED = [kind(WEIGHTS.get(name, 0.1)) for name, kind in fd.models.BY_NAME.items()]
 each_model = pytest.mark.parametrize("model", FIXED, ids=NAMES)
 each_name = pytest.mark.parametrize("name", ["auto", "variational", *NAMES])
-F = noisy(48, 56).astype(np.float32)
+F = abs(noisy(48, 56)).astype(np.float32)
 TV = fd.TV(0.1)
 
 
@@ -75,6 +75,8 @@ def test_the_results_type_and_scale(dtype, expected):
 def test_scale_and_offset_commute_with_denoising(name, power, shift, seed):
     f, scale = noisy(48, 56, seed=seed).astype(np.float32), np.float32(10.0**power)
     f = scenes.salt_and_pepper(f.clip(0.01, 0.99), 0.2) if name == "l1tv" else f
+    # Counts have a true zero.
+    f, shift = (abs(f), 0) if name == "poisson" else (f, shift)
     difference = (
         fd.denoise(scale * (f + np.float32(shift)), name) / scale - shift - fd.denoise(f, name)
     )
@@ -123,7 +125,7 @@ def test_missing_pixels_come_back_and_influence_nothing(model):
 
 @each_name
 def test_degenerate_shapes_and_constants(name):
-    line = noisy(200).astype(np.float32)
+    line = abs(noisy(200)).astype(np.float32)
     expected = fd.denoise(line, name)
     for shape in ((1, 200), (200, 1), (1, 1, 200)):
         np.testing.assert_array_equal(fd.denoise(line.reshape(shape), name).ravel(), expected)
@@ -148,7 +150,7 @@ def test_a_larger_weight_is_smoother_and_zero_changes_nothing(kind):
     ("image", "options", "error", "words"),
     [
         (np.empty((0, 4)), {}, ValueError, "empty"),
-        (F * 1j, {}, TypeError, "complex"),
+        (F * 1j, {"model": "scad"}, TypeError, "complex"),
         (3.0, {}, ValueError, "single number"),
         ("a.png", {}, TypeError, "io.read"),
         (np.zeros((5, 5, 5, 5)), {}, ValueError, "batch_axes"),
@@ -200,7 +202,7 @@ def test_running_out_of_iterations_warns_unless_tol_is_zero(model):
 
 @each_name
 def test_the_results_model_replays_pickles_and_survives_json(name):
-    image = np.moveaxis(noisy(3, 40, 40), 0, -1).astype(np.float32)
+    image = np.moveaxis(abs(noisy(3, 40, 40)), 0, -1).astype(np.float32)
     result = fd.solve(image, name)
     assert result.model.weight is not None
     assert pickle.loads(pickle.dumps(result.model)) == result.model
@@ -228,9 +230,9 @@ def test_a_batch_is_spread_over_threads_image_by_image(model, monkeypatch):
     stack, seen, solve = noisy(12, 128, 130), set(), dispatch._solve_one
     expected = [fd.denoise(image, model) for image in stack]
 
-    def noting(problem, model):
+    def noting(problem, **rest):
         seen.add((threading.get_ident(), threads.allowed()))
-        return solve(problem, model)
+        return solve(problem, **rest)
 
     monkeypatch.setattr(dispatch, "_solve_one", noting)
     np.testing.assert_array_equal(fd.denoise(stack, model, batch_axes=0, threads=2), expected)
@@ -252,7 +254,7 @@ CALLS = {
 @pytest.mark.parametrize("name", CALLS)
 def test_no_array_waits_for_the_garbage_collector(name):
     """It runs by the count of objects, so in a batch whole images would pile up."""
-    image = noisy(256, 256).astype(np.float32)
+    image = abs(noisy(256, 256)).astype(np.float32)
     CALLS[name](image)
     gc.disable(), tracemalloc.start()
     try:

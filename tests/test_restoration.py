@@ -103,3 +103,16 @@ def test_colour_and_missing_pixels_deblur(blurred):
 def test_a_bad_psf_or_model_is_refused(psf, model, words):
     with pytest.raises(ValueError, match=words):
         fd.deblur(noisy(8, 8), psf, model)
+
+
+@pytest.mark.parametrize("colour", [False, True])
+def test_plug_and_play_beats_tv2_and_its_borders_do_not_ring(colour):
+    scene, psf = scenes.photo("astronaut")[30:190, 150:310], scenes.gaussian_psf()
+    scene = scene if colour else scene.mean(2)
+    clean = scene[8:-8, 8:-8]
+    f = scenes.gaussian(ndimage.convolve(scene, psf, axes=(0, 1))[8:-8, 8:-8], 0.01)
+    ours, rival = fd.deblur(f, psf), fd.deblur(f, psf, "tv2")
+    np.testing.assert_array_equal(fd.deblur(f, psf, "learned"), ours)
+    assert scenes.psnr(clean, ours) > scenes.psnr(clean, rival) + 0.3
+    rim = np.pad(np.zeros((136, 136), bool), 4, constant_values=True)
+    assert scenes.mse(clean[rim], ours[rim]) < 1.1 * scenes.mse(clean[rim], rival[rim])

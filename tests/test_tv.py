@@ -7,7 +7,7 @@ from skimage import metrics, restoration
 
 import fastdenoise as fd
 from benchmarks import scenes
-from fastdenoise.solvers import grid, schedule, u_step
+from fastdenoise.solvers import coarse, dual, grid, schedule, u_step
 from tests import naive
 from tests.conftest import noisy
 
@@ -153,3 +153,64 @@ def test_one_odd_pixel_in_a_constant_image_is_smoothed():
     f = np.zeros((64, 64))
     f[20, 31] = 1
     assert fd.denoise(f, fd.TV(0.1)).max() == pytest.approx(1 - 0.1 * (2 + 2**0.5), abs=0.01)
+
+
+@pytest.mark.parametrize("model", [fd.TV(0.1), fd.TV2(0.05), fd.TL1(0.1)], ids=repr)
+@pytest.mark.parametrize("shape", [(23, 50), (400, 2700)], ids=["one kernel", "rings"])
+def test_the_fast_routes_change_no_bit(shape, model):
+    f = noisy(*shape).astype(np.float32)
+    expected, result = fd.solve(f, model, callback=lambda _: False), fd.solve(f, model)
+    np.testing.assert_array_equal(result.image, expected.image)
+    np.testing.assert_array_equal(fd.denoise(f, model), expected.image)
+    assert (result.objective, result.error_bound) == pytest.approx(
+        (expected.objective, expected.error_bound)
+    )
+
+
+def test_rings_go_on_when_the_sample_was_too_hopeful(monkeypatch):
+    f = noisy(400, 2700).astype(np.float32)
+    monkeypatch.setattr(dual, "_sampled_count", lambda *_: 4)
+    result = fd.solve(f, fd.TV(0.1))
+    assert result.iterations > 16
+    np.testing.assert_array_equal(
+        result.image, fd.denoise(f, fd.TV(0.1), tol=0, max_iter=result.iterations)
+    )
+
+
+def test_each_item_of_a_batch_stops_by_itself():
+    stack = (noisy(40, 48, 50) * np.geomspace(0.1, 3, 40)[:, None, None]).astype(np.float32)
+    stack[3], stack[7, 4, 4] = 1, np.nan
+    each, result = (
+        [fd.solve(f, fd.TV(0.1)) for f in stack],
+        fd.solve(stack, fd.TV(0.1), batch_axes=0),
+    )
+    assert len({one.iterations for one in each}) > 5
+    np.testing.assert_array_equal(result.image, [one.image for one in each])
+    assert result.objective == pytest.approx(sum(one.objective for one in each))
+
+
+def test_a_small_call_still_warns():
+    f = noisy(30, 30)
+    with pytest.warns(fd.ConvergenceWarning):
+        fd.denoise(f, fd.TV(0.1), max_iter=3)
+    f[:4] = -9999
+    with pytest.warns(UserWarning, match="fill value"):
+        fd.denoise(f, fd.TV(0.1))
+
+
+@pytest.mark.parametrize("shape", [(131, 177), (33, 35, 37)])
+def test_a_coarse_start_saves_iterations_and_keeps_the_proof(shape, monkeypatch):
+    f = noisy(*shape).astype(np.float32)
+    result = fd.solve(f, fd.TV(0.5))
+    monkeypatch.setattr(coarse, "MOST_LEVELS", 0)
+    assert result.iterations < 0.6 * fd.solve(f, fd.TV(0.5)).iterations
+    exact = fd.denoise(f.astype(float), fd.TV(0.5), tol=5e-3)
+    assert scenes.mse(result.image, exact) ** 0.5 <= result.error_bound < 0.007
+
+
+def test_a_background_of_almost_zero_does_not_set_the_scale():
+    f = noisy(60, 200)
+    f[:, :140] *= 1e-30
+    np.testing.assert_allclose(
+        fd.denoise(f.astype("f4"), fd.TV(0.1)), fd.denoise(f, fd.TV(0.1)), atol=1e-5
+    )

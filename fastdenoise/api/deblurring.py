@@ -8,7 +8,7 @@ import numpy as np
 from fastdenoise import models
 from fastdenoise.api.job import Job
 from fastdenoise.arrays.layout import Layout
-from fastdenoise.options import Result
+from fastdenoise.options import Result, model_for
 from fastdenoise.solvers import deblur as deblurring
 
 
@@ -38,16 +38,18 @@ def solve_blurred(
     image: Any, psf: Any, model: str | models.Model = "auto", **options: Any
 ) -> Result:
     """`deblur`, with the report that `solve` gives."""
-    chosen = models.as_model(model)
-    chosen = models.TV2() if chosen in (None, models.Variational()) else chosen
-    assert chosen
-    if not deblurring.supports(chosen):
+    chosen = model_for(model, options)
+    chosen = models.TV2() if chosen == models.Variational() else chosen
+    if chosen and not (deblurring.supports(chosen) or isinstance(chosen, models.Learned)):
         raise ValueError(
-            f"{type(chosen).__name__} cannot deblur; use tv, tv2, tl1, mcp, l1l2, logtv or l1tv"
+            f"{type(chosen).__name__} cannot deblur; "
+            "use learned, tv, tv2, tl1, mcp, l1l2, logtv or l1tv"
         )
     if "weight" in models.per_pixel(chosen) or getattr(chosen, "bounds", None):
         raise ValueError("deblur takes neither a per-pixel weight nor bounds")
     job = Job(image, options, chosen, blurred=True)
+    if isinstance(chosen, models.Learned) and len(job.layout.space) < 2:
+        raise ValueError("Learned cannot deblur a line; use tv2")
     job.stack = dataclasses.replace(job.stack, psf=_checked_psf(psf, job.layout))
     return dataclasses.replace(job.solve(chosen), error_bound=None)
 
@@ -55,7 +57,8 @@ def solve_blurred(
 def deblur(image: Any, psf: Any, model: str | models.Model = "auto", **options: Any) -> Any:
     """Undo a convolution with `psf`, which is centred at size // 2 and scaled to a sum of 1.
 
-    `model` is TV, TV2 (for "auto"), an ADMM penalty, or L1TV, which runs as FTVd. The options are
+    `model` is Learned, which runs as plug-and-play; TV; TV2; an ADMM penalty; or L1TV, which runs
+    as FTVd. "auto" is Learned, or TV2 on flat shapes and nearly noiseless images. The options are
     those of `solve`.
     """
     return solve_blurred(image, psf, model, **options).image

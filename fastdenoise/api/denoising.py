@@ -16,8 +16,8 @@ def solve(image: Any, model: str | models.Model = "auto", **options: Any) -> Res
     Parameters
     ----------
     image : array_like
-        Real numbers with 1 to 3 spatial axes. NaN, ±inf and masked pixels have no data, and come
-        back as they were.
+        With 1 to 3 spatial axes, or for TV any number; complex only for TV, TV2, TGV and "auto".
+        NaN, ±inf and masked pixels have no data, and come back as they were.
     model : str or Model
         "auto", "variational" (the best of the models with an objective), a name such as "tv",
         or a model such as ``TV(0.1)``. What is unset is chosen from the data.
@@ -34,6 +34,8 @@ def solve(image: Any, model: str | models.Model = "auto", **options: Any) -> Res
         The standard deviation of white noise, if you know it; else the noise is measured.
     mask : array of bool
         True where a pixel has no data.
+    bounds : (low, high)
+        Limits on the result of TV, TV2 or TGV, which is the exact minimiser within them.
     boundary : {"reflect", "periodic"}
     tol, max_iter
         ``tol=0`` runs exactly `max_iter` iterations.

@@ -109,7 +109,7 @@ def tune(
     check_count("trials", trials)
     chosen = models.as_model(model)
     if not isinstance(
-        chosen, models.Squared | models.L1TV | models.Learned
+        chosen, models.Squared | models.L1TV | models.Learned | models.PoissonTV
     ) or "weight" in models.per_pixel(chosen):
         raise ValueError('tune needs one model with a scalar weight, such as "tl1" or "scad"')
     layout, stack = _prepared(image, options, LARGE_OPTIONS, model=chosen)
@@ -142,7 +142,7 @@ def tune(
             raise ValueError("there is no noise to tune for; give the model a weight to start from")
         if reference is None:
             sigma, patches = survey.survey(stack).sigma, sample.of(stack)
-            probe = sigma * draws.white(patches.images.shape, seed).astype(layout.dtype)
+            probe = sigma * draws.white(patches.images.shape, seed).astype(layout.real)
             estimate = risk.Risk(patches, probe)
         shown = sys.stderr.isatty() if progress is None else progress
         score = by_sure if reference is None else against_reference

@@ -18,6 +18,15 @@ from fastdenoise.solvers import dispatch
 from fastdenoise.solvers.problem import Outcome
 
 
+def warn_unless_converged(outcome: Outcome, options: Options) -> None:
+    if not (outcome.converged or outcome.interrupted or options.tol == 0):
+        warn(
+            f"the solver did not converge in {outcome.iterations} iterations; "
+            "raise max_iter or tol",
+            ConvergenceWarning,
+        )
+
+
 class Job:
     """One call's image, on its way down and back."""
 
@@ -32,10 +41,12 @@ class Job:
     ) -> None:
         image, given, self.wrap = wrappers.opened(image, given)
         options = Options.parse(given, only)
+        if options.bounds and (fills or blurred):
+            raise ValueError("only denoising takes bounds")
         self.layout, self.stack = layouts.prepare(image, options, model, blurred=blurred)
         self.original, self.array, self.options = image, layouts.as_array(image), options
         self.fills = fills
-        integers = options.out is not None and options.out.dtype.kind != "f"
+        integers = options.out is not None and options.out.dtype.kind in "iu"
         if integers and not fills and not np.isfinite(np.ma.getdata(self.array)).all():
             raise ValueError("an integer out cannot hold the image's NaN or inf; use a float out")
 
@@ -61,12 +72,8 @@ class Job:
             yield watch
 
     def finish(self, stacked: np.ndarray, outcome: Outcome | None = None) -> Any:
-        if outcome and not (outcome.converged or outcome.interrupted or self.options.tol == 0):
-            warn(
-                f"the solver did not converge in {outcome.iterations} iterations; "
-                "raise max_iter or tol",
-                ConvergenceWarning,
-            )
+        if outcome:
+            warn_unless_converged(outcome, self.options)
         result = self.restored(stacked)
         if (out := self.options.out) is not None:
             layouts.cast_into(np.ma.getdata(out), result, np.ma.getdata(self.array))
@@ -81,6 +88,8 @@ class Job:
             stacked, outcome = dispatch.solve(self.stack, model, watch)
         bound = outcome.squared_error
         if bound:
-            bound = math.sqrt(bound / (stacked.size - outcome.missing))
+            bound = math.sqrt(
+                bound / (stacked.size - outcome.missing) * (1 + self.layout.is_complex)
+            )
         image = self.finish(stacked, outcome)
         return Result(image, model, outcome.iterations, outcome.converged, outcome.objective, bound)

@@ -22,9 +22,9 @@ def float_type(dtype: Any) -> np.dtype:
     """The type of the result for an image of `dtype`."""
     dtype = np.dtype(dtype)
     if dtype.kind == "c":
-        raise TypeError("the image is complex; denoise its real and imaginary parts separately")
+        return np.dtype(np.complex128 if dtype.itemsize > 8 else np.complex64)
     if dtype.kind not in "fiub":
-        raise TypeError(f"the image must hold real numbers, but its dtype is {dtype}")
+        raise TypeError(f"the image must hold numbers, but its dtype is {dtype}")
     return np.dtype(np.float64 if dtype.itemsize > (4 if dtype.kind == "f" else 2) else np.float32)
 
 
@@ -51,7 +51,7 @@ def like(original: Any, result: Any) -> Any:
 
 def cast_into(out: np.ndarray, values: np.ndarray, original: np.ndarray) -> None:
     """Copy `values`, rounded and clipped if `out` holds integers. `original` is the input."""
-    if out.dtype.kind == "f":
+    if out.dtype.kind in "fc":
         out[...] = values
         return
     limits = np.iinfo(out.dtype)
@@ -83,11 +83,6 @@ def _spacing(given: Any, axes: list[int]) -> dict[int, float]:
 
 def _solver_order(shape: tuple[int, ...], spatial: list[int]) -> list[int]:
     order = [axis for axis in spatial if shape[axis] > 1] or spatial[-1:]
-    if len(order) > 3:
-        raise ValueError(
-            f"an image of shape {shape} has {len(order)} spatial axes, and 3 is the most; "
-            "name the others with batch_axes or channel_axis"
-        )
     if shape[order[-1]] < SHORT_ROW:
         longest = max(reversed(order), key=lambda axis: shape[axis])
         if shape[longest] >= 2 * SHORT_ROW:
@@ -99,7 +94,7 @@ def _solver_order(shape: tuple[int, ...], spatial: list[int]) -> list[int]:
 
 def _slices_first(shape: tuple[int, ...], axes: list[int], sizes: dict[int, float]) -> list[int]:
     """A volume is sliced across its coarse axis, or else a short one, or else its first."""
-    if len(axes) < 3:
+    if len(axes) != 3:
         return axes
     coarse, short = max(axes, key=sizes.__getitem__), min(axes, key=shape.__getitem__)
     stands_out = sizes[coarse] > 1.2 * sorted(sizes[axis] for axis in axes)[1]
@@ -111,7 +106,7 @@ def _slices_first(shape: tuple[int, ...], axes: list[int], sizes: dict[int, floa
 @dataclass(frozen=True)
 class Layout:
     """The role of each axis. `space` is the spatial axes that count, in the solvers' order,
-    and `order` is their places there as (slice, y, x).
+    and `order` is their places there as (slice, y, x). A complex image's channels count as a batch.
     """
 
     shape: tuple[int, ...]
@@ -149,7 +144,9 @@ class Layout:
         channels = 1 if channel is None else shape[channel]
         if options.color == "rgb" and channels != 3:
             raise ValueError(f'color="rgb" needs 3 channels, not {channels}; see channel_axis')
-        color = options.color or ("rgb" if channels == 3 else "separate")
+        if options.color == "rgb" and options.bounds:
+            raise ValueError('bounds apply to each channel, so color="rgb" cannot keep them')
+        color = options.color or ("rgb" if channels == 3 and not options.bounds else "separate")
         if isinstance(options.sigma, tuple) and len(options.sigma) != channels:
             raise ValueError(
                 f"sigma has {len(options.sigma)} values, but the image has {channels} channel(s)"
@@ -158,12 +155,25 @@ class Layout:
         finest = min(sizes[axis] for axis in space)
         spacing = tuple(sizes[axis] / finest for axis in space)
         color = color if channels > 1 else "separate"
+        if dtype.kind == "c":
+            if options.bounds or (channels > 1 and options.color in ("rgb", "coupled")):
+                raise ValueError("a complex image takes no bounds, and its channels are separate")
+            batch, channel, color = sorted({*batch, channel} - {None}), None, "coupled"  # type: ignore[type-var, arg-type]
         order = tuple(map(space.index, _slices_first(shape, sorted(space), sizes)))
         return cls(shape, dtype, tuple(batch), channel, tuple(space), spacing, color, order)
 
     @property
     def channels(self) -> int:
-        return 1 if self.channel is None else self.shape[self.channel]
+        return 1 + self.is_complex if self.channel is None else self.shape[self.channel]
+
+    @property
+    def is_complex(self) -> bool:
+        return self.dtype.kind == "c"
+
+    @property
+    def real(self) -> np.dtype:
+        """The type that the solvers work in."""
+        return np.finfo(self.dtype).dtype
 
     @property
     def spatial(self) -> list[int]:
@@ -184,25 +194,36 @@ class Layout:
         view = view.squeeze(tuple(range(view.ndim - len(unused), view.ndim)))
         return view if leading else view[None]
 
-    def stack(self, array: np.ndarray, dtype: Any, copy: bool = False) -> np.ndarray:
-        """`array` as contiguous (item, channel, *space); a view where that can be."""
-        source = self._by_channel(array)
-        view = np.moveaxis(source, 0, len(self.batch))
-        if view.dtype == dtype and view.flags.c_contiguous and view.flags.aligned and not copy:
-            return view.reshape(self.stacked)
-        stacked = np.empty(view.shape, dtype)
-        # Channel by channel, or NumPy's inner loop would run over three values.
-        for target, channel in zip(np.moveaxis(stacked, len(self.batch), 0), source, strict=True):
-            target[...] = channel
-        return stacked.reshape(self.stacked)
+    def _parts(self, array: np.ndarray) -> Any:
+        """Each channel as (*batch, *space). A real array serves both parts of a complex one."""
+        views = self._by_channel(array)
+        if not self.is_complex:
+            return views
+        return (views[0].real, views[0].imag) if array.dtype.kind == "c" else (views[0],) * 2
 
-    def unstack(self, stacked: np.ndarray) -> np.ndarray:
+    def stack(
+        self, array: np.ndarray, dtype: Any, copy: bool = False, into: Any = None
+    ) -> np.ndarray:
+        """`array` as contiguous (item, channel, *space): a view if it can be, else `into`."""
+        view = self._by_channel(array)
+        view = np.moveaxis(view, 0, len(self.batch)) if self.batch else view
+        plain = view.dtype == dtype and view.flags.c_contiguous and view.flags.aligned
+        if plain and not (copy or self.is_complex):
+            return view.reshape(self.stacked)
+        stacked = np.empty(self.stacked, dtype) if into is None else into
+        # Channel by channel, or NumPy's inner loop would run over three values.
+        for index, part in enumerate(self._parts(array)):
+            stacked[:, index].reshape(part.shape, copy=False)[...] = part
+        return stacked
+
+    def unstack(self, stacked: np.ndarray, into: np.ndarray | None = None) -> np.ndarray:
         """The inverse of `stack`, in C order."""
         order = [*self.batch, *([] if self.channel is None else [self.channel]), *self.space]
-        if order == sorted(order):
+        if order == sorted(order) and not self.is_complex:
             return stacked.reshape(self.shape)
-        array = np.empty(self.shape, stacked.dtype)
-        for index, target in enumerate(self._by_channel(array)):
+        dtype = self.dtype if self.is_complex else stacked.dtype
+        array = np.empty(self.shape, dtype) if into is None else into
+        for index, target in enumerate(self._parts(array)):
             target[...] = stacked[:, index].reshape(target.shape)
         return array
 
@@ -215,8 +236,21 @@ class Layout:
                 return np.broadcast_to(array[index], self.shape)
         raise ValueError(f"{name} has shape {array.shape}, but the image has shape {self.shape}")
 
-    def check_model(self, model: models.Model | None) -> None:
-        channels = self.channels
+    def check_model(self, model: models.Model | None, options: Options) -> None:
+        channels, inner = (
+            self.channels,
+            model.model if isinstance(model, models.Screened) else model,
+        )
+        if len(self.space) > 3 and not isinstance(inner, models.TV):
+            raise ValueError(
+                f"an image of shape {self.shape} has {len(self.space)} spatial axes, and only TV "
+                "takes more than 3; name the others with batch_axes or channel_axis"
+            )
+        convex = inner is None or isinstance(inner, (models.Variational, *models.CONVEX))
+        if self.is_complex and not (convex and inner is model):
+            raise TypeError('the image is complex, which only tv, tv2, tgv and "auto" take')
+        if options.bounds and not convex:
+            raise ValueError("only tv, tv2 and tgv take bounds=; L1TV has a parameter of its own")
         if getattr(model, "mosaic", False):
             if (channels, len(self.space)) != (1, 2):
                 raise ValueError("a mosaic must be a plane with one channel")
@@ -238,13 +272,15 @@ class Layout:
     def needs(self, model: models.Model | None, blurred: bool = False) -> int:
         """About the most bytes that a solve allocates."""
         return cost.peak_bytes(
-            self.stacked, self.dtype.itemsize, self.color, model, blurred, self.order
+            self.stacked, self.real.itemsize, self.color, model, blurred, self.order
         )
 
 
 def missing_pixels(image: np.ndarray, layout: Layout, mask: Any) -> np.ndarray | None:
     """The pixels that `mask` or a masked array marks, in the image's shape."""
     marked = np.ma.getmaskarray(image) if np.ma.is_masked(image) else None
+    if layout.is_complex and not (known := np.isfinite(np.ma.getdata(image))).all():
+        marked = ~known if marked is None else marked | ~known
     if mask is None:
         return marked
     mask = np.asarray(mask)
@@ -263,13 +299,15 @@ def check_units(dtype: np.dtype, model: models.Model | None) -> None:
         )
 
 
-def check_out(out: Any, shape: tuple[int, ...]) -> None:
+def check_out(out: Any, layout: Layout) -> None:
+    shape = layout.shape
     if not isinstance(out, np.ndarray):
         raise TypeError(f"out must be a NumPy array, not {type(out).__name__}; see denoise_large")
     if out.shape != shape:
         raise ValueError(f"out has shape {out.shape}, but the image has shape {shape}")
-    if out.dtype.kind not in "fiu":
-        raise TypeError(f"out must hold floats or integers, but its dtype is {out.dtype}")
+    if out.dtype.kind not in ("c" if layout.is_complex else "fiu"):
+        kinds = "complex numbers" if layout.is_complex else "floats or integers"
+        raise TypeError(f"out must hold {kinds}, but its dtype is {out.dtype}")
     if not out.flags.writeable:
         raise ValueError("out is read-only; pass a writable array")
 
@@ -287,9 +325,9 @@ def prepare(
         image if hasattr(image, "shape") and hasattr(image, "__dask_graph__") else as_array(image)
     )
     layout = Layout.of(image, options)
-    layout.check_model(model)
+    layout.check_model(model, options)
     if options.out is not None:
-        check_out(options.out, layout.shape)
+        check_out(options.out, layout)
     needed = (
         layout.needs(model, blurred) if solving else math.prod(layout.shape) * layout.dtype.itemsize
     )
@@ -302,22 +340,37 @@ def prepare(
     return layout, lay_out(as_array(image), layout, options, models.per_pixel(model))
 
 
-def restore(stacked: np.ndarray, image: np.ndarray, layout: Layout, mask: Any) -> np.ndarray:
+def restore(
+    stacked: np.ndarray, image: np.ndarray, layout: Layout, mask: Any, into: Any = None
+) -> np.ndarray:
     """A result in the image's form, with the masked pixels as they were."""
-    result = layout.unstack(stacked)
+    result = layout.unstack(stacked, into)
     if (missing := missing_pixels(image, layout, mask)) is not None:
         np.copyto(result, np.ma.getdata(image), where=missing, casting="unsafe")
     return result
 
 
+def pixels(image: np.ndarray, layout: Layout, mask: Any, into: Any = None) -> np.ndarray:
+    """As (item, channel, *space), with NaN where there is no data."""
+    missing = missing_pixels(image, layout, mask)
+    values = np.ma.getdata(image)
+    values = (
+        values.astype(layout.dtype) if layout.is_complex and values.dtype.kind != "c" else values
+    )
+    images = layout.stack(values, layout.real, missing is not None, into)
+    if missing is not None:
+        np.copyto(images, np.nan, where=layout.stack(missing, bool))
+    return images
+
+
 def lay_out(image: np.ndarray, layout: Layout, options: Options, arrays: dict[str, Any]) -> Stack:
     """`arrays` are the model's per-pixel parameters."""
     per_pixel = {
-        name: layout.stack(layout.expand(name, values), bool if name == "trusted" else layout.dtype)
+        name: layout.stack(layout.expand(name, values), bool if name == "trusted" else layout.real)
         for name, values in arrays.items()
     }
-    missing = missing_pixels(image, layout, options.mask)
-    images = layout.stack(np.ma.getdata(image), layout.dtype, copy=missing is not None)
-    if missing is not None:
-        np.copyto(images, np.nan, where=layout.stack(missing, bool))
-    return Stack(images, layout.spacing, layout.color, options, per_pixel, order=layout.order)
+    images, known = (
+        pixels(image, layout, options.mask),
+        {"order": layout.order, "is_complex": layout.is_complex},
+    )
+    return Stack(images, layout.spacing, layout.color, options, per_pixel, **known)  # type: ignore[arg-type]

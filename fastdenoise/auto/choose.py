@@ -2,10 +2,12 @@
 
 from typing import Any
 
+import numpy as np
+
 from fastdenoise import models
-from fastdenoise.auto import default, doubts, variational
+from fastdenoise.auto import counts, default, doubts, variational
 from fastdenoise.noise import impulses, profiling, sample, screening
-from fastdenoise.solvers import dispatch, screens
+from fastdenoise.solvers import dispatch, dual, screens
 from fastdenoise.solvers.problem import Stack
 
 
@@ -15,12 +17,41 @@ def _measures(model: Any) -> bool:
         return model.noise is None
     if isinstance(model, models.Mixed | models.Stabilized):
         return _measures(model.model)
-    unset = isinstance(model, models.Squared) and model.weight is None
+    unset = isinstance(model, models.Squared | models.PoissonTV) and model.weight is None
     return unset or model is None or isinstance(model, models.Variational)
 
 
+def told(stack: Stack, model: models.Learned) -> models.Learned:
+    """With its noise, and its network's name."""
+    if model.noise:
+        return default.settled(model, [])
+    measured = profiling.measure(variational.without_rare_impulses(stack)[0])
+    doubts.about_level(measured)
+    return default.settled(model, measured)
+
+
+def _for_complex(stack: Stack, model: Any) -> models.Squared:
+    if not _measures(model):
+        return models.with_shapes(model)
+    # Turned to its own mean phase, the sample no longer depends on a global one.
+    patches = sample.of(stack)
+    values = patches.images[:, 0] + 1j * patches.images[:, 1]
+    values *= np.exp(-1j * np.angle(np.nansum(values, dtype=complex)))
+    patches = patches.holding(np.stack([values.real, values.imag], axis=1))
+    model = model if isinstance(model, models.Squared) else models.TV2()
+    return variational.weighted(patches, profiling.measure(patches), model)
+
+
 def _filled(stack: Stack, model: Any) -> Any:
-    if model is None or isinstance(model, models.Variational):
+    automatic = model is None or isinstance(model, models.Variational)
+    if automatic and stack.psf is not None:
+        return default.for_deblurring(stack)
+    if automatic and stack.options.bounds:
+        return variational.by_name(stack, models.TV2())
+    if isinstance(model, models.PoissonTV):
+        dual.check_counts(stack.extent.low)
+        return counts.weighted(sample.of(stack), model) if model.weight is None else model
+    if automatic:
         return (variational if model else default).choose(stack)
     if isinstance(model, models.L1TV):
         return impulses.complete(stack, model)
@@ -29,20 +60,15 @@ def _filled(stack: Stack, model: Any) -> Any:
         if _measures(model):
             stack = stack.holding(dispatch.solve(stack, repair)[0])
         return models.Mixed(repair, _filled(stack, model.model))
-    if isinstance(model, models.Learned) and model.noise:
-        return default.settled(model, [])
+    if isinstance(model, models.Learned):
+        return told(stack, model)
     if isinstance(model, models.Stabilized):
         if model.weight is None:
             return variational.stabilized(sample.of(stack), model)
         return model.replace(model=models.with_shapes(model.model))
     if stack.psf is not None and None in model.values().values():
         return variational.for_deblurring(stack, model)
-    if not _measures(model):
-        return models.with_shapes(model)
-    if isinstance(model, models.Squared):
-        return variational.by_name(stack, model)
-    doubts.about_level(measured := profiling.measure(variational.without_rare_impulses(stack)[0]))
-    return default.settled(model, measured)
+    return variational.by_name(stack, model) if _measures(model) else models.with_shapes(model)
 
 
 def _screened(stack: Stack, screen: models.Screened) -> models.Screened:
@@ -56,6 +82,8 @@ def complete(stack: Stack, model: Any) -> models.Model:
     given = isinstance(model, models.Screened)
     if stack.options.sigma is not None and not _measures(model.model if given else model):
         doubts.about_unused_sigma()
+    if stack.is_complex and stack.psf is None:
+        return _for_complex(stack, model)
     if given:
         return _screened(stack, screening.complete(stack, model))
     if stack.psf is not None or not _measures(model):

@@ -14,6 +14,8 @@ from fastdenoise.solvers.problem import Stack
 CLEAREST = 100
 # With fewer photons a pixel, the picture lies at scales beyond the network's reach.
 FEWEST_PHOTONS = 0.2
+# In σ: the range of local means in a field that holds nothing but noise is about 0.8.
+BLANK = 0.9
 # Of the noise's variance: how much better than flat shapes the network must seem.
 MARGIN = 0.01
 
@@ -64,6 +66,8 @@ def _smoother(patches: Stack) -> models.Model:
         return variational.best(patches, measured)
     learned = settled(models.Learned(), measured)
     if _is_contested(patches, measured):
+        if all(np.ptp(one.profile.brightness) < BLANK * one.noise.sigma for one in measured):
+            return variational.best(patches, measured)
         return _better(patches, learned, variational.best(patches, measured))
     return learned
 
@@ -76,3 +80,12 @@ def choose(stack: Stack) -> models.Model:
     if not any(one.sigma for one in survey.by_channel(stack, found)):
         return repair
     return models.Mixed(repair, _smoother(patches.holding(dispatch.solve(patches, repair)[0])))  # type: ignore[arg-type]
+
+
+def for_deblurring(stack: Stack) -> models.Model:
+    if pilot.suits(patches := sample.of(stack)) and stack.color != "coupled":
+        first, *_ = measured = profiling.measure(patches)
+        grainy = first.noise.sigma * CLEAREST * 2 > np.ptp(first.profile.brightness) > 0
+        if grainy and first.blocky is not None and first.blocky < 0.5:
+            return settled(models.Learned(), measured)
+    return variational.for_deblurring(stack, models.TV2())

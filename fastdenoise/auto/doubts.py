@@ -40,7 +40,7 @@ def about_unscreened(stack: Stack, model: models.Model) -> None:
         return
     # Impulses look like fills, and are this model's to repair.
     repairs = isinstance(model, models.L1TV | models.Mixed)
-    if not repairs and (found := screening.fills(stack.images)):
+    if not repairs and (found := screening.fills(stack)):
         warn(
             f"{found[0]:.10g} looks like a fill value, but is smoothed as data; "
             f"mark it with mask= or --nodata={found[0]!r}"

@@ -20,7 +20,7 @@ LOUD = 2.5
 def suits(stack: Stack) -> bool:
     """Whether the images are planes or volumes, and large enough for the network."""
     sides = [stack.images.shape[2 + axis] for axis in stack.axes[-2:]]
-    return len(sides) == 2 and min(sides) >= networks.STRIDE
+    return len(stack.axes) in (2, 3) and min(sides) >= networks.STRIDE
 
 
 def of(patches: Stack, measured: list[Channel], pixels: int) -> tuple[Stack, np.ndarray]:

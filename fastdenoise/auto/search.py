@@ -48,7 +48,7 @@ def _iterations(model: models.Squared) -> int:
     """About what the solver needs on noise of variance 1. Fewer would hide oversmoothing."""
     if isinstance(model, models.SCAD | models.SATV):
         return 2 * _iterations(models.TV(model.weight))
-    per_weight = {"tv": 28, "tv2": 40}.get(model.name, 20)
+    per_weight = {"tv": 28, "tv2": 40, "tgv": 120}.get(model.name, 20)
     return 4 * round(min(max(per_weight * model.weight, 12), 160) / 4)
 
 
@@ -74,10 +74,11 @@ class Search:
             return np.ascontiguousarray((images.astype(float) - centre) / noise.sigma, raw.dtype)
 
         stack = patches.sample(scaled(raw))
-        self.stack, self.spots = stack, spots.find(stack)
+        guide = None if guide is None else scaled(guide)
+        self.stack, self.spots = stack, spots.find(stack, guide)
         self.risk: risk.Risk | risk.Distance
         if guide is not None:
-            self.risk = risk.Distance(stack, scaled(guide))
+            self.risk = risk.Distance(stack, guide)
             return
         probe = draws.white(raw.shape)
         if noise.gain:

@@ -23,13 +23,17 @@ FAINTEST, QUIET = 2.5, 1.35
 _RADII = np.hypot(*np.mgrid[-HALF : HALF + 1, -HALF : HALF + 1])
 
 
-def find(stack: Stack) -> np.ndarray | None:
-    """Round models of the lone spots on a quiet ground, if there are several. σ must be 1."""
+def find(stack: Stack, guide: np.ndarray | None) -> np.ndarray | None:
+    """Round models of the lone spots on a quiet ground, if there are several. σ must be 1.
+
+    Blobs of correlated noise look like spots, but are not in the `guide`.
+    """
     image, side = stack.images[0, 0], len(_RADII)
     if image.ndim != 2 or stack.images.shape[1] > 1 or min(image.shape) < 2 * side:
         return None
     image = np.where(np.isfinite(image), image, np.nan).clip(-1e6, 1e6)
-    wide = image[:-2] + image[1:-1] + image[2:]
+    sure = image if guide is None else guide[0, 0].clip(-1e6, 1e6)
+    wide = sure[:-2] + sure[1:-1] + sure[2:]
     soft = np.pad(wide[:, :-2] + wide[:, 1:-1] + wide[:, 2:], 1, "edge") / 9
 
     def moved(y: int, x: int) -> np.ndarray:

@@ -44,12 +44,12 @@ model = _group(
         "-w",
         type=float,
         help="Larger is smoother. In the file's own units, about the noise's sigma; "
-        "no unit for l1tv and learned. Alone, it means --model tv.",
+        "no unit for l1tv, poisson and learned. Alone, it means --model tv.",
     ),
     _flag("--a", type=float, help="The shape of tl1, logtv or scad."),
     _flag("--gamma", type=float, help="mcp: steps above this keep their height."),
     _flag("--alpha", type=float, help="l1l2: the share of the L2 norm, 0 to 1."),
-    _flag("--second", type=float, help="tv2, logtv: the share of second order."),
+    _flag("--second", type=float, help="tv2, tgv, logtv: the share of second order."),
     _flag("--rho", type=float, help="tl1, mcp, l1l2, logtv: ADMM's penalty."),
     _flag("--e", type=float, help="satv: the slope at which the weight halves."),
     _flag("--pilot", type=float, help="satv: the weight of its first solve."),
@@ -58,7 +58,12 @@ model = _group(
     _flag("--solver", type=click.Choice(models.L1_SOLVERS), help="l1tv."),
     _flag("--operator", type=click.Choice(models.L1_OPERATORS), help="l1tv."),
     _flag("--detect/--no-detect", default=None, help="l1tv: keep all pixels but the impulses."),
-    _flag("--bounds", type=(float, float), metavar="LOW HIGH", help="l1tv: limits for the result."),
+    _flag(
+        "--bounds",
+        type=(float, float),
+        metavar="LOW HIGH",
+        help="tv, tv2, tgv, l1tv: limits for the result.",
+    ),
     _flag("--network", metavar="FILE", help="learned: weights that you have trained."),
 )
 reading = _group(
@@ -129,6 +134,8 @@ _PARAMETERS = {field.name for kind in models.BY_NAME.values() for field in datac
 def chosen_model(flags: dict[str, Any], default: str = "tv") -> models.Model | None:
     """Takes the model's flags out of `flags`. A parameter without --model implies `default`."""
     name = flags.pop("model")
+    # For other models it is an option of the solve.
+    flags["box"] = None if name == "l1tv" else flags.pop("bounds")
     given = {
         key: value for key in sorted(_PARAMETERS) if (value := flags.pop(key, None)) is not None
     }

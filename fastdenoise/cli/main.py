@@ -57,13 +57,11 @@ def _treat(given: dict[str, Any], **task: Any) -> None:
 
         if "memory" in given:
             task |= {"streams": True, "memory": given["memory"], "resume": given["resume"]}
+        options = {name: given[name] for name in ("boundary", "tol", "max_iter")}
+        options["bounds"] = given.get("box")
         steps = treatment.Treatment(
             reading,
-            {
-                name: given[name]
-                for name in ("boundary", "tol", "max_iter")
-                if given[name] is not None
-            },
+            {name: value for name, value in options.items() if value is not None},
             dtype=given["dtype"],
             overwrite=given["overwrite"],
             with_noise=given["as_json"],

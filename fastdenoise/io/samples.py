@@ -15,7 +15,9 @@ def stored(image: Image, values: np.ndarray, dtype: np.dtype) -> np.ndarray:
         values = (values - np.float64(image.offset)) / image.scale
     if dtype.kind == "b":
         return values > 0.5
-    if dtype.kind == "f":
+    if values.dtype.kind == "c" != dtype.kind:
+        raise ValueError(f"a complex image cannot be written as {dtype.name}")
+    if dtype.kind in "fc":
         return values.astype(dtype, copy=False)
     limits = np.iinfo(dtype)
     low, high = (0, 2**image.bits - 1) if own and image.bits else (limits.min, limits.max)
@@ -111,7 +113,7 @@ class Samples:
         block, result = self._unsigned_chroma(block), np.ma.getdata(result)
         old, new = block[wanted], stored(image, result, self.dtype)
         if own and (
-            image.scale != 1 or image.offset or (block.itemsize == 8 and block.dtype.kind != "f")
+            image.scale != 1 or image.offset or (block.itemsize == 8 and block.dtype.kind in "iu")
         ):
             # Floats cannot carry every such value there and back.
             new = np.where(result == image.intensities(old), old, new)

@@ -10,16 +10,18 @@ from fastdenoise.kernels.engine.pixel import Pixel
 from fastdenoise.kernels.engine.scheme import ADJOINT, FORWARD, Scheme
 
 
-def constrain(at: Pixel, channel: int, u: Lanes, trusting: bool) -> Lanes:
+def constrain(at: Pixel, channel: int, u: Lanes, trusting: bool, bounded: bool = True) -> Lanes:
     """The nearest allowed value: inside the bounds, and `f` wherever `free` is zero."""
-    u = lanes.clip(u, at.scalar("low"), at.scalar("high"))
+    u = lanes.clip(u, at.scalar("low"), at.scalar("high")) if bounded else u
     return lanes.where(at.load("free", channel) > 0, u, at.load("f", channel)) if trusting else u
 
 
-def toward_data(at: Pixel, channel: int, u: Lanes, trusting: bool) -> Lanes:
+def toward_data(at: Pixel, channel: int, u: Lanes, trusting: bool, bounded: bool = True) -> Lanes:
     """The prox of the absolute fidelity: move `u` toward `f` by at most `reach`."""
     reach = at.scalar("reach")
-    return constrain(at, channel, lanes.clip(at.load("f", channel), u - reach, u + reach), trusting)
+    return constrain(
+        at, channel, lanes.clip(at.load("f", channel), u - reach, u + reach), trusting, bounded
+    )
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,7 @@ class FixedPoint(Scheme):
     trusting: bool = False
     memory: bool = False
     extrapolate: bool = False
+    bounded: bool = True
 
     stages: ClassVar = {
         "dual": FORWARD,
@@ -52,18 +55,23 @@ class FixedPoint(Scheme):
             field = f"dual{term}"
             slopes = self.forward(at, term, "leading" if self.extrapolate else "u")
             for group in self.groups(term):
-                moved = [at.scalar("dual_step") * slopes[i] for i in group]
+                values, step = [slopes[i] for i in group], at.scalar("dual_step")
                 if self.memory:
                     kept = (at.scalar("keep") * at.load(field, i) for i in group)
-                    moved = [new + old for new, old in zip(moved, kept, strict=True)]
-                for i, value in zip(group, prox.project(moved, moved[0].like(1)), strict=True):
+                    moved = [step * new + old for new, old in zip(values, kept, strict=True)]
+                    values = prox.project(moved, step.like(1))
+                else:
+                    values = prox.direction(values, 1 / step)
+                for i, value in zip(group, values, strict=True):
                     at.store(field, i, value)
 
     def primal(self, at: Pixel, measured: bool = False) -> None:
         for channel in self.channels:
             old = at.load("u", channel)
             pushed = lanes.total(self.adjoint(at, term, channel) for term in self.term_indices)
-            u = toward_data(at, channel, old - at.scalar("step") * pushed, self.trusting)
+            u = toward_data(
+                at, channel, old - at.scalar("step") * pushed, self.trusting, self.bounded
+            )
             at.store("u", channel, u)
             if self.extrapolate:
                 at.store("leading", channel, u + (u - old))

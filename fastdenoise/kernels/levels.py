@@ -40,10 +40,12 @@ def refine(task: int, tasks: int, coarse: Any, arena: Any, width: int, numbers: 
             own, fine = coarse[z // 2, y // 2], arena[z, y]
             old, new, f, u, leading = own[0], own[1], fine[0], fine[1], fine[2]
             for x in range((width + 1) // 2):
-                base, smooth = old[x] * gain + shift, new[x] * gain + shift
-                for i in (2 * x, 2 * x + 1):
-                    detail = f[i] - base
-                    u[i] = leading[i] = smooth + (detail - min(max(detail, -reach), reach))
+                leading[2 * x] = leading[2 * x + 1] = old[x] * gain + shift
+            for x in range((width + 1) // 2):
+                u[2 * x] = u[2 * x + 1] = new[x] * gain + shift
+            for x in range(width):
+                detail = f[x] - leading[x]
+                u[x] = leading[x] = u[x] + (detail - min(max(detail, -reach), reach))
             u[width] = leading[width] = 0
             # A multiplier lies between pixels: every other one on a coarse face, the rest midway.
             for field in range(3, fields - 1):

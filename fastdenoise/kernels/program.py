@@ -238,7 +238,7 @@ def run(
                 layers.rise(arena, tensors, layer, weights, row, first, end)
             elif kind == LEAVE:
                 layers.leave(arena, tensors, layer, weights, row, first, end)
-            else:
+            elif kind == STORE:
                 levels = tensors[layer[LEVELS]]
                 layers.store(
                     arena, source, levels, row, first, end, image, planes[0], scaling, out,

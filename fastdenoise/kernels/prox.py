@@ -24,6 +24,16 @@ def project(values: list[Lanes], radius: Lanes) -> list[Lanes]:
     return [value * scale for value in values]
 
 
+def direction(values: list[Lanes], least: Lanes) -> list[Lanes]:
+    """`values` over their norm, or over `least` if that is more."""
+    if len(values) == 1:
+        return [lanes.clip(values[0] * (1 / least), -1, 1)]
+    scale = lanes.inverse_sqrt(
+        lanes.maximum(lanes.squares(values), lanes.maximum(least * least, lanes.TINY))
+    )
+    return [value * scale for value in values]
+
+
 class Penalty:
     """R(t) = t. Its prox is soft thresholding."""
 

@@ -42,8 +42,14 @@ def kernel(scheme: dual.PrimalDual) -> Kernel:
             result[LOW], result[HIGH], result[ITERATIONS] = low, high, 0
             if missing or not low < high:
                 continue
-            result[UNIT] = unit = transfer.unit_near(min(rule[WEIGHTS], float(high) - float(low)))
-            scaling = (result[CENTRE], unit, rule[LIMIT])
+            typical, scaling = min(rule[WEIGHTS], float(high) - float(low)), scalars[task, 1]
+            result[UNIT] = unit = transfer.unit_near(typical, rule[LIMIT])
+            scaling[0], scaling[1], scaling[2], scaling[3] = (
+                result[CENTRE],
+                unit,
+                rule[LIMIT],
+                1 / unit,
+            )
             for z in range(depth):
                 transfer.start_row(image[z], scaling, arena[z, 0])
             done, due = zero, int(rule[FIRST] if rule[TOL] else rule[MAX_ITER])

@@ -81,9 +81,9 @@ def is_constant(image: np.ndarray) -> bool:
     return not low < high
 
 
-def power_near(length: float) -> float:
-    """Dividing by a power of two is exact."""
-    return math.ldexp(1.0, min(max(math.frexp(length)[1], -1000), 1000))
+def power_near(length: float, limit: float) -> float:
+    """Dividing by a power of two is exact. Its inverse must exist too, which `limit` sees to."""
+    return math.ldexp(1.0, math.frexp(min(max(length, 1e-6 / limit**2), 1e6 * limit**2))[1])
 
 
 unit_near = jit.helper(power_near)
@@ -91,11 +91,11 @@ unit_near = jit.helper(power_near)
 
 @jit.helper
 def load_row(row: Any, scaling: Any, target: Any) -> None:
-    """`scaling` is (centre, unit, limit). Missing pixels become zero."""
-    centre, gain, limit = scaling[0], 1 / scaling[1], scaling[2]
+    """`scaling` is (centre, unit, limit, 1 / unit). Missing pixels become zero."""
+    centre, limit, gain = scaling[0], scaling[2], scaling[3]
     for x in range(len(row)):
         scaled = min(max((row[x] - centre) * gain, -limit), limit)
-        target[x] = scaled if abs(row[x]) < np.inf else 0.0
+        target[x] = scaled if abs(row[x]) < np.inf else limit - limit
 
 
 @jit.helper
@@ -107,8 +107,10 @@ def start_row(row: Any, scaling: Any, fields: Any) -> None:
         first[x] = 0
     for field in range(1, len(fields)):
         target = fields[field]
-        for x in range(len(first)):
-            target[x] = first[x] if field < 3 else 0
+        for x in range(len(first) if field < 3 else 0):
+            target[x] = first[x]
+        for x in range(0 if field < 3 else len(first)):
+            target[x] = 0
 
 
 @jit.helper

@@ -79,6 +79,6 @@ def completed(gauged: NoiseProfile, planes: np.ndarray) -> NoiseProfile:
     # Where the gauge has seen nearly all of it, it has also discounted the scene.
     middle = len(sigma) // 2
     gains = sigma[middle] * found / (gauged.typical * np.array(gauged.spectrum))
-    if gains[3:9].mean() < 1.3:
+    if gains[6:].mean() < 1.3:
         return gauged
     return NoiseProfile(gauged.brightness, tuple(sigma), tuple(found))

@@ -43,7 +43,10 @@ def gather(
     """
     items, _, *space = shape
     small = math.prod(space) <= PIXELS // 2
-    patch = [size if small else min(size, SIDES[len(space)]) for size in space]
+    sides = (
+        [SIDES[len(space)]] * len(space) if len(space) < 4 else [6] * (len(space) - 2) + [32, 32]
+    )
+    patch = space if small else list(map(min, space, sides))
     wanted = max(1, PIXELS // math.prod(patch))
     useful: list[tuple[np.ndarray, Place]] = []
     spare: list[tuple[np.ndarray, Place]] = []

@@ -10,7 +10,6 @@ import math
 import numpy as np
 
 from fastdenoise import models
-from fastdenoise.kernels import transfer
 from fastdenoise.noise import sample
 from fastdenoise.solvers import screens
 from fastdenoise.solvers.problem import Stack
@@ -59,9 +58,9 @@ def _may_have_fills(flat: np.ndarray, low: float, high: float) -> bool:
     return widest > RUN_GAP * (seen[-1 - MOST_FILLS] - seen[MOST_FILLS])
 
 
-def fills(images: np.ndarray) -> tuple[float, ...]:
+def fills(stack: Stack) -> tuple[float, ...]:
     """Values that lie far beyond all the rest, as those that mark a detector's gaps do."""
-    (low, high, _), flat = transfer.scan(images), images.reshape(-1)
+    (low, high, _), flat = stack.extent, stack.images.reshape(-1)
     if flat.size < GLANCE or not _may_have_fills(flat, low, high):
         return ()
     step = flat.size // SAMPLE | 1
@@ -133,7 +132,7 @@ def _are_unlike(patches: Stack) -> bool:
 
 def complete(stack: Stack, screen: models.Screened) -> models.Screened:
     """`screen` with what it leaves unset found from the data."""
-    nodata = fills(stack.images) if screen.nodata is None else screen.nodata
+    nodata = fills(stack) if screen.nodata is None else screen.nodata
     mosaic, separate = screen.mosaic, screen.separate
     free = not models.fixes_channels(screen.model)
     if mosaic is None:

@@ -127,7 +127,8 @@ def solve(problem: Problem, model: models.L1TV) -> Outcome:
         outcome = outcome._replace(objective=ftvd_objective(grid))
         grid.store()
     else:
-        scheme = FixedPoint(geometry, terms(model), trusting, model.solver == "fixed-point")
+        memory, bounded = model.solver == "fixed-point", bool(model.bounds)
+        scheme = FixedPoint(geometry, terms(model), trusting, memory, bounded=bounded)
         grid = _grid(scheme, problem, model, free)
         outcome = _fixed_point(grid, model)
         grid.store()

@@ -32,7 +32,8 @@ def _fields(model: models.Model | None, ndim: int) -> int:
         return 5 + extra + sum(duals[name] for name in model.operator.split("+"))
     second = model is None or bool(getattr(model, "second", 0))
     weighted = isinstance(model, models.SCAD | models.SATV) or bool(models.per_pixel(model))
-    return 4 + gradient + hessian * second + weighted
+    slopes = 2 * gradient * isinstance(model, models.TGV)
+    return 4 + gradient + hessian * second + weighted + slopes
 
 
 def _learned_bytes(
@@ -60,7 +61,8 @@ def peak_bytes(
         inner = peak_bytes(shape, itemsize, color, model.model, blurred, order)
         return inner + 2 * math.prod(shape) * itemsize
     if isinstance(model, models.Learned) and len(space) > 1:
-        return _learned_bytes(shape, itemsize, color, order)
+        spectra = blurred * (3 * _BLUR_VALUES * itemsize + _BLUR_BYTES) * math.prod(shape[1:])
+        return _learned_bytes(shape, itemsize, color, order) + spectra
     if isinstance(model, models.Mixed) and isinstance(model.model, models.Learned):
         stages = (
             peak_bytes(shape, itemsize, color, m, blurred, order) for m in models.parts(model)[1:]

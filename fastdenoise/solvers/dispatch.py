@@ -19,6 +19,7 @@ from fastdenoise.solvers import (
     deblur,
     dual,
     learned,
+    plug_and_play,
     reweighted,
     screens,
     small,
@@ -76,8 +77,9 @@ def _unsmoothed(problem: Problem, model: Any) -> Outcome:
     return Outcome(0, True, value, 0.0 if isinstance(model, models.PROVEN) else None)
 
 
-def _solve_one(problem: Problem, model: Any) -> Outcome:
-    image, out, (low, high, missing) = problem.image, problem.out, transfer.scan(problem.image)
+def _solve_one(problem: Problem, model: Any, stack: Stack) -> Outcome:
+    image, out = problem.image, problem.out
+    low, high, missing = stack.extent if image.size == stack.images.size else transfer.scan(image)
     problem = dataclasses.replace(problem, masked=missing > 0, span=max(high - low, 0))
     bounds, bare = getattr(model, "bounds", None), model.weight == 0 and problem.psf is None
     inside = not (bounds and low <= high) or (bounds[0] <= low and high <= bounds[1])
@@ -171,17 +173,22 @@ def _in_one_kernel(
     return out, combine(outcomes)
 
 
-def _by_channel(stack: Stack, model: Any, watch: Watch | None) -> tuple[np.ndarray, Outcome]:
+def channel_models(stack: Stack, model: Any) -> list[Any]:
+    """An array of weights stays in the stack, and a number in the model multiplies it."""
     shared = not isinstance(model.weight, tuple)
     chroma = CHROMA_GAIN if shared and stack.color == "rgb" else 1.0
     if isinstance(model.weight, np.ndarray):
         model = model.replace(weight=1.0)
     each = [models.for_channel(model, channel) for channel in range(stack.images.shape[1])]
-    each[1:] = [one.replace(weight=one.weight * chroma) for one in each[1:]]
+    return each[:1] + [one.replace(weight=one.weight * chroma) for one in each[1:]]
+
+
+def _by_channel(stack: Stack, model: Any, watch: Watch | None) -> tuple[np.ndarray, Outcome]:
+    each = channel_models(stack, model)
     array = "trusted" if isinstance(model, models.L1TV) else "weight"
 
     def solver(problem: Problem, channel: int) -> Outcome:
-        run = functools.partial(_solve_one, model=each[channel])
+        run = functools.partial(_solve_one, model=each[channel], stack=stack)
         counts = stack.counts
         return counts.apply(f"{model.name} {channel}", problem, run) if counts else run(problem)
 
@@ -199,6 +206,8 @@ def _by_channel(stack: Stack, model: Any, watch: Watch | None) -> tuple[np.ndarr
 def _learned(
     stack: Stack, model: models.Learned, watch: Watch | None
 ) -> tuple[np.ndarray, Outcome]:
+    if stack.psf is not None:
+        return plug_and_play.solve(stack, model, lambda: watch and watch(1, 1, stack.images.copy))
     if len(stack.spacing) == 1:
         # The network knows only pictures.
         options = Options(boundary=stack.options.boundary, tol=0, max_iter=LINE_ITERATIONS)
@@ -234,6 +243,8 @@ def solve(stack: Stack, model: Any, watch: Watch | None = None) -> tuple[np.ndar
         return out, outcome._replace(squared_error=None)
     if isinstance(model, models.L1TV):
         # An impulse hits one channel, and a change of basis would spread it to the others.
+        return _by_channel(stack.holding(stack.images, "separate"), model, watch)
+    if isinstance(model, models.PoissonTV) and stack.color == "rgb":
         return _by_channel(stack.holding(stack.images, "separate"), model, watch)
     if stack.color == "rgb":
         basis = transforms.Opponent(stack.images, stack.workspace)

@@ -21,10 +21,11 @@ from fastdenoise.solvers.problem import Outcome, Problem
 # Up to this many pixels a plane is solved in the cache, and from that many on in rings.
 SMALL, LARGE = 2**14, 2**20
 SAMPLE_PATCHES, SAMPLE_SIDE = 6, 40
-TGV_PACE = Pace(0.1, 0.02, 0.1)
-POISSON_PACE = Pace(0.15, 0.3)
+NEAR = Pace(0.16, 0.15)
+TGV_PACE = Pace(0.1, 0.1, 0.3)
+POISSON_PACE = Pace(0.2, 0.1)
 # It ends below the objective at which ADMM's own rule stops.
-CONCAVE_TOL = 0.06
+CONCAVE_TOL = 0.045
 
 
 class Method(NamedTuple):
@@ -66,14 +67,14 @@ def method_for(
         return Method(Poisson(geometry, both[:1]), pace=POISSON_PACE)
     if isinstance(model, models.TGV):
         scheme = Generalised(geometry, both, weighted, bounded)
-        return Method(scheme, (1.0, model.second), TGV_PACE, RULE._replace(first=48))
+        return Method(scheme, (1.0, model.second), TGV_PACE, RULE._replace(first=48, tol=0.1))
     if second := getattr(model, "second", 0):
         return Method(dual.PrimalDual(geometry, both, weighted, bounded), (1.0, second))
     terms = (Term("gradient", getattr(model, "isotropic", True)),)
     return Method(dual.PrimalDual(geometry, terms, weighted, bounded))
 
 
-def _configure(frame: Frame, method: Method, weight: float) -> None:
+def configure(frame: Frame, method: Method, weight: float) -> None:
     for term, multiple in enumerate(method.multiples):
         frame.set(**{f"weight{term}": frame.length(weight * multiple)})
     if method.shape:
@@ -96,7 +97,7 @@ def _sampled_count(problem: Problem, method: Method, weight: float, rule: stoppi
     patches = dataclasses.replace(problem, image=image, out=np.empty_like(image), options=options)
     count = rule.first
     while count <= min(rings.DEEPEST, rule.max_iter):
-        _configure(frame := rings.Rings(method.scheme, patches, weight), method, weight)
+        configure(frame := rings.Rings(method.scheme, patches, weight), method, weight)
         if (excess := Descent(frame, rule, method.pace).advance(0, count)) <= 1:
             break
         count += rule.ahead(count, excess)
@@ -124,15 +125,17 @@ def _begin(problem: Problem, method: Method, weight: float) -> tuple[Frame, Meth
             first = _sampled_count(problem, method, weight, rule)
             method = method._replace(rule=method.rule._replace(first=first))
         if not problem.options.callback and (free or not rule.tol):
-            _configure(frame := rings.Rings(scheme, problem, weight), method, weight)
+            configure(frame := rings.Rings(scheme, problem, weight), method, weight)
             return frame, method
     fields = grid.kept(scheme, problem, weight)
-    _configure(fields, method, weight)
+    configure(fields, method, weight)
     if fields.warm:
         return fields, _resumed(fields, method)
     if depth:
         coarse.start(fields, weight, depth)
-        method = method._replace(pace=WARM, rule=method.rule._replace(first=12 + 8 * depth))
+        # After many levels the bound is tighter, so the same bound would mean more error.
+        shallow = {"first": 20 + 4 * depth} if depth < 3 else {"first": 52, "tol": 0.05}
+        method = method._replace(pace=NEAR if depth < 3 else WARM, rule=RULE._replace(**shallow))
     return fields, method
 
 
@@ -162,7 +165,16 @@ def solve(problem: Problem, model: Any) -> Outcome:
     )
 
 
+def check_counts(least: float) -> None:
+    if least < 0:
+        raise ValueError(
+            f"PoissonTV takes counts, but the image goes down to {least:g}; "
+            'subtract no background, or use "variational"'
+        )
+
+
 def solve_counts(problem: Problem, model: models.PoissonTV) -> Outcome:
+    check_counts(problem.image.min(where=np.isfinite(problem.image), initial=0))
     known = problem.image[np.isfinite(problem.image)] if problem.masked else problem.image
     total = float(known.sum(dtype=float))
     method, mean = method_for(model, problem.geometry), total / known.size

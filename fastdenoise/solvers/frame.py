@@ -13,7 +13,7 @@ from fastdenoise.solvers.problem import Problem
 Sums = dict[str, float]
 
 # On the unit scale, values are held within this, so that sums of squares stay finite.
-LIMITS = {4: 1e15, 8: 1e100}
+LIMITS = {4: 1e15, 8: 1e140}
 _SAMPLE = 64
 
 
@@ -65,9 +65,9 @@ class Frame:
     def _rescale(self, problem: Problem, typical: float, centre: float | None = None) -> None:
         self.problem, self.typical, seen = problem, typical, _known(problem.image)
         self.centre = float(seen[len(seen) // 2]) if centre is None else centre
-        self.unit = transfer.power_near(min(typical, problem.span or typical))
+        self.unit = transfer.power_near(min(typical, problem.span or typical), self.limit)
         self.spread = self.length(float(seen[len(seen) * 3 // 4]) - float(seen[len(seen) // 4])) / 2
-        self.scaling = np.array([self.centre, self.unit, self.limit])
+        self.scaling = np.array([self.centre, self.unit, self.limit, 1 / self.unit], self.dtype)
         self.set(origin=self.intensity(0))
 
     @property

@@ -82,13 +82,18 @@ class Grid(Frame):
         self._sums = np.empty((depth, len(scheme.sums)))
         self.load(problem.image, "f", "u", "leading", clear=True)
 
+    def has_holes_of(self, problem: Problem) -> bool:
+        return not problem.masked or np.array_equal(
+            self["valid"], np.isfinite(as_volume(problem.image))
+        )
+
     def renew(self, problem: Problem, typical: float) -> None:
         """Take another image of the same shape, and keep the multipliers in step with `typical`."""
         unit, last = self.unit, self.typical
         self._rescale(problem, typical)
         for name, place in self.fields.items():
             factor = unit / self.unit * (typical / last if name.startswith("dual") else 1)
-            if name.startswith(("dual", "v", "leading_v")) and factor != 1:
+            if (name.startswith("dual") or name in ("v", "leading_v")) and factor != 1:
                 self.arena[:, :, place] *= factor
         self.load(problem.image, "f", "u", "leading")
         self.warm = True
@@ -146,7 +151,7 @@ def kept(scheme: Scheme, problem: Problem, typical: float) -> Grid:
         return Grid(scheme, problem, typical)
     old: Grid | None = problem.kept.get("grid")
     near = old and old.scheme == scheme and 1e-6 < typical / old.typical < 1e6
-    if old and near and not problem.masked and 1e-6 < problem.span / old.problem.span < 1e6:
+    if old and near and 1e-6 < problem.span / old.problem.span < 1e6 and old.has_holes_of(problem):
         old.renew(problem, typical)
         return old
     problem.kept.clear()

@@ -10,10 +10,12 @@ import numpy as np
 from fastdenoise import models, profiles
 from fastdenoise.kernels import balance, layers, program, transfer
 from fastdenoise.kernels.engine import threads
+from fastdenoise.kernels.engine.registers import GROUP
 from fastdenoise.profiles import NoiseProfile
-from fastdenoise.solvers import networks, pyramid
+from fastdenoise.solvers import networks, pyramid, workspace
 from fastdenoise.solvers.networks import NEIGHBOURS
 from fastdenoise.solvers.problem import Outcome, Stack
+from fastdenoise.solvers.workspace import Workspace
 
 # The network has seen few contrasts above this many times the noise, and errs in proportion to
 # them. So it is not shown what lies that far beyond the measured range of brightness.
@@ -54,6 +56,8 @@ class Told(NamedTuple):
             slopes = np.r_[np.diff(variance) / lengths, profiles.top_slope(knots, variance)]
             curve[0, :2] = variance[0], one.sparse
             curve[1 : len(knots) + 1] = np.c_[knots, np.r_[lengths, 1e30], slopes]
+        if not curves[:, 1:, 2].any():
+            curves = curves[:, :1].copy()
         knots, level = (np.array(noise[0].brightness) - centre) / unit, levels[0] / unit
         # A known sigma says nothing of the range.
         room = SHOWN * max(level.max(), 1) if len(knots) > 3 else _LARGEST
@@ -75,7 +79,7 @@ def working_bytes(kind: str, height: int, width: int) -> int:
 
 def _plane(
     packed: networks.Packed, told: Told, description: np.ndarray, image: np.ndarray,
-    planes: np.ndarray, out: np.ndarray,
+    planes: np.ndarray, out: np.ndarray, memory: Workspace | None = None,
 ) -> float:  # fmt: skip
     """Write `out` from the `planes` of `image`, both (plane, y, x). Returns ‖out − input‖²."""
     plan, tasks = (
@@ -83,12 +87,17 @@ def _plane(
         threads.worthwhile(_WORK * out[0].size // 4),
     )
     size = layers.scratch_size(max(packed.shape.widths))
-    scratch = networks.aligned(tasks * size).reshape(tasks, size)
+
+    def lines(name: str, count: int) -> np.ndarray:
+        return networks.aligned(count, workspace.empty(memory, name, (count + GROUP,), np.float32))
+
+    scratch = lines("scratch", tasks * size).reshape(tasks, size)
     height, width = plan.tensors[0, [layers.HEIGHT, layers.WIDTH]]
-    levels = np.empty((height, width, len(out)), np.float32)
-    sums = np.zeros((height, 2 * width // layers.CELL, len(out), 2))
+    levels = workspace.empty(memory, "levels", (height, width, len(out)), np.float32)
+    sums = workspace.empty(memory, "sums", (height, 2 * width // layers.CELL, len(out), 2), float)
+    sums.fill(0)
     source, target = layers.strided(image, False), layers.strided(out, True)
-    arrays = networks.aligned(plan.arena), scratch, packed.weights, packed.biases(description)
+    arrays = lines("arena", plan.arena), scratch, packed.weights, packed.biases(description)
     for first in range(0, len(plan.turns) - 1, TURNS):
         turns = plan.turns[first : first + TURNS + 1]
         program.run(
@@ -97,8 +106,8 @@ def _plane(
             updates=_WORK * out.size,
         )  # fmt: skip
     rates, changes = balance.excess(sums), np.empty(out.shape[1])
-    lines, unit = np.empty((tasks, *rates.shape[1:])), float(told.scaling[layers.UNIT])
-    balance.restore(tasks, source, int(planes[0]), levels, rates, unit, lines, target, changes)
+    rows, unit = np.empty((tasks, *rates.shape[1:])), float(told.scaling[layers.UNIT])
+    balance.restore(tasks, source, int(planes[0]), levels, rates, unit, rows, target, changes)
     return float(changes.sum())
 
 
@@ -114,6 +123,8 @@ def slice_ratio(stack: Stack) -> float | None:
 def as_planes(images: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
     """A view of (item, channel, *space) as (item, channel, slice, y, x)."""
     view = images.transpose(0, 1, *(2 + axis for axis in axes))
+    if len(axes) > 3:
+        return view.reshape(*view.shape[:2], -1, *view.shape[-2:])
     return view[:, :, *[None] * (3 - len(axes))]
 
 
@@ -128,6 +139,7 @@ class _Planes:
     ) -> None:
         self.network = networks.load(str(model.network), model.checksum)
         self.images, self.out = as_planes(images, stack.axes), as_planes(out, stack.axes)
+        self.memory = stack.workspace
         self.ratio, self.periodic = slice_ratio(stack), stack.options.boundary == "periodic"
 
     def _job(
@@ -138,7 +150,7 @@ class _Planes:
             ratio = self.ratio if kind == "volume" else None
             description = profiles.told(told.spectra, ratio, present)
             if not self.periodic:
-                return _plane(packed, told, description, image, planes, out)
+                return _plane(packed, told, description, image, planes, out, self.memory)
             wide = np.pad(image[planes], [(0, 0), (REACH, REACH), (REACH, REACH)], "wrap")
             result = np.empty_like(wide[: len(out)])
             _plane(
@@ -179,7 +191,7 @@ def _run(jobs: list[Job], pixels: int) -> float:
     workers = threads.worthwhile(_WORK * pixels * len(jobs) // 4)
     if workers == 1 or len(jobs) < 2 * workers or pixels > SMALL_PLANE:
         return sum(job() for job in jobs)
-    pool = ThreadPoolExecutor(workers)
+    pool = ThreadPoolExecutor(workers, "fastdenoise")
     try:
         return sum(pool.map(alone, jobs))
     finally:
@@ -206,7 +218,8 @@ def solve(stack: Stack, model: models.Learned) -> tuple[np.ndarray, Outcome]:
     """For planes or volumes."""
     images, colour, noise = stack.images, stack.color == "rgb", model.noise or ()
     weights = [models.for_channel(model, c).weight for c in range(images.shape[1])]
-    missing, out = transfer.scan(images).missing, np.empty_like(images)
+    missing = stack.extent.missing
+    out = workspace.empty(stack.workspace, "result", images.shape, images.dtype)
     whole = _without_holes(stack, noise, colour) if missing else images
     planes = _Planes(stack, whole, out, model)
     jobs: list[Job] = []

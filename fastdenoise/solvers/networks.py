@@ -50,9 +50,9 @@ def layer_shapes(kind: str) -> dict[str, tuple[int, ...]]:
     return found | {"told": (told + 1, HIDDEN), "biases": (HIDDEN + 1, shape.written, sum(steps))}
 
 
-def aligned(count: int) -> np.ndarray:
-    """Floats that start on a cache line."""
-    spare = np.empty(count + GROUP, np.float32)
+def aligned(count: int, spare: np.ndarray | None = None) -> np.ndarray:
+    """Floats that start on a cache line, within `spare` if that is given."""
+    spare = np.empty(count + GROUP, np.float32) if spare is None else spare
     return spare[-spare.ctypes.data % 64 // 4 :][:count]
 
 

@@ -1,11 +1,13 @@
 """What the solvers are given, and what they answer."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from fastdenoise.kernels import transfer
 from fastdenoise.kernels.engine.scheme import Geometry
 from fastdenoise.options import Options
 from fastdenoise.solvers.workspace import Workspace
@@ -68,7 +70,8 @@ class Stack:
 
     Missing pixels are not finite. `per_pixel` holds the model's arrays by name, in the same layout.
     `order` lists the spatial axes as (slice, y, x), where that is not the order that they have.
-    In a sample, `corners` says where each patch starts.
+    In a sample, `corners` says where each patch starts. A complex image has its real and imaginary
+    parts as two coupled channels.
     """
 
     images: np.ndarray
@@ -81,6 +84,11 @@ class Stack:
     order: tuple[int, ...] = ()
     corners: tuple[tuple[int, ...], ...] = ()
     workspace: Workspace | None = None
+    is_complex: bool = False
+
+    @functools.cached_property
+    def extent(self) -> transfer.Extent:
+        return transfer.scan(self.images)
 
     @property
     def axes(self) -> tuple[int, ...]:
@@ -89,7 +97,8 @@ class Stack:
     def sample(self, images: np.ndarray, corners: Any = ()) -> "Stack":
         """Parts of these images, to be solved with the default options."""
         options = Options(sigma=self.options.sigma, color=self.options.color)
-        return Stack(images, self.spacing, self.color, options, order=self.order, corners=corners)
+        known = {"order": self.order, "corners": corners, "is_complex": self.is_complex}
+        return Stack(images, self.spacing, self.color, options, **known)  # type: ignore[arg-type]
 
     def holding(self, images: np.ndarray, color: str | None = None) -> "Stack":
         return replace(self, images=images, color=color or self.color)

@@ -12,7 +12,7 @@ from fastdenoise.solvers import cost, frame, grid, schedule
 from fastdenoise.solvers.frame import Frame, Sums
 from fastdenoise.solvers.problem import Problem
 
-STRIP_VECTORS = 140
+STRIP_VECTORS = 72
 # Margins are computed twice. A band needs this many rows for each row of its margin.
 ROWS_PER_MARGIN = 4
 DEEPEST = 100

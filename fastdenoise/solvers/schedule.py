@@ -15,7 +15,7 @@ from fastdenoise.kernels.engine.wavefront import FUSED
 # Long rows let the processor prefetch; strips short enough for L1 measured 40% slower.
 STRIP_BYTES = 70_000
 # What a pass keeps in the last-level cache, and what one group of its steps keeps in L2.
-WAVEFRONT_BYTES, GROUP_BYTES = 4_000_000, 450_000
+WAVEFRONT_BYTES, GROUP_BYTES = 4_000_000, 650_000
 # In a volume the wavefront is a stack of slabs.
 SLAB_ROWS = 16
 VOLUME_LAG = 16

@@ -22,5 +22,6 @@ class Workspace:
 
 def empty(space: Workspace | None, name: str, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """Like `np.empty`. A pool's threads come and go, so only the caller's own gets kept memory."""
-    shared = space is None or threading.current_thread().name.startswith("fastdenoise")
-    return np.empty(shape, dtype) if shared or space is None else space.array(name, shape, dtype)
+    if space is None or threading.current_thread().name.startswith("fastdenoise"):
+        return np.empty(shape, dtype)
+    return space.array(name, shape, dtype)

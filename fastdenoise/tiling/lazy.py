@@ -51,7 +51,7 @@ def denoise(source: Any, model: Any, given: dict[str, Any]) -> Any:
     if np.isnan(source.shape).any():
         raise ValueError("the Dask array's size is unknown; call compute_chunk_sizes() first")
     layout = Layout.of(source, options)
-    layout.check_model(chosen)
+    layout.check_model(chosen, options)
     check_units(source.dtype, chosen)
     arrays = recipes.side_arrays(layout, chosen, options.mask)
     patches = recipes.take_sample(

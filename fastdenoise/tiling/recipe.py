@@ -44,6 +44,7 @@ class Recipe:
     counts: Counts
     boundary: str
     converged: bool = True
+    bounds: Any = None
 
     @property
     def iterations(self) -> int:
@@ -98,7 +99,7 @@ class Recipe:
     ) -> np.ndarray:
         """Denoise one window on `count` threads. `arrays` has its mask and per-pixel parameters."""
         arrays, layout = dict(arrays), dataclasses.replace(self.layout, shape=block.shape)
-        options = Options(boundary=self.boundary, mask=arrays.pop("mask", None))
+        options = Options(boundary=self.boundary, bounds=self.bounds, mask=arrays.pop("mask", None))
         stack = dataclasses.replace(
             layouts.lay_out(block, layout, options, arrays), counts=self.counts
         )
@@ -128,6 +129,8 @@ def decoded(
     def channels_from(shape: Any, others: Any) -> tuple[Any, ...]:
         return tuple(shape[a] if a == stored.channel else n for a, n in enumerate(others))
 
+    if stored.is_complex:
+        return stored, lambda window: decode(plans.read(source, window))
     # Decoding may change the dtype and drop channels, which one pixel shows.
     pixel = decode(np.zeros(channels_from(stored.shape, [1] * len(stored.shape)), source.dtype))
     blank = np.broadcast_to(pixel.dtype.type(0), channels_from(pixel.shape, stored.shape))
@@ -167,8 +170,17 @@ def take_sample(
     images, places = sample.gather(layout.stacked, patch)
     kept = [stacks[repr(place)] for place in places]
     per_pixel = {name: np.concatenate([one[name] for one in kept]) for name in kept[0]}
-    whole = Stack(images, layout.spacing, layout.color, options, order=layout.order)
-    return dataclasses.replace(whole.sample(images, sample.corners(places)), per_pixel=per_pixel)
+    whole = Stack(
+        images,
+        layout.spacing,
+        layout.color,
+        options,
+        order=layout.order,
+        is_complex=layout.is_complex,
+    )
+    patches = whole.sample(images, sample.corners(places))
+    bounded = dataclasses.replace(patches.options, bounds=options.bounds)
+    return dataclasses.replace(patches, per_pixel=per_pixel, options=bounded)
 
 
 def _end_to_end(patches: np.ndarray) -> np.ndarray:
@@ -180,7 +192,7 @@ def settle(patches: Stack, layout: Layout, model: models.Model | None, options: 
     """Choose the parameters on the sample, and count the iterations that they need there."""
     counts, stopping = (
         Counts(),
-        {name: getattr(options, name) for name in ("tol", "max_iter", "stop")},
+        {name: getattr(options, name) for name in ("tol", "max_iter", "stop", "bounds")},
     )
     with threads.limit(options.threads):
         model = choose.complete(patches, model)
@@ -210,4 +222,4 @@ def settle(patches: Stack, layout: Layout, model: models.Model | None, options: 
         smooths = any(np.any(getattr(part, "weight", 0)) for part in models.parts(model))
         counts.each["blank"] = options.max_iter or BLANK_ITERATIONS * smooths
     counts.fixed = True
-    return Recipe(layout, model, counts, options.boundary, outcome.converged)
+    return Recipe(layout, model, counts, options.boundary, outcome.converged, options.bounds)

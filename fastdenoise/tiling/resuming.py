@@ -49,6 +49,7 @@ def identity(
         ],
     }
     asked["choice"] = [options.sigma, options.color is None, model is None]
+    asked["bounds"] = options.bounds and list(map(repr, options.bounds))
     return dict(json.loads(json.dumps(asked, default=float)))
 
 

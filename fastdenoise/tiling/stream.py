@@ -62,7 +62,7 @@ class Stream:
         self.source, self.coding, self.request = source, coding, request
         self.layout, self.read = recipes.decoded(source, coding.decode, request.options)
         self.channels = 1 if self.layout.channel is None else source.shape[self.layout.channel]
-        self.layout.check_model(request.model)
+        self.layout.check_model(request.model, request.options)
         check_units(source.dtype, request.model)
         self.arrays = recipes.side_arrays(self.layout, request.model, request.options.mask)
 
@@ -109,7 +109,9 @@ class Stream:
                 raise resuming.refusal(name)
         model = records.to_model(record["settled"], models.per_pixel(self.request.model))
         counts, boundary = Counts(record["iterations"], fixed=True), self.request.options.boundary
-        recipe = recipes.Recipe(self.layout, model, counts, boundary, record["converged"])
+        recipe = recipes.Recipe(
+            self.layout, model, counts, boundary, record["converged"], self.request.options.bounds
+        )
         sizes = map(tuple, (self.source.shape, record["tile"], record["halo"]))
         plan = plans.Plan(*sizes, boundary == "periodic")  # type: ignore[call-arg, arg-type]
         if (needed := self._cost(recipe)(plan.window)) > self.request.memory:

@@ -47,7 +47,9 @@ class Plain:
     def encode(self, block: np.ndarray, result: np.ndarray) -> np.ndarray:
         if result.dtype == self.dtype:
             return result
-        if self.dtype.kind != "f" and not np.isfinite(result).all():
+        if result.dtype.kind == "c" != self.dtype.kind:
+            raise TypeError(f"a complex image cannot be written as {self.dtype.name}")
+        if self.dtype.kind not in "fc" and not np.isfinite(result).all():
             raise ValueError("an integer out cannot hold the image's NaN or inf; use a float out")
         out = np.empty(result.shape, self.dtype)
         layouts.cast_into(out, result, np.ma.getdata(block))

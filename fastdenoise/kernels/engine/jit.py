@@ -69,10 +69,29 @@ class _DiskCache(caching.NullCache):
             resources.save_to_cache(self._path(sig, data.codegen), content)
 
 
+class _Unfinished(compiler.Compiler):
+    """Leaves a helper as IR. The kernel that links it optimises it, and makes its machine code."""
+
+    def __init__(self, *args: Any, **options: Any) -> None:
+        super().__init__(*args, **options)  # type: ignore[no-untyped-call]
+        library = self.state.library = self.state.targetctx.codegen().create_library("helper")
+        library._optimize_final_module = lambda: None
+        library._finalize_final_module = lambda: setattr(library, "_finalized", True)
+        # Numba tells overloads apart by their entry points, which must be built-in functions.
+        self.state.targetctx.get_executable = lambda *_: object().__sizeof__
+
+
 def helper(function: Callable[..., Any], reorder: bool = False) -> Any:
     """Compile a function that only kernels call. A sum vectorises only with `reorder`."""
     flags = {*FASTMATH, "reassoc"} if reorder else set(FASTMATH)
-    return numba.njit(function, fastmath=flags, error_model="numpy", _nrt=False, **_NO_WRAPPERS)
+    return numba.njit(
+        function,
+        fastmath=flags,
+        error_model="numpy",
+        _nrt=False,
+        pipeline_class=_Unfinished,
+        **_NO_WRAPPERS,
+    )
 
 
 def renamed(function: Callable[..., Any], variant: str) -> Callable[..., Any]:

@@ -1,0 +1,39 @@
+"""Chooses the weight of `PoissonTV`."""
+
+import numpy as np
+
+from fastdenoise import models
+from fastdenoise.auto import pilot, risk, search
+from fastdenoise.noise import draws, profiling, sample
+from fastdenoise.solvers.problem import Stack
+
+# Under Gaussian noise TV's best weight is near 0.7σ, and here that is divided by the brightness.
+START = 0.7
+
+
+def _weight(patches: Stack) -> float:
+    (measured,) = profiling.measure(patches)
+    known = patches.images[np.isfinite(patches.images)]
+    if not (sigma := measured.noise.sigma) or not known.any():
+        return 0.0
+    mean = float(known.mean(dtype=float)) / sigma
+    estimate: risk.Risk | risk.Distance
+    if pilot.suits(patches):
+        stack, guide = pilot.of(patches, [measured], search.PIXELS)
+        estimate = risk.Distance(stack.holding(stack.images / sigma), guide / sigma)
+    else:
+        raw, clear = sample.mosaic(patches.images / sigma, search.PIXELS)
+        probe = draws.white(raw.shape) * np.sqrt(draws.local_mean(np.nan_to_num(raw)) / mean)
+        estimate = risk.Risk(patches.holding(raw), probe, clear, lambda images: images.clip(0))
+
+    def score(weight: float) -> float:
+        return estimate(models.PoissonTV(weight), int(np.clip(40 * weight * mean, 24, 160)))
+
+    return risk.minimise(score, START / mean, None, estimate.least_slope)[0]
+
+
+def weighted(patches: Stack, model: models.PoissonTV) -> models.PoissonTV:
+    parts = (np.ascontiguousarray(one[:, None]) for one in patches.images.swapaxes(0, 1))
+    each = [_weight(patches.holding(part, "separate")) for part in parts]
+    alike = patches.color == "coupled" or len(set(each)) == 1
+    return model.replace(weight=float(np.mean(each)) if alike else tuple(each))
