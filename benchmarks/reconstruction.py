@@ -15,7 +15,7 @@ WEIGHT, STEPS = 0.01, 100
 
 
 def proximal_gradient(prox):
-    """Deblurs 512² in PyProximal. Returns the seconds spent in `prox(x, tau)`, and the objective."""
+    """Deblurs 512² in PyProximal. Returns the seconds in `prox(x, tau)`, and the objective."""
     pyproximal, pylops, spent = peer("pyproximal"), peer("pylops"), []
     clean = scenes.tiled(size(512)).astype(float)
 

@@ -76,11 +76,11 @@ def _attempt(runner, pair, resume, fatal, rng, client, late):
     if runner == "local":
         context = multiprocessing.get_context("forkserver")
         context.set_forkserver_preload(["tests.faults", "zarr", "fastdenoise.io.formats.tiff"])
-        (process := context.Process(target=job, args=(*pair, resume, fatal))).start()
+        (process := context.Process(target=job, args=(*pair[:2], resume, fatal))).start()
         process.join()
         return process.exitcode
     if runner == "mpi":
-        code = f"from tests.faults import job; job(*{(*pair, resume, fatal, True)!r})"
+        code = f"from tests.faults import job; job(*{(*pair[:2], resume, fatal, True)!r})"
         command = [shutil.which("mpiexec", path=environment()["PATH"]), "-n", "2", sys.executable]
         return subprocess.run(
             [*command, "-c", code], env=environment(), capture_output=True

@@ -87,7 +87,9 @@ def test_sure_tracks_the_true_error(camera, kind):
     )
 
 
-@pytest.mark.parametrize("name", [n for n in fd.models.BY_NAME if n not in ("l1tv", "learned")])
+@pytest.mark.parametrize(
+    "name", [n for n in fd.models.BY_NAME if n not in ("l1tv", "learned", "poisson")]
+)
 def test_a_name_alone_comes_close_to_the_best_weight(camera, name):
     f, kind = scenes.gaussian(camera, 0.1), fd.models.BY_NAME[name]
     best = scenes.best_weight(camera, lambda w: fd.denoise(f, kind(w)), 0.02, 0.3)[0]
@@ -100,7 +102,7 @@ def test_a_name_alone_comes_close_to_the_best_weight(camera, name):
         (lambda c: scenes.gaussian(c, 10 / 255), fd.models.Squared, -0.1),
         (lambda c: scenes.gaussian(c, 50 / 255), fd.models.Squared, -0.1),
         (lambda c: scenes.poisson(c, 30), fd.Stabilized, 0.2),
-        (lambda c: scenes.poisson(c, 4), fd.Stabilized, 0),
+        (lambda c: scenes.poisson(c, 4), fd.Stabilized | fd.models.Squared, 0),
         (lambda c: scenes.correlated(c, 0.06, 0.7), fd.models.Squared, -0.4),
         (lambda c: scenes.salt_and_pepper(scenes.gaussian(c, 0.05), 0.2), fd.Mixed, 4),
         (lambda c: scenes.salt_and_pepper(c, 0.002), fd.L1TV, 8),

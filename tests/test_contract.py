@@ -139,10 +139,11 @@ def test_degenerate_shapes_and_constants(name):
 
 
 @pytest.mark.parametrize("kind", fd.models.BY_NAME.values())
-def test_a_larger_weight_is_smoother_and_zero_changes_nothing(kind):
+def test_a_larger_weight_is_smoother_and_zero_changes_nothing(kind, camera):
+    f = abs(scenes.gaussian(camera[:96, :96], 0.1))
     extra, scale = ({"detect": False} if kind is fd.L1TV else {}), 10 * WEIGHTS.get(kind.name, 0.1)
-    results = [fd.denoise(F, kind(scale * w, **extra)) for w in (0, 0.05, 0.1, 0.2)]
-    np.testing.assert_array_equal(results[0], F)
+    results = [fd.denoise(f, kind(scale * w, **extra)) for w in (0, 0.05, 0.1, 0.2)]
+    np.testing.assert_array_equal(results[0], f)
     assert (np.diff([abs(np.diff(u, axis=0)).sum() for u in results]) < 0).all()
 
 

@@ -6,6 +6,7 @@ import warnings
 import dask.array as da
 import numpy as np
 import pytest
+from scipy import ndimage
 
 import fastdenoise as fd
 from benchmarks import instruments, scenes
@@ -47,6 +48,11 @@ def test_volumes_too(name):
     assert shot.drift(result) < 0.01
 
 
+def test_a_dense_map_is_not_taken_for_coarse_noise():
+    clean = ndimage.gaussian_filter(np.random.default_rng(1).normal(size=(24, 40, 50)), 1.2)
+    assert fd.estimate_noise(scenes.gaussian(clean, 0.02)).sigma == pytest.approx(0.02, rel=0.15)
+
+
 def test_ordinary_noise_has_no_findings(picture):
     colour = scenes.photo("chelsea")[:200]
     for f in (picture, colour, scenes.squares(), np.zeros((99, 99))):
@@ -68,10 +74,11 @@ def test_the_laws_numbers_are_the_true_ones(picture):
     assert (lagging.correlation_y, lagging.correlation_x) == pytest.approx((0.5, 0), abs=0.15)
 
 
-def test_coarse_grain_is_noise_and_gravel_is_not():
-    clean = scenes.photo("cell")[:320, :320]
-    f = scenes.correlated(clean, 0.05, 1.6)
+def test_coarse_grain_is_noise_with_a_warning_and_gravel_is_not():
+    f = scenes.correlated(scenes.photo("cell")[:384, :384], 0.05, 1.2)
     assert fd.estimate_noise(f).sigma == pytest.approx(0.05, rel=0.2)
+    with pytest.warns(UserWarning, match="if it is texture"):
+        fd.denoise(f)
     assert fd.estimate_noise(scenes.photo("gravel")).sigma < 0.02
 
 

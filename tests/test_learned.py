@@ -105,7 +105,7 @@ def test_too_little_memory_for_its_halo_falls_back_only_under_auto():
 
 
 def test_slices_help_each_other_unless_they_are_far_apart_or_unlike():
-    clean = scenes.volume(48)[12:30]
+    clean = np.array([scenes.photo()[100 + z : 164 + z, 200:264] for z in range(18)])
     f = scenes.gaussian(clean, 0.1)
     alone = fd.denoise(f, WHITE, batch_axes=0)
     assert scenes.psnr(clean, fd.denoise(f, WHITE)) > scenes.psnr(clean, alone) + 1
@@ -136,6 +136,7 @@ def test_a_known_sigma_is_used_and_the_weight_scales_it():
     told = fd.solve(f, "learned", sigma=0.2)
     assert told.model.noise[0].sigma == (0.2,)
     np.testing.assert_allclose(fd.denoise(f, fd.Learned(2), sigma=0.1), told.image, atol=1e-5)
+    f = scenes.gaussian(scenes.photo("coins"), 0.05)
     steps = [abs(np.diff(fd.denoise(f, fd.Learned(w)))).mean() for w in (0, 0.5, 0.8, 1, 1.5, 3)]
     assert (np.diff(steps) < 0).all()
 

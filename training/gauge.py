@@ -69,13 +69,12 @@ def _things(rng, photographs, side):
 
 
 MORE = {
-    "grey": {_drawing: 7, _section: 6, _soft: 7, _crisp: 10, _things: 14},
+    "grey": {_drawing: 7, _section: 8, _soft: 7, _crisp: 10, _things: 14},
     "colour": {_drawing: 5, _soft: 5, _crisp: 8, _things: 8},
 }
 SENSORS = {
     "grey": examples.SENSORS["grey"]
-    | {sensors.white: 36, sensors.filtered: 28, sensors.photons: 22}
-    | {sensors.enlarged: 5, sensors.one_colour: 7},
+    | {sensors.white: 36, sensors.filtered: 22, sensors.photons: 22, sensors.enlarged: 5},
     "colour": examples.SENSORS["colour"] | {sensors.white: 26},
 }
 

@@ -34,12 +34,13 @@ def denoise(image: Any, model: Any, given: dict[str, Any]) -> np.ndarray | None:
         return None
     if type(model.weight) is not float or not (image.flags.carray and given.keys() <= _OPTIONS):
         return None
+    kind: Any = type(model)
     try:
         solver = _solver(
             threading.get_ident(),
             image.shape,
             image.dtype,
-            type(model),
+            kind,
             *vars(model).values(),
             **given,
         )

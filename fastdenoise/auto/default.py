@@ -32,12 +32,17 @@ def settled(model: models.Learned, measured: list[Channel]) -> models.Learned:
 
 
 def _is_contested(patches: Stack, measured: list[Channel]) -> bool:
-    """Whether the scene is flat shapes or very clear, under noise that SURE can judge."""
+    """Whether the scene is flat shapes, or very clear."""
     each = [one.profile for one in measured[: 1 if patches.color == "rgb" else None]]
     clear = any(np.ptp(one.brightness) >= CLEAREST * max(one.sigma) for one in each)
     blocky = min(one.blocky or 0 for one in measured) >= profiling.BLOCKY
-    white = all(one.profile.spectrum == WHITE and not one.profile.sparse for one in measured)
-    return white and (clear or blocky)
+    return clear or blocky
+
+
+def _is_blank(one: Channel) -> bool:
+    return (one.blocky or 0) > 0.8 and bool(
+        np.ptp(one.profile.brightness) < BLANK * one.noise.sigma
+    )
 
 
 def _is_starved(one: Channel) -> bool:
@@ -65,10 +70,15 @@ def _smoother(patches: Stack) -> models.Model:
     if all(one.blocky is None or not one.noise.sigma or _is_starved(one) for one in measured):
         return variational.best(patches, measured)
     learned = settled(models.Learned(), measured)
-    if _is_contested(patches, measured):
-        if all(np.ptp(one.profile.brightness) < BLANK * one.noise.sigma for one in measured):
-            return variational.best(patches, measured)
-        return _better(patches, learned, variational.best(patches, measured))
+    white = all(one.profile.spectrum == WHITE and not one.profile.sparse for one in measured)
+    contested = white and _is_contested(patches, measured)
+    if contested and all(map(_is_blank, measured)):
+        return variational.best(patches, measured)
+    # Slices hide how few shapes a volume has, so there the flat ones always get their chance.
+    if contested or (white and len(patches.spacing) == 3):
+        rival = variational.best(patches, measured)
+        if contested or isinstance(rival, models.MCP):
+            return _better(patches, learned, rival)
     return learned
 
 
@@ -85,7 +95,7 @@ def choose(stack: Stack) -> models.Model:
 def for_deblurring(stack: Stack) -> models.Model:
     if pilot.suits(patches := sample.of(stack)) and stack.color != "coupled":
         first, *_ = measured = profiling.measure(patches)
-        grainy = first.noise.sigma * CLEAREST * 2 > np.ptp(first.profile.brightness) > 0
-        if grainy and first.blocky is not None and first.blocky < 0.5:
+        grainy = first.noise.sigma * CLEAREST * 2 > np.ptp(first.profile.brightness)
+        if grainy and first.blocky is not None and first.blocky <= 0.5:
             return settled(models.Learned(), measured)
     return variational.for_deblurring(stack, models.TV2())

@@ -11,6 +11,8 @@ from fastdenoise.solvers.problem import Stack
 VISIBLE = 0.03
 # Of that detail: if less is taken for noise, the result looks like the input.
 REMOVED = 0.3
+# Noise this correlated, and above this share of the range, could as well be a dense texture.
+COARSE, DOMINANT = 0.72, 0.15
 _AS_MOSAIC = "pass Screened(model, mosaic=True) or --mosaic"
 
 
@@ -21,6 +23,13 @@ def about_level(measured: list[profiling.Channel]) -> None:
             warn(
                 f"the image is grainy throughout, by about {one.roughness:.3g}, but that reads as "
                 f"texture and is kept; if it is noise, give its level with sigma= or --sigma"
+            )
+            return
+        dominant = one.noise.sigma > DOMINANT * np.ptp(one.profile.brightness)
+        if dominant and one.noise.correlation > COARSE and one is measured[0]:
+            warn(
+                f"coarse grain of about {one.noise.sigma:.3g} fills the image, and is removed as "
+                "noise; if it is texture, give the noise's level with sigma= or --sigma"
             )
             return
 

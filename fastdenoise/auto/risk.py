@@ -36,7 +36,7 @@ class Risk:
         prepare: Callable[[np.ndarray], np.ndarray] = lambda images: images,
     ) -> None:
         images = stack.images
-        self.stack = dataclasses.replace(stack, counts=Counts())
+        self.stack = dataclasses.replace(stack, counts=Counts(plain=True))
         self.pair = prepare(images), prepare((images + EPSILON * probe).astype(images.dtype))
         self.counted = np.isfinite(images) & counted
         self.data, self.probe = images[self.counted], probe[self.counted]
@@ -63,7 +63,7 @@ class Distance:
     least_slope = 2e-5
 
     def __init__(self, stack: Stack, guide: np.ndarray) -> None:
-        self.stack = dataclasses.replace(stack, counts=Counts())
+        self.stack = dataclasses.replace(stack, counts=Counts(plain=True))
         self.counted = np.isfinite(guide) & np.isfinite(stack.images)
         self.guide = guide[self.counted]
 

@@ -121,10 +121,15 @@ def _describe(blocks: np.ndarray, energies: np.ndarray) -> np.ndarray:
     return np.dstack([logs, *shapes]).astype(np.float32)
 
 
-def gather(planes: np.ndarray) -> Evidence | None:
-    """From (image, plane, y, x), whose first plane is the brightness. None if it is too little."""
-    if min(planes.shape[2:]) < SIDE or len(blocks := _mended(_cut(planes))) < FEWEST:
+def gather(planes: np.ndarray, lit: np.ndarray | None = None) -> Evidence | None:
+    """From (image, plane, y, x). None if it is too little.
+
+    The brightness is the first plane's, or else that of `lit`.
+    """
+    both = planes if lit is None else np.concatenate([planes, lit], axis=1)
+    if min(planes.shape[2:]) < SIDE or len(blocks := _mended(_cut(both))) < FEWEST:
         return None
+    blocks, light = np.split(blocks, [planes.shape[1]], axis=1)
     means = blocks.mean(axis=(2, 3), keepdims=True, dtype=float)
     blocks = blocks - means
     if not (scale := float(np.quantile(abs(blocks[:, 0]).max(axis=(1, 2)), 0.9, method="higher"))):
@@ -140,6 +145,7 @@ def gather(planes: np.ndarray) -> Evidence | None:
     level = float(np.quantile(detail[heard], 0.25)) ** 0.5
     blocks, unit = blocks[heard] / np.float32(level), level * scale
     guide = bands.guide(blocks[:, 0]) * np.float64(unit) + means[heard, 0]
+    guide = guide if lit is None else bands.guide(light[heard, 0].astype(float))
     knots = _knots(guide, unit)
     features = _describe(blocks, energies[heard] / np.float32(level**2))
     return Evidence(features, _shares(guide, knots), knots, unit, float(1 - heard.mean()))

@@ -21,9 +21,7 @@ MOST_KURTOSIS = 3.4
 
 def _cells(planes: np.ndarray) -> np.ndarray:
     windows = np.lib.stride_tricks.sliding_window_view(planes, (SIDE, SIDE), (1, 2))
-    cells = windows[:, ::SIDE, ::SIDE].reshape(-1, SIDE, SIDE)[:256].astype(float)
-    cells = cells[np.isfinite(cells).all(axis=(1, 2))]
-    return np.asarray(cells[np.ptp(cells, axis=(1, 2)) > 0])
+    return windows[:, ::SIDE, ::SIDE].reshape(-1, SIDE, SIDE)[:256]
 
 
 def _level(cells: np.ndarray) -> np.ndarray:
@@ -40,14 +38,20 @@ def _kurtosis(cells: np.ndarray) -> float:
     return float(np.median((steps**2).mean(axis=(1, 2)) / (steps.mean(axis=(1, 2)) ** 2 + 1e-30)))
 
 
-def completed(gauged: NoiseProfile, planes: np.ndarray) -> NoiseProfile:
-    """For (plane, y, x). Unless the grain is evident, the result is `gauged` itself."""
+def completed(gauged: NoiseProfile, planes: np.ndarray, lit: np.ndarray) -> NoiseProfile:
+    """For (plane, y, x), as bright as `lit`. Unless the grain is evident, the result is `gauged` itself."""
     if gauged.sparse or min(planes.shape[1:]) < SIDE:
         return gauged
-    if len(cells := _cells(planes)) < FEWEST:
+    cells, light, unit = _cells(planes), _cells(lit), max(gauged.sigma)
+    with np.errstate(invalid="ignore", over="ignore"):
+        useful = np.isfinite(spans := np.ptp(cells, axis=(1, 2))) & (spans > 0)
+    if np.count_nonzero(useful) < FEWEST:
         return gauged
-    unit, brightness = max(gauged.sigma), cells.mean(axis=(1, 2))
-    energy = bands.energies(cells := _level(cells) / unit) + 1e-12
+    cells, brightness = (
+        _level(cells[useful].astype(float)) / unit,
+        light[useful].mean((1, 2), float),
+    )
+    energy = bands.energies(cells) + 1e-12
     fine, coarse = energy[:, :3].mean(1), energy[:, 6:9].mean(1)
     # Chance alone spreads this ratio by a quarter.
     bare = coarse / fine < 2 * np.quantile(coarse / fine, 0.1)

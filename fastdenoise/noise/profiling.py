@@ -18,6 +18,8 @@ BLOCKY = 0.1
 CAMERA_GAIN = 2.0
 # Its chroma is coarser than its luma: by this factor, from the finest bands to the third scale's.
 CAMERA_CHROMA = 1.3
+# Of the finest band in a slice: what must be left in the differences between slices.
+INDEPENDENT = 0.45
 # The squares of the rows of the change to luma and chroma.
 _OPPONENT_SHARES = np.array([[2, 2, 2], [3, 0, 3], [1, 4, 1]]) / 6
 
@@ -118,11 +120,31 @@ def _checked(gauged: Channel, images: np.ndarray) -> Channel:
     return gauged._replace(profile=level, noise=noise)
 
 
-def _with_grain(gauged: Channel, planes: np.ndarray) -> Channel:
-    if (profile := grain.completed(gauged.profile, planes)) is gauged.profile:
+def _with_grain(gauged: Channel, planes: np.ndarray, lit: np.ndarray) -> Channel:
+    if (profile := grain.completed(gauged.profile, planes, lit)) is gauged.profile:
         return gauged
     noise = dataclasses.replace(laws.of_profile(profile), padding=gauged.noise.padding)
     return gauged._replace(profile=profile, noise=noise)
+
+
+def _across_slices(volumes: np.ndarray, within: Channel) -> Channel:
+    """For (item, slice, y, x). A structure goes on from slice to slice, and most noise does not.
+
+    So differences between slices keep the noise and lose the dense texture that could pass for it.
+    """
+    if volumes.shape[1] < 4 or within.profile.sparse:
+        return within
+    with np.errstate(invalid="ignore", over="ignore"):
+        changes = (np.diff(volumes, 3, axis=1) / 20**0.5).reshape(-1, 1, *volumes.shape[2:])
+        lit = (volumes[:, 1:-2] / 2 + volumes[:, 2:-1] / 2).reshape(changes.shape)
+    if (found := evidence.gather(changes, lit)) is None:
+        return within
+    across = _with_grain(_gauged(found)[0], changes[:, 0], lit[:, 0])
+    finest = [min(one.profile.sigma) * one.profile.spectrum[2] for one in (across, within)]
+    # Noise that is correlated between slices has vanished from the differences too.
+    if finest[0] < INDEPENDENT * finest[1] or across.noise.sigma > 0.95 * within.noise.sigma:
+        return within
+    return across._replace(blocky=within.blocky, roughness=min(across.roughness, within.roughness))
 
 
 def _together(images: np.ndarray, axes: tuple[int, ...]) -> list[Channel]:
@@ -132,7 +154,8 @@ def _together(images: np.ndarray, axes: tuple[int, ...]) -> list[Channel]:
         return [known(flattest.measure(one, uniform=c > 0), one) for c, one in enumerate(channels)]
     each = _gauged(found)
     if len(each) == 1:
-        each = [_with_grain(each[0], planes.reshape(-1, *planes.shape[-2:]))]
+        each = [_with_grain(each[0], flat := planes.reshape(-1, *planes.shape[-2:]), flat)]
+        each = [_across_slices(planes[:, :, 0], each[0])]
     # Compression leaves chroma exactly flat in places, which says nothing against its noise.
     first = _checked(each[0], channels[0])
     if first is each[0]:

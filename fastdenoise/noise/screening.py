@@ -45,8 +45,11 @@ def _fills_above(values: np.ndarray, before: np.ndarray, extreme: float) -> list
 
 def has_no_fills(ordered: np.ndarray, low: float, high: float) -> bool:
     """A quick and cautious test, from a few pixels in rising order."""
+    if len(ordered) < GLANCE // 2:
+        return False
     bottom, top = float(ordered[len(ordered) // 16]), float(ordered[-1 - len(ordered) // 16])
-    return len(ordered) >= GLANCE // 2 and max(high - top, bottom - low) <= RUN_GAP * (top - bottom)
+    widest = max(high - top, bottom - low, 2 * float((ordered[1:] - ordered[:-1]).max()))
+    return widest <= RUN_GAP * (top - bottom)
 
 
 def _may_have_fills(flat: np.ndarray, low: float, high: float) -> bool:

@@ -101,8 +101,8 @@ def objective(grid: Grid) -> float:
 def solve(problem: Problem, model: models.Squared) -> Outcome:
     options = problem.options
     unasked = options.tol is None and options.max_iter is None and options.stop == "auto"
-    if problem.shortcuts and unasked and dual.is_convex(problem, model):
-        return dual.solve(problem, model)
+    if problem.route or (problem.route is None and unasked and dual.is_convex(problem, model)):
+        return dual.solve(problem, model)._replace(route=1)
     splits, memory = SPLITS[type(model)](model), {} if problem.kept is None else problem.kept
     grid = kept(Splitting(problem.geometry, tuple(s.term for s in splits)), problem, model.weight)
     laplacian = configure(grid, splits)

@@ -20,17 +20,24 @@ MOST_LEVELS, ITERATIONS, LEAST_SIDE = 4, 20, 8
 LEAST_STRENGTH = 1.15
 
 
-def count(problem: Problem, weight: float) -> int:
-    """How many coarser levels to use."""
+def suits(problem: Problem) -> bool:
     channels, *space = problem.image.shape
-    if channels > 1 or len(space) not in (2, 3) or problem.masked or problem.periodic:
+    return channels == 1 and len(space) in (2, 3) and not (problem.masked or problem.periodic)
+
+
+def count(problem: Problem, weight: float) -> int:
+    """How many coarser levels to use. A volume's sample has room for only two."""
+    if not suits(problem):
         return 0
+    space = problem.image.shape[1:]
     flat = problem.image.reshape(-1)
     step = flat.size // 2048 | 1
     rough = float(np.abs(np.subtract(flat[1::step], flat[:-1:step], dtype=float)).mean())
     strength = min(weight / (LEAST_STRENGTH * rough), 1e9) if rough else 1e9
     room = math.floor(math.log2(min(space) / LEAST_SIDE))
-    return max(0, min(math.ceil(math.log2(max(strength, 1))), room, MOST_LEVELS))
+    return max(
+        0, min(math.ceil(math.log2(max(strength, 1))), room, MOST_LEVELS // (len(space) - 1))
+    )
 
 
 def start(grid: Grid, weight: float, depth: int) -> None:
@@ -44,10 +51,7 @@ def start(grid: Grid, weight: float, depth: int) -> None:
     if depth > 1:
         start(coarse, weight / 2, depth - 1)
     pace = descent.WARM if depth > 1 else descent.COLD
-    coarse.run(
-        ("dual", "primal"),
-        ITERATIONS,
-        **descent.tables(grid.scheme, problem.spacing, pace, 0, ITERATIONS),
-    )
+    varying = descent.tables(grid.scheme, problem.spacing, pace, 0, ITERATIONS)
+    coarse.run(("dual", "primal"), ITERATIONS, (), **varying)
     numbers = coarse.unit / grid.unit, grid.intensity(coarse.centre), grid.length(2 * weight)
     levels.refine(grid.threads, coarse.arena, grid.arena, grid.width, np.array(numbers, grid.dtype))

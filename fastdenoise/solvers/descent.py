@@ -20,12 +20,13 @@ RULE = stopping.Rule(tol=0.06, max_iter=10_000, first=24, ahead=dual.ahead)
 class Pace(NamedTuple):
     """The first primal step, and the strong convexity (of a true 1) that acceleration counts on.
 
-    `slide` is TGV's step for v, as a share of that for u.
+    `slide` is TGV's step for v, as a share of that for u. No step is less than `least`.
     """
 
     first: float
     convexity: float
     slide: float = 0.0
+    least: float = 0.0
 
 
 # These gave the lowest error and the tightest bound on photographs. The bound holds whatever
@@ -37,7 +38,7 @@ COLD, WARM = Pace(0.4, 0.5), Pace(0.19, 0.33)
 def _steps(pace: Pace, count: int) -> np.ndarray:
     steps = [pace.first]
     for _ in range(count):
-        steps.append(steps[-1] / math.sqrt(1 + 2 * pace.convexity * steps[-1]))
+        steps.append(max(steps[-1] / math.sqrt(1 + 2 * pace.convexity * steps[-1]), pace.least))
     return np.array(steps)
 
 

@@ -123,7 +123,7 @@ def each_problem(
         values = stack.per_pixel[array][part] if array in stack.per_pixel else None
         problem = Problem(
             images[part], out[part], stack.spacing, stack.options, False, values, report, stack.psf,
-            shortcuts=stack.counts is None, kept=memory and memory.problems.setdefault(place, {}),
+            route=None, kept=memory.problems.setdefault(place, {}) if memory else None,
         )  # fmt: skip
         return solver(problem, place[1])
 
@@ -160,9 +160,9 @@ def _transformed(
 def _in_one_kernel(
     stack: Stack, each: list[Any], solver: Callable[[Problem, int], Outcome], watch: Watch | None
 ) -> tuple[np.ndarray, Outcome]:
-    out, outcomes, places = _new_result(stack), [], []
+    out, outcomes, places = _new_result(stack), list[Outcome](), list[tuple[int, int]]()
     for channel, model in enumerate(each):
-        images = np.require(stack.images[:, channel], requirements="CW")
+        images = np.require(stack.images[:, channel], requirements=["C", "W"])
         part = out[:, channel] if len(each) == 1 else np.empty_like(images)
         done, left = small.solve(images, part, model, stack.options)
         out[:, channel] = part

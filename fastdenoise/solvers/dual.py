@@ -22,7 +22,7 @@ from fastdenoise.solvers.problem import Outcome, Problem
 SMALL, LARGE = 2**14, 2**20
 SAMPLE_PATCHES, SAMPLE_SIDE = 6, 40
 NEAR = Pace(0.16, 0.15)
-TGV_PACE = Pace(0.1, 0.1, 0.3)
+TGV_PACE = Pace(0.1, 0.1, 0.3, 0.004)
 POISSON_PACE = Pace(0.2, 0.1)
 # It ends below the objective at which ADMM's own rule stops.
 CONCAVE_TOL = 0.045
@@ -36,6 +36,7 @@ class Method(NamedTuple):
     pace: Pace = COLD
     rule: stopping.Rule = RULE
     shape: float | None = None
+    depth: int = 0
 
 
 def _concave(model: Any) -> tuple[str, float, float]:
@@ -61,8 +62,8 @@ def method_for(
     both = Term("gradient"), Term("hessian")
     if isinstance(model, models.TL1 | models.MCP):
         penalty, shape, _ = _concave(model)
-        scheme = dual.Concave(geometry, (Term("gradient", False, penalty),))
-        return Method(scheme, rule=RULE._replace(tol=CONCAVE_TOL), shape=shape)
+        concave = dual.Concave(geometry, (Term("gradient", False, penalty),))
+        return Method(concave, rule=RULE._replace(tol=CONCAVE_TOL), shape=shape)
     if isinstance(model, models.PoissonTV):
         return Method(Poisson(geometry, both[:1]), pace=POISSON_PACE)
     if isinstance(model, models.TGV):
@@ -115,13 +116,21 @@ def _resumed(fields: grid.Grid, method: Method) -> Method:
 def _begin(problem: Problem, method: Method, weight: float) -> tuple[Frame, Method]:
     """The fields, and the method as it suits their start."""
     scheme, (_, *space) = method.scheme, problem.image.shape
-    free = problem.shortcuts and problem.options.stop == "auto"
     plain = scheme == dual.PrimalDual(scheme.geometry, scheme.terms[:1])
-    depth = coarse.count(problem, weight) if free and plain and problem.image.size > SMALL else 0
+    # A caller who counts the iterations gets the plain ones.
+    counted = problem.options.tol == 0 or problem.options.stop != "auto"
+    free = problem.route is None and not counted and problem.image.size > SMALL
+    depth = (coarse.count(problem, weight) if free else problem.route or 0) if plain else 0
+    if depth and not coarse.suits(problem):
+        # A tile with holes, where the sample had none.
+        options = dataclasses.replace(
+            problem.options, max_iter=(1 + depth) * (problem.options.max_iter or 1)
+        )
+        problem, depth = dataclasses.replace(problem, options=options), 0
     large = problem.image.size >= LARGE and min(space) >= 8 * SAMPLE_SIDE and not depth
     if large and rings.suits(problem) and problem.kept is None and not method.pace.slide:
         rule = method.rule.given(problem)
-        if rule.tol and problem.options.stop == "auto":
+        if rule.tol and free:
             first = _sampled_count(problem, method, weight, rule)
             method = method._replace(rule=method.rule._replace(first=first))
         if not problem.options.callback and (free or not rule.tol):
@@ -135,7 +144,9 @@ def _begin(problem: Problem, method: Method, weight: float) -> tuple[Frame, Meth
         coarse.start(fields, weight, depth)
         # After many levels the bound is tighter, so the same bound would mean more error.
         shallow = {"first": 20 + 4 * depth} if depth < 3 else {"first": 52, "tol": 0.05}
-        method = method._replace(pace=NEAR if depth < 3 else WARM, rule=RULE._replace(**shallow))
+        method = method._replace(
+            pace=NEAR if depth < 3 else WARM, rule=RULE._replace(**shallow), depth=depth
+        )
     return fields, method
 
 
@@ -161,6 +172,7 @@ def solve(problem: Problem, model: Any) -> Outcome:
     bound = descent.error_bound(steps.sums, frame.dtype, problem.image.shape[-1]) * frame.unit
     return outcome._replace(
         objective=descent.objective(steps.sums) * frame.unit * frame.unit,
+        route=method.depth,
         squared_error=float(bound * bound) if isinstance(model, models.PROVEN) else None,
     )
 

@@ -20,8 +20,8 @@ class Problem:
     Missing pixels are not finite, and `masked` says whether there are any. `per_pixel` is the
     model's array of weights or trusted pixels, laid out like the image. `report` is told of
     finished iterations as (new, total, a function that updates `out`) and returns True to stop.
-    `span` is the range of the pixels, if it is known. With `shortcuts`, a solver may take any route
-    to the minimiser; without, its iterations must mean the same on every tile or trial. `kept` is
+    `span` is the range of the pixels, if it is known. `route` is 0 for the model's plain iteration,
+    None to let the solver take a shortcut, or the shortcut that it took on a sample. `kept` is
     where it may leave things for the next solve.
     """
 
@@ -34,7 +34,7 @@ class Problem:
     report: Callable[[int, int, Callable[[], None]], bool] | None = None
     psf: np.ndarray | None = None
     span: float = 0.0
-    shortcuts: bool = False
+    route: int | None = 0
     kept: dict[str, Any] | None = None
 
     @property
@@ -49,18 +49,28 @@ class Problem:
 
 @dataclass
 class Counts:
-    """Iterations by model and channel: noted on a sample, and then `fixed` for every tile."""
+    """Iterations and routes by model and channel: noted on a sample, then `fixed` for every tile.
+
+    With `plain`, no solver takes a shortcut.
+    """
 
     each: dict[str, int] = field(default_factory=dict)
     fixed: bool = False
+    plain: bool = False
+
+    def route(self, key: str) -> int:
+        return self.each.get(f"route {key}", 0)
 
     def apply(self, key: str, problem: Problem, solve: Callable[[Problem], "Outcome"]) -> "Outcome":
         if self.fixed:
             # A channel that was blank in the sample may hold something here.
             count = self.each.get(key) or max([*self.each.values(), 1])
-            return solve(replace(problem, options=replace(problem.options, tol=0, max_iter=count)))
-        outcome = solve(problem)
+            options = replace(problem.options, tol=0, max_iter=count)
+            return solve(replace(problem, options=options, route=self.route(key)))
+        outcome = solve(replace(problem, route=0) if self.plain else problem)
         self.each[key] = outcome.iterations
+        if outcome.route:
+            self.each[f"route {key}"] = outcome.route
         return outcome
 
 
@@ -113,3 +123,4 @@ class Outcome(NamedTuple):
     squared_error: float | None = None
     interrupted: bool = False
     missing: int = 0
+    route: int = 0

@@ -16,7 +16,7 @@ from fastdenoise.kernels.engine import threads
 from fastdenoise.noise import sample
 from fastdenoise.notices import warn
 from fastdenoise.options import ConvergenceWarning, Options
-from fastdenoise.solvers import admm, descent, detector, dispatch, learned, networks
+from fastdenoise.solvers import admm, descent, detector, dispatch, dual, learned, networks
 from fastdenoise.solvers.problem import Counts, Outcome, Stack
 from fastdenoise.tiling import plan as plans
 
@@ -51,6 +51,14 @@ class Recipe:
         return max(self.counts.each.values(), default=0)
 
     @property
+    def _levels(self) -> int:
+        """Of TV's coarse start, whose grids must lie alike in every tile."""
+        return max(
+            (self.counts.route(k) for k in self.counts.each if k.startswith(("tv ", "tv2 "))),
+            default=0,
+        )
+
+    @property
     def halo(self) -> tuple[int, ...]:
         stages = (p for p in models.parts(self.model) if type(p) in dispatch.SOLVERS)
         reach = sum(
@@ -59,7 +67,8 @@ class Recipe:
                 max(
                     (n for key, n in self.counts.each.items() if key.split()[0] == stage.name),
                     default=self.iterations,
-                ),
+                )
+                * (1 + self._levels),
             )
             for stage in stages
         )
@@ -87,7 +96,9 @@ class Recipe:
         """A window must start at multiples of these, where the network's own grid does."""
         planar = [self.layout.space[i] for i in self.layout.order[-2:]]
         step = self._pitch * (networks.STRIDE if self._learns and len(planar) == 2 else 1)
-        return tuple(step if axis in planar else 1 for axis in range(len(self.layout.shape)))
+        each = dict.fromkeys(self.layout.space, 2**self._levels)
+        each |= dict.fromkeys(planar, step * 2**self._levels)
+        return tuple(each.get(axis, 1) for axis in range(len(self.layout.shape)))
 
     @property
     def _pitch(self) -> int:
@@ -191,7 +202,8 @@ def _end_to_end(patches: np.ndarray) -> np.ndarray:
 def settle(patches: Stack, layout: Layout, model: models.Model | None, options: Options) -> Recipe:
     """Choose the parameters on the sample, and count the iterations that they need there."""
     counts, stopping = (
-        Counts(),
+        # Small images take no coarse start, although their sample is large.
+        Counts(plain=math.prod(layout.stacked[2:]) <= dual.SMALL),
         {name: getattr(options, name) for name in ("tol", "max_iter", "stop", "bounds")},
     )
     with threads.limit(options.threads):
