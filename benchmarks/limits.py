@@ -9,10 +9,10 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 import fastdenoise as fd
-from fastdenoise.kernels.absolute import FixedPoint
 from fastdenoise.kernels.dual import PrimalDual
 from fastdenoise.kernels.engine import wavefront
 from fastdenoise.kernels.engine.scheme import Term
+from fastdenoise.kernels.l1tv import FixedPoint
 from fastdenoise.options import Options
 from fastdenoise.solvers.grid import Grid
 from fastdenoise.solvers.problem import Problem

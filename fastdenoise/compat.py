@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from fastdenoise import extras
 from fastdenoise.arrays import layout as layouts
+from fastdenoise.common import extras
 from fastdenoise.kernels.engine import threads
 from fastdenoise.models import TV
 from fastdenoise.options import Options

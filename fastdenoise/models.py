@@ -13,7 +13,7 @@ from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 
-from fastdenoise.parameters import (
+from fastdenoise.common.parameters import (
     check_choice,
     check_count,
     check_interval,
@@ -21,7 +21,7 @@ from fastdenoise.parameters import (
     frozen_copy,
     number,
 )
-from fastdenoise.profiles import NoiseProfile
+from fastdenoise.common.profiles import NoiseProfile
 
 Number: TypeAlias = Any  # a float, a tuple with one float per channel, or None
 

@@ -7,8 +7,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
 
+from fastdenoise.common.parameters import check_choice, check_count, check_interval, check_number
 from fastdenoise.models import Model, Screened, Variational, as_model
-from fastdenoise.parameters import check_choice, check_count, check_interval, check_number
 
 
 class ConvergenceWarning(UserWarning):

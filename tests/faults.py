@@ -15,9 +15,9 @@ import numpy as np
 
 import fastdenoise as fd
 from fastdenoise.cli import batch
+from fastdenoise.cli.file_job import FileJob
 from fastdenoise.cli.paths import Pair
-from fastdenoise.cli.pictures import Reading
-from fastdenoise.cli.treatment import Treatment
+from fastdenoise.cli.reading import Reading
 from fastdenoise.tiling import cluster
 
 MODEL, FIXED, MEMORY = fd.TV(20), {"tol": 0, "max_iter": 6}, 4_600_000
@@ -85,11 +85,11 @@ def _attempt(runner, pair, resume, fatal, rng, client, late):
         return subprocess.run(
             [*command, "-c", code], env=environment(), capture_output=True
         ).returncode
-    treatment = Treatment(
+    job = FileJob(
         Reading(threads=1), FIXED, MODEL, overwrite=True, streams=True, memory=MEMORY, resume=resume
     )
     try:
-        return batch.run(treatment, [pair], Unruly(client, rng, late, fatal // 6), True, False)
+        return batch.run(job, [pair], Unruly(client, rng, late, fatal // 6), True, False)
     except KeyboardInterrupt:
         return 130
 

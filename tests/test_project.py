@@ -12,7 +12,7 @@ from tests.conftest import ROOT
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
     "__main__",
-    "cli",
+    "cli plugin",
     "api compat",
     "tiling",
     "io",
@@ -21,7 +21,7 @@ LAYERS = [
     "noise",
     "solvers",
     "kernels",
-    "models options parameters records metrics resources extras notices profiles",
+    "models options metrics common",
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names.split()}
 

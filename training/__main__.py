@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from fastdenoise import extras
+from fastdenoise.common import extras
 from fastdenoise.solvers import networks
 from training import export, scenes
 

@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from fastdenoise import profiles
+from fastdenoise.common import profiles
 from fastdenoise.noise import bands
 from training import examples
 

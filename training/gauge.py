@@ -8,7 +8,7 @@ from scipy import ndimage
 from torch import nn
 from torch.nn import functional
 
-from fastdenoise import profiles
+from fastdenoise.common import profiles
 from fastdenoise.noise import bands, evidence, gauge
 from fastdenoise.noise.evidence import FEATURES, KNOTS
 from training import examples, scenes, sensors

@@ -4,7 +4,7 @@ import torch
 from torch import nn
 from torch.nn import functional
 
-from fastdenoise.profiles import BANDS
+from fastdenoise.common.profiles import BANDS
 from fastdenoise.solvers import networks
 from fastdenoise.solvers.networks import WIDTHS
 from training.convolution import Step

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from fastdenoise.arrays import layout
+from fastdenoise.common.notices import warn
 from fastdenoise.models import L1TV
-from fastdenoise.notices import warn
 from fastdenoise.options import ConvergenceWarning, Options
 
 

@@ -10,10 +10,10 @@ from fastdenoise import metrics, models
 from fastdenoise.arrays import layout as layouts
 from fastdenoise.arrays import wrappers
 from fastdenoise.auto import bayes, choose, risk
+from fastdenoise.common.parameters import check_choice, check_count, check_number
 from fastdenoise.kernels.engine import threads
 from fastdenoise.noise import draws, flattest, kinds, sample, survey
 from fastdenoise.options import AXIS_OPTIONS, LARGE_OPTIONS, Options
-from fastdenoise.parameters import check_choice, check_count, check_number
 from fastdenoise.solvers import dispatch
 from fastdenoise.solvers.problem import Stack
 

@@ -11,8 +11,8 @@ from fastdenoise import models
 from fastdenoise.arrays import layout as layouts
 from fastdenoise.arrays import wrappers
 from fastdenoise.auto import choose
+from fastdenoise.common.notices import warn
 from fastdenoise.kernels.engine import threads
-from fastdenoise.notices import warn
 from fastdenoise.options import ConvergenceWarning, Iterate, Options, Result
 from fastdenoise.solvers import dispatch
 from fastdenoise.solvers.problem import Outcome

@@ -11,9 +11,9 @@ from fastdenoise import models
 from fastdenoise.api.job import warn_unless_converged
 from fastdenoise.arrays import layout as layouts
 from fastdenoise.auto import choose
+from fastdenoise.common.parameters import check_number
 from fastdenoise.kernels.engine import threads
 from fastdenoise.options import LARGE_OPTIONS, Options
-from fastdenoise.parameters import check_number
 from fastdenoise.solvers import dispatch, regulariser, workspace
 from fastdenoise.solvers.problem import Stack
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from fastdenoise import models
 from fastdenoise.api.job import Job
+from fastdenoise.common.parameters import check_choice
 from fastdenoise.kernels.engine import threads
 from fastdenoise.noise import impulses
 from fastdenoise.options import AXIS_OPTIONS
-from fastdenoise.parameters import check_choice
 from fastdenoise.solvers import detector, dispatch
 from fastdenoise.solvers import inpaint as inpainting
 from fastdenoise.solvers.problem import Stack

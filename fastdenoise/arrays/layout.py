@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from fastdenoise import models, resources
-from fastdenoise.notices import warn
+from fastdenoise import models
+from fastdenoise.common import resources
+from fastdenoise.common.notices import warn
 from fastdenoise.options import Options
 from fastdenoise.solvers import cost
 from fastdenoise.solvers.problem import Stack

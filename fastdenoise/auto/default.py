@@ -4,9 +4,9 @@ import numpy as np
 
 from fastdenoise import models
 from fastdenoise.auto import doubts, pilot, risk, search, variational
+from fastdenoise.common.profiles import WHITE
 from fastdenoise.noise import bands, draws, profiling, sample, survey
 from fastdenoise.noise.profiling import Channel
-from fastdenoise.profiles import WHITE
 from fastdenoise.solvers import dispatch, networks, transforms
 from fastdenoise.solvers.problem import Stack
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from fastdenoise import models
+from fastdenoise.common.notices import warn
 from fastdenoise.noise import profiling, screening
-from fastdenoise.notices import warn
 from fastdenoise.solvers.problem import Stack
 
 # Fine detail above this share of the range is easy to see.

@@ -1,4 +1,4 @@
-"""Runs a treatment over many files, and reports on each."""
+"""Runs a job over many files, and reports on each."""
 
 import contextlib
 import dataclasses
@@ -7,45 +7,45 @@ import logging
 import sys
 from collections.abc import Generator, Iterator
 
-from fastdenoise import extras
 from fastdenoise.cli import pipeline, remote
+from fastdenoise.cli.file_job import FileJob
 from fastdenoise.cli.paths import Pair
+from fastdenoise.cli.printing import say, say_json, summary
 from fastdenoise.cli.report import Report, noting_warnings
-from fastdenoise.cli.treatment import Treatment
-from fastdenoise.cli.words import say, say_json, summary
+from fastdenoise.common import extras
 from fastdenoise.io import choice
-from fastdenoise.tiling import cluster, teams
+from fastdenoise.tiling import cluster, runners
 
 
-def _in_tiles(treatment: Treatment, team: teams.Alone, pair: Pair) -> Iterator[Report]:
+def _in_tiles(job: FileJob, team: runners.Alone, pair: Pair) -> Iterator[Report]:
     report, solved = Report(pair), None
     try:
         report.attempt(lambda: team.once(report.claim.take), team)
-        report.attempt(lambda: team.once(lambda: treatment.read(pair, whole=False)), team)
-        solved = report.attempt(lambda: treatment.solve(pair, None, team), team)
+        report.attempt(lambda: team.once(lambda: job.read(pair, whole=False)), team)
+        solved = report.attempt(lambda: job.solve(pair, None, team), team)
     finally:
         report.finish(solved)
     if team.leads:
         yield report
 
 
-def _reports(treatment: Treatment, pairs: list[Pair], team: teams.Alone) -> Generator[Report]:
-    in_tiles = functools.partial(_in_tiles, treatment, team)
+def _reports(job: FileJob, pairs: list[Pair], team: runners.Alone) -> Generator[Report]:
+    in_tiles = functools.partial(_in_tiles, job, team)
     if team.size > 1 and len(pairs) == 1 and not pairs[0].slices:
         yield from in_tiles(pairs[0])
     elif isinstance(team, cluster.Cluster):
-        yield from remote.reports(treatment, [p for p in pairs if not p.slices], team, in_tiles)
+        yield from remote.reports(job, [p for p in pairs if not p.slices], team, in_tiles)
         # A worker returns one draft, and a series has many.
-        yield from pipeline.one_by_one(treatment, [pair for pair in pairs if pair.slices])
+        yield from pipeline.one_by_one(job, [pair for pair in pairs if pair.slices])
     else:
-        if treatment.streams:
-            treatment = dataclasses.replace(treatment, memory=team.budget(treatment.memory))
-        treatment = treatment.with_threads(treatment.reading.threads or team.threads)
-        yield from pipeline.reports(treatment, team.mine(pairs))
+        if job.streams:
+            job = dataclasses.replace(job, memory=team.budget(job.memory))
+        job = job.with_threads(job.reading.threads or team.threads)
+        yield from pipeline.reports(job, team.mine(pairs))
 
 
 @contextlib.contextmanager
-def team_for(mpi: bool, scheduler: str | None) -> Iterator[teams.Alone]:
+def team_for(mpi: bool, scheduler: str | None) -> Iterator[runners.Alone]:
     if scheduler:
         distributed = extras.need("distributed", "dask")
         # Dask logs a traceback for each lost connection, which we report in a line.
@@ -53,7 +53,7 @@ def team_for(mpi: bool, scheduler: str | None) -> Iterator[teams.Alone]:
         with distributed.Client(scheduler, set_as_default=False) as client:
             yield cluster.Cluster(client)
     else:
-        yield teams.Ranks(extras.need("mpi4py.MPI", "mpi").COMM_WORLD) if mpi else teams.Alone()
+        yield runners.Ranks(extras.need("mpi4py.MPI", "mpi").COMM_WORLD) if mpi else runners.Alone()
 
 
 def _tell(report: Report, quiet: bool, as_json: bool) -> None:
@@ -74,9 +74,7 @@ def _tell(report: Report, quiet: bool, as_json: bool) -> None:
         say(f"{source} -> {target}: {what}, {report.seconds:.2f} s", *[f"  {words}"] * bool(words))
 
 
-def run(
-    treatment: Treatment, pairs: list[Pair], team: teams.Alone, quiet: bool, as_json: bool
-) -> int:
+def run(job: FileJob, pairs: list[Pair], team: runners.Alone, quiet: bool, as_json: bool) -> int:
     """The number of files that failed."""
     failures, bar = 0, None
     if len(pairs) > 1 and team.leads and not quiet and sys.stderr.isatty():
@@ -88,7 +86,7 @@ def run(
         contextlib.nullcontext() if bar is None else bar,
         team.guarded(),
         # An interrupt while printing must stop the workers too.
-        contextlib.closing(_reports(treatment, pairs, team)) as reports,
+        contextlib.closing(_reports(job, pairs, team)) as reports,
     ):
         for report in reports:
             if bar is not None:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastdenoise import extras
+from fastdenoise.common import extras
 from fastdenoise.io import atomic
 
 ZOOM = 96

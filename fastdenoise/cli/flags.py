@@ -7,7 +7,8 @@ from typing import Any
 
 import click
 
-from fastdenoise import models, resources
+from fastdenoise import models
+from fastdenoise.common import resources
 
 DTYPES = "uint8 uint16 uint32 int8 int16 int32 float16 float32 float64"
 PATH = click.Path(readable=False)

@@ -11,9 +11,9 @@ import click
 import numpy as np
 
 import fastdenoise as fd
-from fastdenoise.cli import flags, machine, studies
-from fastdenoise.cli.words import cause, say
-from fastdenoise.notices import printable
+from fastdenoise.cli import analysis_commands, flags, installation_commands
+from fastdenoise.cli.printing import cause, say
+from fastdenoise.common.notices import printable
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -34,18 +34,16 @@ def commands() -> None:
 
 def _treat(given: dict[str, Any], **task: Any) -> None:
     """Run one task over the files that the flags name, and exit."""
-    from fastdenoise.cli import batch, paths, pictures, treatment
+    from fastdenoise.cli import batch, file_job, paths, reading
     from fastdenoise.io import choice
 
     if given.get("mpi") and given.get("scheduler"):
         raise click.UsageError("choose one of --mpi and --scheduler")
     with batch.team_for(given.get("mpi", False), given.get("scheduler")) as team:
-        reading = pictures.Reading.take(given)
+        how = reading.Reading.take(given)
 
         def pending() -> paths.Listing:
-            found = paths.listing(
-                given["inputs"], given["output"], given["suffix"], reading.per_slice
-            )
+            found = paths.listing(given["inputs"], given["output"], given["suffix"], how.per_slice)
             # A resumed batch has finished the outputs that exist.
             if not (given["skip_existing"] or (given.get("resume") and not given["overwrite"])):
                 return found
@@ -59,8 +57,8 @@ def _treat(given: dict[str, Any], **task: Any) -> None:
             task |= {"streams": True, "memory": given["memory"], "resume": given["resume"]}
         options = {name: given[name] for name in ("boundary", "tol", "max_iter")}
         options["bounds"] = given.get("box")
-        steps = treatment.Treatment(
-            reading,
+        steps = file_job.FileJob(
+            how,
             {name: value for name, value in options.items() if value is not None},
             dtype=given["dtype"],
             overwrite=given["overwrite"],
@@ -158,7 +156,13 @@ def completion(shell: str) -> None:
     shell_complete(commands, {}, "fastdenoise", "_FASTDENOISE_COMPLETE", f"{shell}_source")
 
 
-for _command in (studies.inspect, studies.tune, studies.compare, machine.warmup, machine.info):
+for _command in (
+    analysis_commands.inspect,
+    analysis_commands.tune,
+    analysis_commands.compare,
+    installation_commands.warmup,
+    installation_commands.info,
+):
     commands.add_command(_command)
 
 

@@ -10,12 +10,12 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
 
-from fastdenoise import resources
+from fastdenoise.cli.file_job import FileJob
 from fastdenoise.cli.paths import Pair
 from fastdenoise.cli.report import Report
-from fastdenoise.cli.treatment import Treatment
+from fastdenoise.common import resources
 from fastdenoise.kernels.engine import threads
-from fastdenoise.tiling import teams
+from fastdenoise.tiling import runners
 
 # Workers beyond one for each core, so that a slow disk leaves no core idle.
 SPARE_WORKERS = 2
@@ -25,14 +25,14 @@ AHEAD = 8
 ADDRESSES_PER_WORKER = 4 * 72 * 2**20
 
 
-def one_by_one(treatment: Treatment, pairs: Iterable[Pair]) -> Iterator[Report]:
+def one_by_one(job: FileJob, pairs: Iterable[Pair]) -> Iterator[Report]:
     """One file is read and another written while all threads solve a third."""
     # At most three files are under way, and an interrupt must release them.
     recent = collections.deque[Report](maxlen=4)
 
     def start(pair: Pair) -> tuple[Report, Future[Any]]:
         recent.append(report := Report(pair))
-        return report, reader.submit(report.read, treatment)
+        return report, reader.submit(report.read, job)
 
     with contextlib.ExitStack() as closer:
         closer.callback(lambda: [report.finish(None) for report in recent])
@@ -44,7 +44,7 @@ def one_by_one(treatment: Treatment, pairs: Iterable[Pair]) -> Iterator[Report]:
             report, image = following[0], following[1].result()
             following = next(reads, None)
             solved = report.attempt(
-                functools.partial(treatment.solve, report.pair, image, teams.Alone())
+                functools.partial(job.solve, report.pair, image, runners.Alone())
             )
             if writing:
                 yield writing.result()
@@ -55,17 +55,17 @@ def one_by_one(treatment: Treatment, pairs: Iterable[Pair]) -> Iterator[Report]:
 
 
 def _whole_file(
-    treatment: Treatment, workers: int, seats: threading.Semaphore, pair: Pair
+    job: FileJob, workers: int, seats: threading.Semaphore, pair: Pair
 ) -> Report | Pair:
     """The pair comes back untouched if it needs more than a worker's share of the memory."""
     report = Report(pair)
     # Counted as a call from start to end, since decoding and encoding take a core too.
     with threads.limit(None), contextlib.ExitStack() as closer:
         closer.callback(report.finish, None)
-        if (image := report.read(treatment, sharing=workers)) is None:
+        if (image := report.read(job, sharing=workers)) is None:
             return report if report.error else pair
         with seats:
-            solved = report.attempt(lambda: treatment.solve(pair, image, teams.Alone()))
+            solved = report.attempt(lambda: job.solve(pair, image, runners.Alone()))
         return report.finish(solved)
 
 
@@ -84,26 +84,26 @@ def _in_order(
         yield result
 
 
-def reports(treatment: Treatment, pairs: Sequence[Pair]) -> Iterator[Report]:
+def reports(job: FileJob, pairs: Sequence[Pair]) -> Iterator[Report]:
     """Treat the files, with a thread for each where they fit in memory together.
 
     That spreads the codecs over the cores too. And threads that share one image wait for each
     other, so all of them stall when a reader or a writer takes the core of one.
     """
-    with threads.limit(treatment.reading.threads):
+    with threads.limit(job.reading.threads):
         cores = threads.allowed()
     affordable = resources.address_space() // ADDRESSES_PER_WORKER
     workers = min(cores + SPARE_WORKERS, len(pairs), affordable)
     if min(cores, workers) <= 1:
-        yield from one_by_one(treatment, pairs)
+        yield from one_by_one(job, pairs)
         return
-    job = functools.partial(
-        _whole_file, treatment.with_threads(None), workers, threading.Semaphore(cores)
+    work = functools.partial(
+        _whole_file, job.with_threads(None), workers, threading.Semaphore(cores)
     )
     started = weakref.WeakSet[Future[Report | Pair]]()
 
     def submit(pair: Pair) -> Future[Report | Pair]:
-        started.add(future := pool.submit(job, pair))
+        started.add(future := pool.submit(work, pair))
         return future
 
     with threads.sharing(cores), ThreadPoolExecutor(workers) as pool:
@@ -111,7 +111,7 @@ def reports(treatment: Treatment, pairs: Sequence[Pair]) -> Iterator[Report]:
         try:
             for large, run in itertools.groupby(results, lambda one: isinstance(one, Pair)):
                 group: Any = run
-                yield from one_by_one(treatment, group) if large else group
+                yield from one_by_one(job, group) if large else group
         finally:
             with threads.halting():
                 # Not by joining: Python takes a thread whose join was interrupted for dead.

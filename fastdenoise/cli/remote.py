@@ -11,12 +11,12 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+from fastdenoise.cli.file_job import FileJob
 from fastdenoise.cli.paths import Pair
+from fastdenoise.cli.printing import cause
 from fastdenoise.cli.report import Report, noting_warnings
-from fastdenoise.cli.treatment import Treatment
-from fastdenoise.cli.words import cause
 from fastdenoise.io import atomic
-from fastdenoise.tiling import cluster, teams
+from fastdenoise.tiling import cluster, runners
 
 
 class Errand(NamedTuple):
@@ -27,17 +27,17 @@ class Errand(NamedTuple):
     folder: Path
 
 
-def _draft(treatment: Treatment, errand: Errand) -> tuple[Report, Path | None]:
+def _draft(job: FileJob, errand: Errand) -> tuple[Report, Path | None]:
     """No draft and no error mean that the file is too large for this worker."""
-    treatment = dataclasses.replace(treatment, memory=treatment.memory or cluster.worker_budget())
-    treatment = treatment.with_threads(treatment.reading.threads or cluster.worker_threads())
+    job = dataclasses.replace(job, memory=job.memory or cluster.worker_budget())
+    job = job.with_threads(job.reading.threads or cluster.worker_threads())
     report, pair = Report(errand.pair), errand.pair
     with noting_warnings():
-        image = report.attempt(lambda: treatment.read(pair))
+        image = report.attempt(lambda: job.read(pair))
         if image is None:
             return report, None
         draft = errand.folder / f"{uuid.uuid4().hex}-{Path(pair.target).name[-48:].lower()}"
-        solved = report.attempt(lambda: treatment.solve(pair, image, teams.Alone()))
+        solved = report.attempt(lambda: job.solve(pair, image, runners.Alone()))
         if solved:
             # Zarr would make the folder again, after the client has removed it.
             report.attempt(errand.folder.stat)
@@ -47,7 +47,7 @@ def _draft(treatment: Treatment, errand: Errand) -> tuple[Report, Path | None]:
 
 
 def reports(
-    treatment: Treatment,
+    job: FileJob,
     pairs: list[Pair],
     team: cluster.Cluster,
     in_tiles: Callable[[Pair], Iterator[Report]],
@@ -76,7 +76,7 @@ def reports(
         return report.finish(None)
 
     try:
-        with contextlib.closing(team.each(functools.partial(_draft, treatment), errands())) as done:
+        with contextlib.closing(team.each(functools.partial(_draft, job), errands())) as done:
             for errand, outcome in done:
                 report, draft = claimed[errand.number][0], None
                 if isinstance(outcome, BaseException):

@@ -10,12 +10,12 @@ from pathlib import Path
 from typing import Any
 
 from fastdenoise import __version__
+from fastdenoise.cli.file_job import Details, FileJob, Solved
 from fastdenoise.cli.paths import Pair
-from fastdenoise.cli.treatment import Details, Solved, Treatment
-from fastdenoise.cli.words import cause
+from fastdenoise.cli.printing import cause
 from fastdenoise.io import atomic
 from fastdenoise.io.ownership import Claim
-from fastdenoise.tiling import teams
+from fastdenoise.tiling import runners
 
 RECORD_FORMAT = 1
 _current = threading.local()
@@ -33,10 +33,10 @@ class Report:
     def __post_init__(self) -> None:
         self.claim, self._written = Claim(self.pair.target), False
 
-    def read(self, treatment: Treatment, sharing: int = 1) -> Any:
+    def read(self, job: FileJob, sharing: int = 1) -> Any:
         """Claim the output first: another job may be about to replace the input."""
         self.attempt(self.claim.take)
-        return self.attempt(lambda: treatment.read(self.pair, sharing=sharing))
+        return self.attempt(lambda: job.read(self.pair, sharing=sharing))
 
     def take_over(self, other: "Report") -> None:
         """What a worker found."""
@@ -44,13 +44,13 @@ class Report:
         self.contents = other.contents
         self.warnings += other.warnings
 
-    def attempt(self, step: Callable[[], Any], team: teams.Alone | None = None) -> Any:
+    def attempt(self, step: Callable[[], Any], team: runners.Alone | None = None) -> Any:
         """Run `step` unless an earlier one failed, and note its time, warnings and error."""
         if self.error is not None:
             return None
         _current.report, start = self, time.perf_counter()
         try:
-            with (team or teams.Alone()).guarded():
+            with (team or runners.Alone()).guarded():
                 return step()
         except Exception as error:
             self.error = cause(error)

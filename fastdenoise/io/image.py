@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from fastdenoise import resources
+from fastdenoise.common import resources
 
 
 class FormatWarning(UserWarning):

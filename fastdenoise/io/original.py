@@ -5,7 +5,7 @@ import shutil
 from collections.abc import Callable
 from pathlib import Path
 
-from fastdenoise import resources
+from fastdenoise.common import resources
 
 
 def _stamp(path: Path) -> tuple[int, int]:

@@ -15,8 +15,8 @@ from typing import Any, Self
 import filelock
 import psutil
 
+from fastdenoise.common.notices import warn
 from fastdenoise.io import atomic
-from fastdenoise.notices import warn
 
 # Windows does not let others read the locked first byte.
 _TEXT_START = 1

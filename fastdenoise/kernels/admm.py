@@ -7,7 +7,7 @@ is f − u + rho·Bᵀ(b − 2b⁺), so the split variable d is never stored.
 from dataclasses import dataclass
 from typing import ClassVar
 
-from fastdenoise.kernels import absolute
+from fastdenoise.kernels import l1tv
 from fastdenoise.kernels.engine import lanes
 from fastdenoise.kernels.engine.lanes import Lanes
 from fastdenoise.kernels.engine.pixel import Pixel
@@ -72,7 +72,7 @@ class Splitting(Scheme):
         if self.fidelity == "squared":
             new = (z - f) * at.scalar("reach")
         else:
-            new = z - absolute.toward_data(at, channel, z, self.trusting and not self.blurred)
+            new = z - l1tv.toward_data(at, channel, z, self.trusting and not self.blurred)
         if self.blurred:
             new = self._if_observed(at, channel, new)
         at.store("data_dual", channel, new)
@@ -118,7 +118,7 @@ class Splitting(Scheme):
         """ADMM meets its constraints only in the limit; this imposes them on the result."""
         for channel in self.channels if self.fidelity == "absolute" else ():
             at.store(
-                "u", channel, absolute.constrain(at, channel, at.load("u", channel), self.trusting)
+                "u", channel, l1tv.constrain(at, channel, at.load("u", channel), self.trusting)
             )
 
     def objective(self, at: Pixel) -> None:

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fastdenoise.common.profiles import BANDS
 from fastdenoise.noise.evidence import KNOTS
-from fastdenoise.profiles import BANDS
 
 HEADS = 4
 # Whether the noise is white, whether it is also even, and whether the scene is flat shapes.

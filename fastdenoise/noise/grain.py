@@ -6,8 +6,8 @@ a scene's texture varies from place to place, has long tails, and keeps growing 
 
 import numpy as np
 
+from fastdenoise.common.profiles import NoiseProfile
 from fastdenoise.noise import bands
-from fastdenoise.profiles import NoiseProfile
 
 SIDE, FEWEST = 32, 24
 # Of the cells: how many must hold nothing but the grain.
@@ -39,7 +39,7 @@ def _kurtosis(cells: np.ndarray) -> float:
 
 
 def completed(gauged: NoiseProfile, planes: np.ndarray, lit: np.ndarray) -> NoiseProfile:
-    """For (plane, y, x), as bright as `lit`. Unless the grain is evident, the result is `gauged` itself."""
+    """For (plane, y, x), as bright as `lit`. Without evident grain, the result is `gauged`."""
     if gauged.sparse or min(planes.shape[1:]) < SIDE:
         return gauged
     cells, light, unit = _cells(planes), _cells(lit), max(gauged.sigma)

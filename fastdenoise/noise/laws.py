@@ -5,9 +5,9 @@ import math
 
 import numpy as np
 
+from fastdenoise.common.profiles import WHITE, NoiseProfile
 from fastdenoise.noise import bands
 from fastdenoise.noise.kinds import ChannelNoise
-from fastdenoise.profiles import WHITE, NoiseProfile
 
 # From the dark knots to the bright ones, a variance that grows less than this is even.
 LEAST_GROWTH = 1.6

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fastdenoise.common.profiles import WHITE, NoiseProfile
 from fastdenoise.noise import bands, evidence, flattest, gauge, grain, laws
 from fastdenoise.noise.kinds import LEAST_REGION, ChannelNoise
-from fastdenoise.profiles import WHITE, NoiseProfile
 from fastdenoise.solvers import learned, networks, transforms
 from fastdenoise.solvers.problem import Stack
 

@@ -13,7 +13,7 @@ import numpy as np
 from fastdenoise import models
 from fastdenoise.kernels.admm import Splitting
 from fastdenoise.kernels.engine import operators
-from fastdenoise.solvers import absolute, admm, plans, pyramid, stopping
+from fastdenoise.solvers import admm, l1tv, plans, pyramid, stopping
 from fastdenoise.solvers.grid import Grid
 from fastdenoise.solvers.problem import Outcome, Problem
 
@@ -97,11 +97,11 @@ def solve(problem: Problem, model: Any) -> Outcome:
     options = dataclasses.replace(problem.options, boundary="periodic")
     wider = Problem(guess, out, problem.spacing, options, not problem.periodic, None, report)
     if isinstance(model, models.L1TV):
-        scheme = Splitting(wider.geometry, absolute.terms(model), "absolute", blurred=True)
+        scheme = Splitting(wider.geometry, l1tv.terms(model), "absolute", blurred=True)
         grid = Grid(scheme, wider, model.data_range)
-        absolute.set_bounds(grid, None)
-        laplacian, rule = absolute.configure_ftvd(grid, model), absolute.FTVD_RULE
-        if (impulses := absolute.free_pixels(problem, model)) is not None:
+        l1tv.set_bounds(grid, None)
+        laplacian, rule = l1tv.configure_ftvd(grid, model), l1tv.FTVD_RULE
+        if (impulses := l1tv.free_pixels(problem, model)) is not None:
             # Impulses say nothing of the scene: they are simply not observed.
             observed[frame] &= ~impulses
             grid.load(_padded(dataclasses.replace(problem, image=problem.out), psf)[0], "u")
@@ -119,7 +119,7 @@ def solve(problem: Problem, model: Any) -> Outcome:
     outcome = admm.run(
         grid, _UStep(grid, psf, max(laplacian, 1e-9)), rule.given(problem), warm=True
     )
-    measure = absolute.ftvd_objective if isinstance(model, models.L1TV) else admm.objective
+    measure = l1tv.ftvd_objective if isinstance(model, models.L1TV) else admm.objective
     outcome = outcome._replace(objective=measure(grid))
     crop(grid.store)
     return outcome

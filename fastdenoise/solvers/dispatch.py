@@ -14,10 +14,10 @@ from fastdenoise.kernels import transfer
 from fastdenoise.kernels.engine import threads
 from fastdenoise.options import Options
 from fastdenoise.solvers import (
-    absolute,
     admm,
     deblur,
     dual,
+    l1tv,
     learned,
     plug_and_play,
     reweighted,
@@ -40,7 +40,7 @@ SOLVERS: dict[type, Solver] = {
     models.PoissonTV: dual.solve_counts,
     models.SCAD: reweighted.solve_scad,
     models.SATV: reweighted.solve_satv,
-    models.L1TV: absolute.solve,
+    models.L1TV: l1tv.solve,
 }
 # Chroma has less detail than luma, so one weight is worth this much more there.
 CHROMA_GAIN = 2.0

@@ -5,11 +5,11 @@ import math
 
 import numpy as np
 
-from fastdenoise.kernels.absolute import FixedPoint
 from fastdenoise.kernels.engine import operators
 from fastdenoise.kernels.engine.scheme import Term
+from fastdenoise.kernels.l1tv import FixedPoint
 from fastdenoise.options import Options
-from fastdenoise.solvers import absolute, pyramid, stopping
+from fastdenoise.solvers import l1tv, pyramid, stopping
 from fastdenoise.solvers.grid import Grid
 from fastdenoise.solvers.problem import Outcome, Problem
 
@@ -26,7 +26,7 @@ def _refine(
     scheme = FixedPoint(problem.geometry, (Term(operator),), True, True, True)
     grid = Grid(scheme, problem, bounds[1] - bounds[0])
     grid.assign("free", holes)
-    absolute.set_bounds(grid, bounds)
+    l1tv.set_bounds(grid, bounds)
     span, norm = (
         grid.length(bounds[1] - bounds[0]),
         operators.norm_squared(operator, problem.spacing),

@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastdenoise import models, profiles
+from fastdenoise import models
+from fastdenoise.common import profiles
+from fastdenoise.common.profiles import NoiseProfile
 from fastdenoise.kernels import balance, layers, program, transfer
 from fastdenoise.kernels.engine import threads
 from fastdenoise.kernels.engine.registers import GROUP
-from fastdenoise.profiles import NoiseProfile
 from fastdenoise.solvers import networks, pyramid, workspace
 from fastdenoise.solvers.networks import NEIGHBOURS
 from fastdenoise.solvers.problem import Outcome, Stack

@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastdenoise.common.profiles import BANDS
 from fastdenoise.kernels import layers, program, winograd
 from fastdenoise.kernels.engine.registers import GROUP
 from fastdenoise.kernels.program import Shape
-from fastdenoise.profiles import BANDS
 
 FOLDER = Path(__file__).parent / "weights"
 # A stored model names its network, so a file here never changes once it is released.

@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from fastdenoise import resources
+from fastdenoise.common import resources
 
 PLANNING_SECONDS = 0.25
 # A plan pins the two arrays that it was made with.

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from fastdenoise import models
+from fastdenoise.common.profiles import NoiseProfile
 from fastdenoise.options import Options
-from fastdenoise.profiles import NoiseProfile
 from fastdenoise.solvers import learned, plans, pyramid
 from fastdenoise.solvers.problem import Outcome, Stack
 

@@ -8,8 +8,8 @@ import time
 from collections.abc import Callable, Generator, Iterable, Sequence
 from typing import Any, TypeVar
 
-from fastdenoise import extras, resources
-from fastdenoise.tiling import sources, teams
+from fastdenoise.common import extras, resources
+from fastdenoise.tiling import runners, sources
 from fastdenoise.tiling.journal import Done
 from fastdenoise.tiling.work import Work
 
@@ -43,7 +43,7 @@ def worker_budget(dask_worker: Any = None) -> int:
     """A task's share of its worker's memory."""
     worker = dask_worker or _distributed().get_worker()
     limit = min(worker.memory_manager.memory_limit or resources.memory(), resources.memory())
-    return int(teams.DEFAULT_SHARE * limit / worker.state.nthreads)
+    return int(runners.DEFAULT_SHARE * limit / worker.state.nthreads)
 
 
 def _run_tile(work: Work, threads: int | None, number: int) -> Done:
@@ -52,7 +52,7 @@ def _run_tile(work: Work, threads: int | None, number: int) -> Done:
     return done
 
 
-class Cluster(teams.Alone):
+class Cluster(runners.Alone):
     syncs = True
 
     def __init__(self, client: Any) -> None:
@@ -146,7 +146,7 @@ class Cluster(teams.Alone):
         return list(self._results(task, items))
 
     def run(
-        self, work: Work, numbers: Sequence[int], threads: int | None, finished: teams.Finished
+        self, work: Work, numbers: Sequence[int], threads: int | None, finished: runners.Finished
     ) -> None:
         task = functools.partial(_run_tile, work, threads)
         with contextlib.closing(self._results(task, numbers)) as tiles:

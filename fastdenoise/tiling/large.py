@@ -16,7 +16,7 @@ from fastdenoise.io import choice, convert, formats
 from fastdenoise.io.ownership import Claim
 from fastdenoise.io.samples import samples_of
 from fastdenoise.options import LARGE_OPTIONS, Options, Result, model_for
-from fastdenoise.tiling import stores, targets, teams
+from fastdenoise.tiling import runners, stores, targets
 from fastdenoise.tiling.publishing import Publication
 from fastdenoise.tiling.recipe import Recipe
 from fastdenoise.tiling.sources import Part, array_part, file_part
@@ -100,7 +100,7 @@ def denoise_large(
     Result
         Its `image` is `out`. It has no `objective` (NaN) and no `error_bound`.
     """
-    team = teams.Alone() if comm is None else teams.Ranks(comm)
+    team = runners.Alone() if comm is None else runners.Ranks(comm)
     given = {"progress": os.isatty(2)} | options
     to_path = isinstance(out, str | os.PathLike)
     with team.guarded(), contextlib.ExitStack() as claims, contextlib.ExitStack() as closer:

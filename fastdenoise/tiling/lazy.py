@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from fastdenoise import extras
 from fastdenoise.arrays.layout import Layout, check_units
+from fastdenoise.common import extras
 from fastdenoise.options import LARGE_OPTIONS, Options, model_for
 from fastdenoise.tiling import plan as plans
 from fastdenoise.tiling import recipe as recipes

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastdenoise import resources
+from fastdenoise.common import resources
 
 Index = tuple[slice, ...]
 # Larger tiles are no faster. In a volume the halo weighs more, so they may be larger there.

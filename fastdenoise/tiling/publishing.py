@@ -8,7 +8,7 @@ from pathlib import Path
 
 from fastdenoise.io import atomic
 from fastdenoise.io.image import Image
-from fastdenoise.tiling import resuming, stores, teams, work
+from fastdenoise.tiling import resuming, runners, stores, work
 from fastdenoise.tiling.journal import Done, Journal
 from fastdenoise.tiling.recipe import Recipe
 from fastdenoise.tiling.staging import Stage
@@ -27,7 +27,7 @@ class Publication:
     """
 
     def __init__(
-        self, path: Path, images: list[Image], streams: list[Stream | None], team: teams.Alone
+        self, path: Path, images: list[Image], streams: list[Stream | None], team: runners.Alone
     ) -> None:
         self.stage, self.team = Stage(path, images), team
         self.stage.own = team.once(lambda: self.stage.own)

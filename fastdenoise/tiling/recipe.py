@@ -12,9 +12,9 @@ from fastdenoise import models
 from fastdenoise.arrays import layout as layouts
 from fastdenoise.arrays.layout import Layout
 from fastdenoise.auto import choose
+from fastdenoise.common.notices import warn
 from fastdenoise.kernels.engine import threads
 from fastdenoise.noise import sample
-from fastdenoise.notices import warn
 from fastdenoise.options import ConvergenceWarning, Options
 from fastdenoise.solvers import admm, descent, detector, dispatch, dual, learned, networks
 from fastdenoise.solvers.problem import Counts, Outcome, Stack

@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from fastdenoise import models, records
+from fastdenoise import models
 from fastdenoise.arrays.layout import Layout
-from fastdenoise.notices import warn
+from fastdenoise.common import records
+from fastdenoise.common.notices import warn
 from fastdenoise.options import Options
 from fastdenoise.solvers.problem import Stack
 from fastdenoise.tiling import stores, targets, work

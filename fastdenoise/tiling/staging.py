@@ -13,7 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from fastdenoise import io, resources
+from fastdenoise import io
+from fastdenoise.common import resources
 from fastdenoise.io import atomic, containers, convert, formats, pyramids
 from fastdenoise.io.formats import zarr_writer
 from fastdenoise.io.image import Image, joined

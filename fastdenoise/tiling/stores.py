@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from fastdenoise import extras
+from fastdenoise.common import extras
 from fastdenoise.io import atomic
 from fastdenoise.io.raw import RawArray
 from fastdenoise.tiling.plan import Index, Plan

@@ -8,14 +8,15 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from fastdenoise import models, records, resources
+from fastdenoise import models
 from fastdenoise.arrays.layout import check_units
-from fastdenoise.notices import warn
+from fastdenoise.common import records, resources
+from fastdenoise.common.notices import warn
 from fastdenoise.options import Options
 from fastdenoise.solvers.problem import Counts, Stack
 from fastdenoise.tiling import plan as plans
 from fastdenoise.tiling import recipe as recipes
-from fastdenoise.tiling import resuming, teams, work
+from fastdenoise.tiling import resuming, runners, work
 from fastdenoise.tiling.journal import Done, Journal, Ledger
 
 
@@ -26,7 +27,7 @@ class Request:
     model: models.Model | None
     options: Options
     memory: int
-    team: teams.Alone
+    team: runners.Alone
 
 
 @dataclass(frozen=True)

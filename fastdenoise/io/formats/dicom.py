@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fastdenoise import extras
+from fastdenoise.common import extras
 from fastdenoise.io import formats
 from fastdenoise.io.formats import dicom_pixels, dicom_series
 from fastdenoise.io.formats.dicom_writer import write

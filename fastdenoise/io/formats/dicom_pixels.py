@@ -5,7 +5,7 @@ from typing import Any
 import imagecodecs
 import numpy as np
 
-from fastdenoise import extras
+from fastdenoise.common import extras
 
 
 def _frame(content: bytes, file: Any, uids: Any) -> np.ndarray:

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from fastdenoise import __version__, extras
+from fastdenoise import __version__
+from fastdenoise.common import extras
 from fastdenoise.io import convert
 from fastdenoise.io.image import Image
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fastdenoise import extras
+from fastdenoise.common import extras
 from fastdenoise.io.convert import METRES
 from fastdenoise.io.image import Image, check_size
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from fastdenoise import extras
 from fastdenoise.arrays import naming
+from fastdenoise.common import extras
 from fastdenoise.io.image import Deferred, Image
 from fastdenoise.io.raw import RawArray
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from fastdenoise import extras
 from fastdenoise.arrays import naming
+from fastdenoise.common import extras
 from fastdenoise.io import containers, conventions, convert
 from fastdenoise.io.conventions import cf
 from fastdenoise.io.conventions.tree import Node, Tree

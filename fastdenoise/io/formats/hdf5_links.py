@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from fastdenoise import extras
+from fastdenoise.common import extras
 
 
 def walk(file: Any) -> Iterator[tuple[str, Any]]:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fastdenoise import extras
+from fastdenoise.common import extras
 from fastdenoise.io.formats import hdf5_links
 
 # Attaching the scales writes this anew.

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fastdenoise import extras
+from fastdenoise.common import extras
 from fastdenoise.io import convert
 from fastdenoise.io.formats import nifti
 from fastdenoise.io.image import Deferred, Image

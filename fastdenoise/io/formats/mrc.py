@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fastdenoise import extras
+from fastdenoise.common import extras
 from fastdenoise.io import convert
 from fastdenoise.io.image import Deferred, Image
 from fastdenoise.io.raw import RawArray

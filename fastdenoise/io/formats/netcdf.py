@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from fastdenoise import extras
+from fastdenoise.common import extras
 from fastdenoise.io import containers, conventions
 from fastdenoise.io.conventions.tree import Node, Tree
 from fastdenoise.io.image import Image

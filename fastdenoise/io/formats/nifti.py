@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fastdenoise import extras
+from fastdenoise.common import extras
 from fastdenoise.io import convert, formats
 from fastdenoise.io.image import Deferred, Image
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from fastdenoise import extras
+from fastdenoise.common import extras
 from fastdenoise.io import palettes
 from fastdenoise.io.formats import ome, tiff_directories, tiff_roles
 from fastdenoise.io.formats.tiff_writer import NODATA, ORIENTATION, PHOTOMETRIC, write

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from fastdenoise import extras
+from fastdenoise.common import extras
 from fastdenoise.io import conventions
 from fastdenoise.io.conventions.tree import Node, Tree
 from fastdenoise.io.formats.zarr_writer import write

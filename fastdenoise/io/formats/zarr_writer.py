@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from fastdenoise import extras
+from fastdenoise.common import extras
 from fastdenoise.io import atomic, containers, convert
 from fastdenoise.io.conventions import cf
 from fastdenoise.io.image import Image

@@ -14,7 +14,7 @@ import numba
 from numba.core import caching, compiler, serialize
 from numba.core.runtime import rtsys
 
-from fastdenoise import resources
+from fastdenoise.common import resources
 
 # No nnan or ninf, as missing pixels are NaN. No reassoc, so an untouched pixel stays exact.
 FASTMATH = ("nsz", "arcp", "contract", "afn")

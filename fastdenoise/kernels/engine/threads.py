@@ -13,7 +13,7 @@ import numpy as np
 from numba._dispatcher import compute_fingerprint
 
 import fastdenoise
-from fastdenoise import resources
+from fastdenoise.common import resources
 from fastdenoise.kernels.engine import jit, native
 
 # Below this, waking a thread costs more than it saves.

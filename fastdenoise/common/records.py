@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from fastdenoise import models
+from fastdenoise.common.profiles import NoiseProfile
 from fastdenoise.models import Model
-from fastdenoise.profiles import NoiseProfile
 
 _WRAPPERS = (models.Stabilized, models.Mixed, models.Screened)
 _CLASSES = models.BY_NAME | {model.name: model for model in _WRAPPERS}

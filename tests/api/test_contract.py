@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 import fastdenoise as fd
 from benchmarks import scenes
-from fastdenoise import records, resources
+from fastdenoise.common import records, resources
 from fastdenoise.kernels.engine import threads
 from fastdenoise.solvers import dispatch
 from tests.conftest import noisy

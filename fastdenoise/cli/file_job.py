@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastdenoise import io, models, records
+from fastdenoise import io, models
 from fastdenoise.api import deblurring, denoising, repairing
 from fastdenoise.arrays.layout import Layout, prepare
 from fastdenoise.cli import files
 from fastdenoise.cli.paths import Pair
-from fastdenoise.cli.pictures import Reading
+from fastdenoise.cli.reading import Reading
+from fastdenoise.common import records
 from fastdenoise.io import choice, formats, pyramids
 from fastdenoise.io.image import Image, warn
 from fastdenoise.io.samples import Samples
@@ -22,7 +23,7 @@ from fastdenoise.kernels.engine import threads
 from fastdenoise.noise import survey
 from fastdenoise.options import Options, model_for
 from fastdenoise.solvers.problem import Stack
-from fastdenoise.tiling import large, recipe, sources, staging, teams
+from fastdenoise.tiling import large, recipe, runners, sources, staging
 from fastdenoise.tiling.stream import Request
 
 Details = list[dict[str, Any]]
@@ -68,7 +69,7 @@ def _details(result: Any) -> dict[str, Any]:
 
 
 @dataclass(frozen=True)
-class Treatment:
+class FileJob:
     """Denoising; or inpainting if there is an `order`; or deblurring if there is a `psf`."""
 
     reading: Reading
@@ -88,7 +89,7 @@ class Treatment:
     def _options(self, samples: Samples) -> dict[str, Any]:
         return samples.options() | self.reading.overrides() | self.options
 
-    def with_threads(self, count: int | None) -> "Treatment":
+    def with_threads(self, count: int | None) -> "FileJob":
         return dataclasses.replace(self, reading=dataclasses.replace(self.reading, threads=count))
 
     def _fits(self, image: Image, sharing: int) -> bool:
@@ -106,7 +107,7 @@ class Treatment:
         needed += max(
             (layout.needs(self.model, self.psf is not None) for layout in layouts), default=0
         )
-        return sharing * needed <= teams.Alone().budget(self.memory)
+        return sharing * needed <= runners.Alone().budget(self.memory)
 
     def read(self, pair: Pair, whole: bool = True, sharing: int = 1) -> Image | None:
         """The file; or None if it is to be streamed, or `sharing` of its size don't fit at once."""
@@ -156,7 +157,7 @@ class Treatment:
         # --axes steers the solve; the file keeps its own structure.
         return samples.holding(data).replace(axes=image.axes, color=image.color, note=self._note)
 
-    def _stream(self, pair: Pair, team: teams.Alone) -> Solved:
+    def _stream(self, pair: Pair, team: runners.Alone) -> Solved:
         request = Request(
             model_for(self.model or "auto", self.options),
             Options(),
@@ -187,7 +188,7 @@ class Treatment:
         details = [_details(one) | noise for one, noise in zip(recipes, noises, strict=False)]
         return Solved(lambda _: None, details, choice.contents(images))
 
-    def solve(self, pair: Pair, image: Image | None, team: teams.Alone) -> Solved:
+    def solve(self, pair: Pair, image: Image | None, team: runners.Alone) -> Solved:
         if image is None:
             return self._stream(pair, team)
         solved = [None if one.fixed else self._solve(one) for one in image.all]

@@ -4,7 +4,7 @@ import json
 import sys
 from typing import Any
 
-from fastdenoise.notices import UNPRINTABLE, printable
+from fastdenoise.common.notices import UNPRINTABLE, printable
 
 
 def say(*lines: str, error: bool = False) -> None:

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from fastdenoise import resources
+from fastdenoise.common import resources
 from fastdenoise.solvers import plans
 from tests.conftest import python
 

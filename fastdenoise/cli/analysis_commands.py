@@ -9,9 +9,9 @@ import click
 import numpy as np
 
 import fastdenoise as fd
-from fastdenoise import extras, records
 from fastdenoise.cli import flags
-from fastdenoise.cli.words import say, say_json, summary
+from fastdenoise.cli.printing import say, say_json, summary
+from fastdenoise.common import extras, records
 
 _source = click.argument("source", metavar="IN", type=flags.PATH)
 _reference = click.option(
@@ -23,7 +23,7 @@ _overwrite = click.option(
 
 
 def _reading(given: dict[str, Any]) -> Any:
-    from fastdenoise.cli.pictures import Reading
+    from fastdenoise.cli.reading import Reading
 
     return Reading.take(given)
 
@@ -49,7 +49,7 @@ def _in_short(model: Any) -> Any:
 def inspect(source: str, **given: Any) -> None:
     """Say what noise a file has, and what `run` would do about it."""
     from fastdenoise.auto import choose
-    from fastdenoise.cli.treatment import sample_of
+    from fastdenoise.cli.file_job import sample_of
     from fastdenoise.io import choice
     from fastdenoise.kernels.engine import threads
     from fastdenoise.noise.survey import survey

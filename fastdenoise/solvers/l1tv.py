@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from fastdenoise import models
-from fastdenoise.kernels.absolute import FixedPoint
 from fastdenoise.kernels.admm import Splitting
 from fastdenoise.kernels.engine import operators
 from fastdenoise.kernels.engine.scheme import Scheme, Term
+from fastdenoise.kernels.l1tv import FixedPoint
 from fastdenoise.solvers import admm, detector, pyramid, stopping
 from fastdenoise.solvers.grid import Grid
 from fastdenoise.solvers.problem import Outcome, Problem

@@ -7,8 +7,8 @@ import traceback
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
-from fastdenoise import extras, resources
-from fastdenoise.notices import printable
+from fastdenoise.common import extras, resources
+from fastdenoise.common.notices import printable
 from fastdenoise.tiling.journal import Done
 from fastdenoise.tiling.work import Work
 

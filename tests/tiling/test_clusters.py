@@ -140,7 +140,7 @@ def test_each_rank_takes_its_cores_and_an_error_on_one_ends_all(tmp_path, whole,
     np.save(tmp_path / "in.npy", F)
     code = f"""
 import numpy as np, fastdenoise as fd
-from fastdenoise import resources
+from fastdenoise.common import resources
 from fastdenoise.tiling.recipe import Recipe
 from mpi4py.MPI import COMM_WORLD as comm
 solve = Recipe.solve

@@ -11,9 +11,9 @@ import click
 import numpy as np
 
 import fastdenoise as fd
-from fastdenoise import resources
 from fastdenoise.cli import flags
-from fastdenoise.cli.words import say
+from fastdenoise.cli.printing import say
+from fastdenoise.common import resources
 
 _PACKAGES = "numba llvmlite numpy pyfftw tifffile imagecodecs pillow"
 _EXTRAS = (
