@@ -4,7 +4,7 @@ ASV := PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/asv
 # A regular expression that picks benchmarks, as in `make bench ONLY=core`.
 ONLY ?= .
 
-.PHONY: demo test bench bench-quick reproduce race train
+.PHONY: demo test test-arm bench bench-quick reproduce race train
 
 demo: .venv/.with-demo
 	$(BIN)/python examples/demo.py $(if $(IMAGE),"$(IMAGE)")
@@ -13,7 +13,11 @@ test: .venv/.with-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 --ignore=tests/plugin
+	$(BIN)/pytest -q -rs tests/plugin
+
+test-arm: $(BIN)/python
+	tests/arm.sh
 
 bench: .venv/.with-dev .venv/.with-peers
 	$(ASV) machine --yes > /dev/null

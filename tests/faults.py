@@ -85,11 +85,11 @@ def _attempt(runner, pair, resume, fatal, rng, client, late):
         return subprocess.run(
             [*command, "-c", code], env=environment(), capture_output=True
         ).returncode
-    job = FileJob(
+    task = FileJob(
         Reading(threads=1), FIXED, MODEL, overwrite=True, streams=True, memory=MEMORY, resume=resume
     )
     try:
-        return batch.run(job, [pair], Unruly(client, rng, late, fatal // 6), True, False)
+        return batch.run(task, [pair], Unruly(client, rng, late, fatal // 6), True, False)
     except KeyboardInterrupt:
         return 130
 

@@ -36,6 +36,9 @@ def solve(image: Any, model: str | models.Model = "auto", **options: Any) -> Res
         True where a pixel has no data.
     bounds : (low, high)
         Limits on the result of TV, TV2 or TGV, which is the exact minimiser within them.
+    region : tuple of slice
+        Only this part is returned, as a plain array, and only it and a margin are read. What the
+        model leaves unset is still chosen from a sample of the whole.
     boundary : {"reflect", "periodic"}
     tol, max_iter
         ``tol=0`` runs exactly `max_iter` iterations.
@@ -54,6 +57,12 @@ def solve(image: Any, model: str | models.Model = "auto", **options: Any) -> Res
     >>> solve([0.0, 1.0], models.TV(0.25), tol=1e-6).image.round(4)
     array([0.25, 0.75])
     """
+    if options.get("region") is not None:
+        from fastdenoise.tiling import region
+
+        pixels, given, _ = wrappers.opened(image, options)
+        return region.solve(pixels, model, given)
+    options.pop("region", None)
     chosen = model_for(model, options)
     job = Job(image, options, chosen)
     layouts.check_units(job.array.dtype, chosen)
@@ -75,7 +84,7 @@ def denoise(image: Any, model: str | models.Model = "auto", **options: Any) -> A
         each = {name: image[name] for name in wrappers.images_in(image)}
         return image.assign({n: denoise(one, model, **options).variable for n, one in each.items()})
     pixels, given, wrap = wrappers.opened(image, options)
-    if hasattr(pixels, "__dask_graph__"):
+    if hasattr(pixels, "__dask_graph__") and given.pop("region", None) is None:
         from fastdenoise.tiling import lazy
 
         return wrap(lazy.denoise(pixels, model, given))

@@ -21,6 +21,24 @@ def _measures(model: Any) -> bool:
     return unset or model is None or isinstance(model, models.Variational)
 
 
+def is_settled(model: models.Model) -> bool:
+    """Whether `shaped` is all that it lacks, so that no pixel needs to be looked at."""
+    for part in models.parts(model):
+        looks = isinstance(part, models.L1TV | models.Screened)
+        optional = ("bounds", "trusted")
+        if looks and any(v is None for name, v in part.values().items() if name not in optional):
+            return False
+        if _measures(part) or (isinstance(part, models.Learned) and not part.network):
+            return False
+    return True
+
+
+def shaped(model: Any) -> Any:
+    if inner := getattr(model, "model", None):
+        return model.replace(model=shaped(inner))
+    return models.with_shapes(model) if isinstance(model, models.Squared) else model
+
+
 def told(stack: Stack, model: models.Learned) -> models.Learned:
     """With its noise, and its network's name."""
     if model.noise:

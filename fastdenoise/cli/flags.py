@@ -1,6 +1,7 @@
 """The flags that several commands share, and the model that they describe."""
 
 import dataclasses
+import json
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import click
 
 from fastdenoise import models
-from fastdenoise.common import resources
+from fastdenoise.common import records, resources
 
 DTYPES = "uint8 uint16 uint32 int8 int16 int32 float16 float32 float64"
 PATH = click.Path(readable=False)
@@ -64,6 +65,11 @@ model = _group(
         type=(float, float),
         metavar="LOW HIGH",
         help="tv, tv2, tgv, l1tv: limits for the result.",
+    ),
+    _flag(
+        "--settled",
+        metavar="JSON",
+        help="A model with all its parameters, such as a line that --json has printed.",
     ),
     _flag("--network", metavar="FILE", help="learned: weights that you have trained."),
 )
@@ -132,6 +138,15 @@ scale = _group(
 _PARAMETERS = {field.name for kind in models.BY_NAME.values() for field in dataclasses.fields(kind)}
 
 
+def _settled(text: str) -> models.Model:
+    try:
+        return records.to_model(json.loads(text), {})
+    except (ValueError, TypeError, KeyError, AttributeError, RecursionError) as error:
+        raise click.UsageError(
+            f'--settled needs JSON with "model" and "parameters": {error}'
+        ) from None
+
+
 def chosen_model(flags: dict[str, Any], default: str = "tv") -> models.Model | None:
     """Takes the model's flags out of `flags`. A parameter without --model implies `default`."""
     name = flags.pop("model")
@@ -140,6 +155,10 @@ def chosen_model(flags: dict[str, Any], default: str = "tv") -> models.Model | N
     given = {
         key: value for key in sorted(_PARAMETERS) if (value := flags.pop(key, None)) is not None
     }
+    if (text := flags.pop("settled")) is not None:
+        if given or name != "auto":
+            raise click.UsageError("--settled holds the whole model; leave out its other flags")
+        return _settled(text)
     if name in ("auto", "variational") and not given:
         return models.as_model(name)
     default = "learned" if "network" in given else default

@@ -72,7 +72,7 @@ class Recipe:
             )
             for stage in stages
         )
-        if self._learns and len(self.layout.space) == 1:
+        if self.learns and len(self.layout.space) == 1:
             reach += 6 + SPEED * dispatch.LINE_ITERATIONS
         # A coarse axis is crossed in fewer pixels.
         sizes = dict(zip(self.layout.space, self.layout.spacing, strict=True))
@@ -80,28 +80,28 @@ class Recipe:
             math.ceil(4 + (reach - 4) / sizes[axis]) if axis in sizes and reach else 0
             for axis in range(len(self.layout.shape))
         ]
-        if self._learns and len(sizes) > 1:
+        if self.learns and len(sizes) > 1:
             for place, axis in enumerate(self.layout.space[i] for i in self.layout.order[::-1]):
                 halo[axis] += learned.REACH if place < 2 else networks.NEIGHBOURS
         return tuple(
-            -(-n * self._pitch // step) * step for n, step in zip(halo, self.steps, strict=True)
+            -(-n * self.pitch // step) * step for n, step in zip(halo, self.steps, strict=True)
         )
 
     @property
-    def _learns(self) -> bool:
+    def learns(self) -> bool:
         return any(isinstance(part, models.Learned) for part in models.parts(self.model))
 
     @property
     def steps(self) -> tuple[int, ...]:
         """A window must start at multiples of these, where the network's own grid does."""
         planar = [self.layout.space[i] for i in self.layout.order[-2:]]
-        step = self._pitch * (networks.STRIDE if self._learns and len(planar) == 2 else 1)
+        step = self.pitch * (networks.STRIDE if self.learns and len(planar) == 2 else 1)
         each = dict.fromkeys(self.layout.space, 2**self._levels)
         each |= dict.fromkeys(planar, step * 2**self._levels)
         return tuple(each.get(axis, 1) for axis in range(len(self.layout.shape)))
 
     @property
-    def _pitch(self) -> int:
+    def pitch(self) -> int:
         """The distance between pixels of one plane."""
         return 2 if getattr(self.model, "mosaic", False) else 1
 

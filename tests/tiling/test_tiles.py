@@ -202,3 +202,14 @@ main()"""
     assert "--resume" in command(*words, "out.npy")[2]
     assert command(*words, "out.npy", "--resume")[0] == command(*words, "again.npy")[0] == 0
     np.testing.assert_array_equal(np.load("out.npy"), np.load("again.npy"))
+
+
+@pytest.mark.parametrize("model", ["auto", "variational", fd.TV(3 * SIGMA), fd.TL1(SIGMA)], ids=str)
+def test_a_region_is_that_part_of_the_whole(model):
+    region, whole = np.s_[201:330, 170:377], fd.solve(F, model)
+    part = fd.solve(F, model, region=region)
+    assert part.model == whole.model
+    assert scenes.mse(part.image, whole.image[region]) ** 0.5 < 0.02 * SIGMA
+    for wrong in (5, 5), np.s_[::2], np.s_[9:3]:
+        with pytest.raises((TypeError, ValueError), match="region must"):
+            fd.denoise(F, model, region=wrong)

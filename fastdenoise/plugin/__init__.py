@@ -1,0 +1,1 @@
+"""The napari plugin. It calls only the public API."""

@@ -1,0 +1,51 @@
+"""Runs jobs off the GUI thread, and hands their results back on it."""
+
+import threading
+from collections.abc import Callable
+from typing import Any
+
+from napari.utils.notifications import show_error
+from qtpy.QtCore import QObject, Signal
+
+from fastdenoise.plugin.work import Cancelled
+
+
+class Background(QObject):
+    """It has no parent, so it outlives a closed window for as long as a job needs it."""
+
+    _deliver = Signal(object)
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._open = True
+        self._deliver.connect(self._call)
+
+    def _call(self, action: Callable[[], None]) -> None:
+        if self._open:
+            action()
+
+    def close(self) -> None:
+        """Nothing more is delivered, and jobs end at their next `later`."""
+        self._open = False
+
+    def later(self, action: Callable[[], Any]) -> None:
+        """From a job: have `action` run on the GUI thread."""
+        if not (self._open and threading.main_thread().is_alive()):
+            raise Cancelled
+        self._deliver.emit(action)
+
+    def start(self, job: Callable[[], Any], then: Callable[[Any], None]) -> None:
+        """`then` gets the result; or None after a cancel, or an error, which is shown."""
+
+        def run() -> None:
+            result, words = None, ""
+            try:
+                result = job()
+            except Cancelled:
+                pass
+            except Exception as error:
+                words = f"fastdenoise: {error or type(error).__name__}"
+            if self._open and threading.main_thread().is_alive():
+                self._deliver.emit(lambda: (words and show_error(words), then(result)))
+
+        threading.Thread(target=run, name="denoising").start()

@@ -1,0 +1,78 @@
+"""The panel's folded parts: a model's other parameters, and the roles of a layer's axes."""
+
+import dataclasses
+from typing import Any
+
+from qtpy.QtCore import Qt, Signal
+from qtpy.QtWidgets import QCheckBox, QComboBox, QFormLayout, QLabel, QLineEdit, QWidget
+
+import fastdenoise as fd
+from fastdenoise.plugin.source import ROLES
+
+
+def plain_label(text: str = "") -> QLabel:
+    """Qt would take a name with tags in it for markup."""
+    label = QLabel(text)
+    label.setTextFormat(Qt.TextFormat.PlainText)
+    return label
+
+
+class _Form(QWidget):
+    changed = Signal()
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.rows = QFormLayout(self)
+        self.editors: dict[Any, Any] = {}
+
+    def clear(self) -> None:
+        self.editors = {}
+        while self.rows.rowCount():
+            self.rows.removeRow(0)
+
+
+class Parameters(_Form):
+    def show_for(self, name: str) -> None:
+        self.clear()
+        self._name, kind = name, fd.models.BY_NAME.get(name)
+        for field in dataclasses.fields(kind) if kind else ():
+            if field.type is bool:
+                editor = QCheckBox(checked=field.default)
+                editor.toggled.connect(self.changed)
+            elif field.name != "weight" and (field.type is int or field.metadata.get("number")):
+                editor = QLineEdit(placeholderText="automatic")
+                editor.editingFinished.connect(self.changed)
+            else:
+                continue
+            self.rows.addRow(field.name, self.editors.setdefault(field.name, editor))
+        if not self.editors:
+            self.rows.addRow(plain_label("This model has none."))
+
+    def model(self) -> Any:
+        """Raises ValueError or TypeError for an entry that the model cannot take."""
+        if self._name not in fd.models.BY_NAME:
+            return self._name
+        given: dict[str, Any] = {}
+        for name, editor in self.editors.items():
+            if isinstance(editor, QCheckBox):
+                given[name] = editor.isChecked()
+            elif text := editor.text().strip().replace(",", "."):
+                try:
+                    given[name] = int(text) if text.isdecimal() else float(text)
+                except ValueError:
+                    raise ValueError(f"{name} must be a number, not {text!r}") from None
+        return fd.models.BY_NAME[self._name](**given)
+
+
+class Axes(_Form):
+    def show_for(self, shape: tuple[int, ...], roles: list[str]) -> None:
+        self.clear()
+        for axis, (size, role) in enumerate(zip(shape, roles, strict=True)):
+            box = self.editors[axis] = QComboBox()
+            box.addItems(ROLES)
+            box.setCurrentText(role)
+            box.currentTextChanged.connect(self.changed)
+            self.rows.addRow(f"Axis {axis}, {size} long", box)
+
+    def roles(self) -> tuple[str, ...]:
+        return tuple(box.currentText() for box in self.editors.values())

@@ -1,0 +1,96 @@
+"""A layer's pixels and axes, apart from the layer, so that other threads can use them."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+SPACE, TIME, CHANNEL = ROLES = "space", "time", "channel"
+_NAMED = {TIME: r"t|time|frames?", CHANNEL: r"c|ch|channels?|bands?", SPACE: r"[xyz]|depth"}
+Region = tuple[slice, ...]
+
+
+def guessed_roles(shape: tuple[int, ...], labels: list[str]) -> list[str]:
+    """By the axes' labels; or else as TZYX or TCZYX, where a very short axis is channels."""
+    roles = [TIME] * len(shape)
+    roles[-3:] = [SPACE] * len(roles[-3:])
+    if len(shape) > 2 and 1 < shape[-3] <= 4:
+        roles[-3] = CHANNEL
+    elif len(shape) > 4:
+        roles[-4] = CHANNEL
+    for axis, label in enumerate(labels):
+        named = (role for role, names in _NAMED.items() if re.fullmatch(names, label.lower()))
+        roles[axis] = next(named, roles[axis])
+    return roles
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """`levels` go from fine to coarse. `roles` and `scale` leave out an RGB layer's colours."""
+
+    levels: list[Any]
+    roles: tuple[str, ...]
+    scale: tuple[float, ...]
+    rgb: bool
+    name: str
+    path: str | None
+
+    @classmethod
+    def of(cls, layer: Any, roles: tuple[str, ...]) -> "Source":
+        levels = list(layer.data) if layer.multiscale else [layer.data]
+        scale = tuple(abs(float(size)) for size in layer.scale)
+        return cls(levels, roles, scale, bool(layer.rgb), layer.name, layer.source.path)
+
+    @property
+    def is_lazy(self) -> bool:
+        return not isinstance(self.levels[0], np.ndarray)
+
+    @property
+    def channel(self) -> int | None:
+        """Further axes of channels are a batch."""
+        if self.rgb:
+            return len(self.roles)
+        return self.roles.index(CHANNEL) if CHANNEL in self.roles else None
+
+    def shrinkage(self, level: int) -> np.ndarray:
+        top, own = (self.levels[k].shape[: len(self.roles)] for k in (0, level))
+        return np.asarray(np.divide(top, own))
+
+    def pixels(self, level: int) -> Any:
+        """Without alpha, and as lazy as they came."""
+        data = self.levels[level]
+        if not isinstance(data, np.ndarray):
+            import dask.array as da
+
+            # Hashing it for a name would read it all.
+            chunks = getattr(data, "chunks", None) or "auto"
+            data = data if isinstance(data, da.Array) else da.from_array(data, chunks, name=False)
+        return data[..., :3] if self.rgb else data
+
+    def options(self, level: int = 0) -> dict[str, Any]:
+        sizes = (self.shrinkage(level) * self.scale).tolist()
+        roles = list(enumerate(self.roles))
+        return {
+            "channel_axis": self.channel,
+            "batch_axes": tuple(a for a, role in roles if role != SPACE and a != self.channel),
+            "spacing": tuple(sizes[axis] for axis, role in roles if role == SPACE),
+            "color": None if self.rgb else "separate",
+        }
+
+    def shown(self, result: Any, level: int, region: Any = ...) -> Any:
+        """A result as the layer would hold it: an RGB one gets its type and its alpha back."""
+        if not self.rgb:
+            return result
+        data = self.levels[level]
+        if data.dtype.kind in "iu":
+            result = np.rint(result).clip(np.iinfo(data.dtype).min, np.iinfo(data.dtype).max)
+        result = result.astype(data.dtype)
+        if data.shape[-1] == 3:
+            return result
+        if region is ... and self.is_lazy:
+            import dask.array as da
+
+            data = da.asarray(data, name=False) if not isinstance(data, da.Array) else data
+        alpha = data[..., 3:] if region is ... else np.asarray(data[region])[..., 3:]
+        return np.concatenate([result, alpha], axis=-1)

@@ -1,0 +1,91 @@
+"""What a viewer shows of a layer, and where results go among its layers."""
+
+import copy
+from typing import Any
+
+import numpy as np
+
+from fastdenoise.plugin.source import Region, Source
+from fastdenoise.plugin.work import Preview
+
+# Of a larger view, the middle is previewed.
+LONGEST_SIDE = 2048
+_LOOK = ("colormap", "contrast_limits", "gamma", "blending", "opacity", "interpolation2d")
+_PLACE = ("scale", "translate", "rotate", "shear", "units", "axis_labels")
+
+
+def visible(viewer: Any, layer: Any) -> tuple[int, Region] | None:
+    """The level and the part of its current slice; None if no plane of it is in view."""
+    dims, level = viewer.dims, int(layer.data_level) if layer.multiscale else 0
+    displayed = [axis - (dims.ndim - layer.ndim) for axis in dims.displayed]
+    if dims.ndisplay != 2 or min(displayed) < 0:
+        return None
+    point = layer.world_to_data(dims.point) / layer.downsample_factors[level]
+    region = []
+    for axis, size in enumerate(layer.level_shapes[level]):
+        first, last = (
+            layer.corner_pixels[:, axis] if axis in displayed else [np.rint(point[axis])] * 2
+        )
+        first, end = max(int(first), 0), min(int(last) + 1, int(size))
+        spare = max(end - first - LONGEST_SIDE, 0)
+        region.append(slice(first + spare // 2, end - (spare + 1) // 2))
+    return (level, tuple(region)) if all(part.start < part.stop for part in region) else None
+
+
+def like(layer: Any) -> dict[str, Any]:
+    """The settings that put a new layer where `layer` is, and make it look the same."""
+    names = [name for name in (*_LOOK, *_PLACE) if not (layer.rgb and name == "colormap")]
+    found = {name: copy.copy(getattr(layer, name)) for name in names}
+    return found | {"affine": layer.affine.affine_matrix.copy(), "rgb": layer.rgb}
+
+
+class Overlay:
+    """The layer that shows previews, right above its source."""
+
+    def __init__(self, viewer: Any) -> None:
+        self.viewer = viewer
+        self.layer: Any = None
+
+    def remove(self) -> None:
+        layer, self.layer = self.layer, None
+        if layer is not None and layer in self.viewer.layers:
+            self.viewer.layers.remove(layer)
+
+    @property
+    def was_deleted(self) -> bool:
+        return self.layer is not None and self.layer not in self.viewer.layers
+
+    def _place(self, above: Any, source: Source, preview: Preview) -> dict[str, Any]:
+        shrinkage = source.shrinkage(preview.level)
+        corner = (np.array([part.start for part in preview.region]) + 0.5) * shrinkage - 0.5
+        translate = above.affine.inverse(above.data_to_world(corner))
+        return {"scale": above.scale * shrinkage, "translate": translate}
+
+    def show(self, above: Any, source: Source, preview: Preview, removed: bool) -> None:
+        look = {name: value for name, value in like(above).items() if name in _LOOK}
+        if removed:
+            data = np.nan_to_num(np.subtract(preview.before, preview.after, dtype=np.float32))
+            reach = 3 * float(data.std()) or 1.0
+            data, look = (
+                (data / (2 * reach) + 0.5).clip(0, 1),
+                {"contrast_limits": (0, 1), "gamma": 1},
+            )
+            look |= {} if source.rgb else {"colormap": "gray"}
+        else:
+            data = source.shown(preview.after, preview.level, preview.region)
+        settings = look | self._place(above, source, preview)
+        # Blended with its own source, it would show the noise again.
+        settings |= {"blending": "translucent", "opacity": 1.0}
+        if self.layer is None:
+            from napari.layers import Image
+
+            layers, selected = self.viewer.layers, set(self.viewer.layers.selection)
+            self.layer = Image(data, name=f"{above.name} preview", **like(above) | settings)
+            layers.insert(layers.index(above) + 1, self.layer)
+            layers.selection = selected
+            return
+        self.layer.data = data
+        for name, value in settings.items():
+            old = getattr(self.layer, name)
+            if not (old == value if name == "colormap" else np.array_equal(old, value)):
+                setattr(self.layer, name, value)

@@ -1,0 +1,142 @@
+"""What the panel asks for, with no Qt in it: settling a model, a preview, and the whole run."""
+
+import dataclasses
+import math
+import threading
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import fastdenoise as fd
+from fastdenoise.plugin.source import SPACE, Region, Source
+
+# Up to this many values, the noise is described from the whole image.
+MOST_DESCRIBED = 2**25
+# Slices of a lazy volume that are read around the shown one, to measure the noise.
+AROUND = 3
+# Small tiles answer Cancel soon.
+TILE_MEMORY = "400MB"
+
+
+class Cancelled(Exception):
+    pass
+
+
+def stronger(model: Any, factor: float) -> Any:
+    if inner := getattr(model, "model", None):
+        return model.replace(model=stronger(inner, factor))
+    weight = model.weight
+    scaled = tuple(one * factor for one in weight) if isinstance(weight, tuple) else weight * factor
+    return model.replace(weight=scaled)
+
+
+class Preview(NamedTuple):
+    level: int
+    region: Region
+    before: np.ndarray
+    after: np.ndarray
+    model: fd.Model
+    noise: str
+
+
+class _Counting:
+    """An output that tells of its progress, and ends the run when that raises."""
+
+    def __init__(self, shape: tuple[int, ...], dtype: Any, tell: Callable[[float], None]) -> None:
+        self.array, self._tell, self._done = np.empty(shape, dtype), tell, 0
+        self.shape, self.dtype = shape, self.array.dtype
+
+    def __setitem__(self, index: Any, values: np.ndarray) -> None:
+        self.array[index], self._done = values, self._done + values.size
+        self._tell(self._done / self.array.size)
+
+
+class Work:
+    """For one source and one requested model. Each level's model is settled once, at first use."""
+
+    def __init__(self, source: Source, model: Any) -> None:
+        self.source, self._asked, self._lock = source, model, threading.Lock()
+        self._settled: dict[int, tuple[Any, str]] = {}
+
+    def _around(self, level: int, region: Region) -> np.ndarray:
+        """The region, with all its channels and a few more slices."""
+        source, wider = self.source, list(region)
+        for axis, part in enumerate(region):
+            if axis == source.channel:
+                wider[axis] = slice(None)
+            elif source.roles[axis] == SPACE and part.stop - part.start == 1:
+                wider[axis] = slice(max(part.start - AROUND, 0), part.stop + AROUND)
+        return np.asarray(source.pixels(level)[tuple(wider)])
+
+    def settled(self, level: int, region: Region) -> tuple[Any, str]:
+        """The model, and the noise in words. Of a lazy layer, only `region` is measured."""
+        with self._lock:
+            if level not in self._settled:
+                pixels, options = self.source.pixels(level), self.source.options(level)
+                seen = self._around(level, region) if self.source.is_lazy else pixels
+                model = fd.solve(seen, self._asked, region=(slice(1),) * seen.ndim, **options).model
+                seen = seen if seen.size <= MOST_DESCRIBED else self._around(level, region)
+                describable = self.source.roles.count(SPACE) <= 3
+                words = str(fd.estimate_noise(seen, **options)) if describable else ""
+                self._settled[level] = model, words
+            return self._settled[level]
+
+    def preview(self, level: int, region: Region, strength: float) -> Preview:
+        (model, noise), source = self.settled(level, region), self.source
+        pixels, model = source.pixels(level), stronger(model, strength)
+        read = _Remembering(pixels)
+        after = fd.denoise(read, model, region=region, **source.options(level))
+        return Preview(level, region, read.part(region), after, model, noise)
+
+    def _matching(self, level: int, shown: int, region: Region) -> Region:
+        """On `level`, a region of the same size around the same place."""
+        ratios, spans = self.source.shrinkage(shown) / self.source.shrinkage(level), []
+        for part, ratio, size in zip(region, ratios, self.source.levels[level].shape, strict=False):
+            length = min(part.stop - part.start, size)
+            start = round((part.start + part.stop) * ratio / 2 - length / 2)
+            spans.append(slice(start := min(max(start, 0), size - length), start + length))
+        return tuple(spans)
+
+    def model(self, level: int, shown: int, region: Region, strength: float) -> Any:
+        return stronger(self.settled(level, self._matching(level, shown, region))[0], strength)
+
+    def run(
+        self, shown: int, region: Region, strength: float, tell: Callable[[float], None]
+    ) -> tuple[list[Any], fd.Model]:
+        """Every level's result, and the top level's model. `tell` may raise `Cancelled`."""
+        source, results = self.source, []
+        sizes = [math.prod(level.shape) for level in source.levels]
+        for level, size in enumerate(sizes):
+            pixels, options = source.pixels(level), source.options(level)
+            model, before = self.model(level, shown, region, strength), sum(sizes[:level])
+            tell(before / sum(sizes))
+            if source.is_lazy:
+                result = fd.denoise(pixels, model, **options)
+            else:
+                dtype = fd.denoise(np.zeros(1, pixels.dtype), fd.TV(0)).dtype
+                out = _Counting(
+                    pixels.shape, dtype, lambda k, b=before, n=size: tell((b + k * n) / sum(sizes))
+                )  # type: ignore[misc]
+                fd.denoise_large(pixels, out, model, memory=TILE_MEMORY, progress=False, **options)
+                result = out.array
+            results.append(source.shown(result, level))
+        return results, self.model(0, shown, region, strength)
+
+
+@dataclasses.dataclass
+class _Remembering:
+    """Keeps the window that was last read, so that a lazy layer is not read twice."""
+
+    pixels: Any
+
+    def __post_init__(self) -> None:
+        self.shape, self.dtype = self.pixels.shape, self.pixels.dtype
+
+    def __getitem__(self, window: Region) -> np.ndarray:
+        self._window, self._block = window, np.asarray(self.pixels[window])
+        return self._block
+
+    def part(self, region: Region) -> np.ndarray:
+        pairs = zip(region, self._window, strict=False)
+        return self._block[tuple(slice(r.start - w.start, r.stop - w.start) for r, w in pairs)]
