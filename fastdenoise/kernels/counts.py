@@ -24,7 +24,7 @@ class Poisson(PrimalDual):
         offsets = {offset for one in self.differences(term) for offset, _ in one.taps}
         near = (at.load("f", c, offset) for c in self.channels for offset in sorted(offsets))
         most = functools.reduce(lanes.maximum, near)
-        return at.scalar(f"step{term}") / (most + at.scalar("floor"))
+        return at.scalar(f"step{term}") * lanes.reciprocal(most + at.scalar("floor"))
 
     def primal(self, at: Pixel) -> None:
         for channel in self.channels:
@@ -34,7 +34,7 @@ class Poisson(PrimalDual):
             square = half * half + (step * f + TINY)
             # The root of u² − 2·half·u − step·f, in the form that does not cancel.
             far = square * lanes.inverse_sqrt(square) + abs(half)
-            new = lanes.where(half > 0, far, step * f / far)
+            new = lanes.where(half > 0, far, step * f * lanes.reciprocal(far))
             u = lanes.maximum(old + at.scalar("relax") * (new - old), 0.5 * new)
             self._move(at, "u", "leading", channel, u, u - old)
 
