@@ -69,7 +69,7 @@ def track_against_the_fastest_bm3d(measure):
     clean, f = scenes.tiled(size(2048)), noisy()
     corner = np.s_[: len(f) // 4, : len(f) // 4]
     sigma = max(
-        (25, 30, 36), key=lambda s: scenes.psnr(clean[corner], rivals.fast_bm3d(f[corner], s)[1])
+        (30, 36, 42), key=lambda s: scenes.psnr(clean[corner], rivals.fast_bm3d(f[corner], s)[1])
     )
     theirs, result = rivals.fast_bm3d(f, sigma)
     if measure == "dB above":

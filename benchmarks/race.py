@@ -13,7 +13,7 @@ import numpy as np
 
 import fastdenoise as fd
 
-from . import scenes
+from . import chart, scenes
 from .measure import QUICK, SIGMA, extra_memory, fewest, noisy, process, rms, seconds, timed
 
 # The goals: an RMS error, and for L1/TV, whose minimiser is not unique, an excess of the objective.
@@ -197,6 +197,8 @@ def main(folder=Path("output/race")):
     names = ["Objective", "Library", "Iterations", *(f"{side}²" for side in SIDES), "Memory"]
     head = [f"| {' | '.join(names)} |", "| --- " * len(names) + "|"]
     (folder / "race.md").write_text("\n".join(head + sorted(rows)) + "\n", "utf-8")
+    if scenes.DATA.is_dir():
+        chart.draw(folder / "quality.png")
     print(
         *(row for row in rows if "skipped" in row),
         f"written to {folder}{' (quick)' * QUICK}",

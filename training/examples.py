@@ -26,7 +26,7 @@ SENSORS = {
         sensors.enlarged: 2,
     },
     "colour": {
-        sensors.white: 36, sensors.camera: 48, sensors.photons: 6, sensors.jpeg: 5,
+        sensors.white: 45, sensors.camera: 42, sensors.photons: 6, sensors.jpeg: 5,
         sensors.filtered: 4, sensors.speckle: 1, sensors.enlarged: 1,
     },
     "volume": {

@@ -6,7 +6,6 @@ from torch.nn import functional
 
 from fastdenoise.common.profiles import BANDS
 from fastdenoise.solvers import networks
-from fastdenoise.solvers.networks import WIDTHS
 from training.convolution import Step
 
 # The scale of each step: down to the coarsest, and up again.
@@ -43,7 +42,8 @@ def _patches(planes):
 class Network(nn.Module):
     def __init__(self, kind):
         super().__init__()
-        self.written, self.weights = networks.SHAPES[kind].written, nn.ParameterDict()
+        self.widths, _, self.written = networks.SHAPES[kind]
+        self.weights = nn.ParameterDict()
         for name, shape in networks.layer_shapes(kind).items():
             size = GAINS.get(name[:4], 0.58) / torch.Size(shape[:-1]).numel() ** 0.5
             self.weights[name] = nn.Parameter(size * torch.randn(shape))
@@ -51,7 +51,7 @@ class Network(nn.Module):
     def settled(self):
         """The weights as they are stored, with their constant factors folded in."""
         weights = dict(self.weights.items())
-        for scale in range(len(WIDTHS)):
+        for scale in range(len(self.widths)):
             first = weights[f"first{scale}"]
             weights[f"first{scale}"] = (first - first.mean(0)) * 1.5**scale
             weights[f"last{scale}"] = weights[f"last{scale}"] / 2**scale
@@ -62,7 +62,7 @@ class Network(nn.Module):
         weights = self.settled()
         hidden = (functional.pad(told, (0, 1), value=1) @ weights["told"]).relu()
         biases = torch.tensordot(functional.pad(hidden, (0, 1), value=1), weights["biases"], 1)
-        biases = iter(enumerate(biases.split([WIDTHS[scale] for scale in SCALES], 2)))
+        biases = iter(enumerate(biases.split([self.widths[scale] for scale in SCALES], 2)))
 
         def two_steps(x, levels):
             for index, bias in (next(biases), next(biases)):
@@ -72,7 +72,7 @@ class Network(nn.Module):
         def level(scale, planes, levels, above):
             x = _patches(planes) @ weights[f"first{scale}"].flatten(0, 1)
             x = two_steps(x + folded(above) @ weights[f"down{scale}"] if scale else x, levels)
-            if scale == len(WIDTHS) - 1:
+            if scale == len(self.widths) - 1:
                 return x, unfolded(x @ weights[f"last{scale}"])
             below, coarse = level(scale + 1, halved(planes), halved(levels).contiguous(), x)
             x = two_steps(x + unfolded(below @ weights[f"up{scale + 1}"]), levels)
@@ -81,7 +81,7 @@ class Network(nn.Module):
         return level(0, planes, levels, None)[1]
 
     def adopt(self, stored):
-        """Start from stored weights: of this kind, or of the grey network for the first plane."""
+        """Start from stored weights of this kind, or for a volume from the grey network's."""
         with torch.no_grad():
             for name, own in self.weights.items():
                 given = torch.as_tensor(stored[name], dtype=torch.float32)
@@ -95,7 +95,5 @@ class Network(nn.Module):
                     own.copy_(given)
                 elif name == "told":
                     own.mul_(0.3)[:BANDS], own[-1] = given[:BANDS], given[-1]
-                elif name.startswith("last"):
-                    own.mul_(0.3)[:, :: self.written] = given
                 else:
                     own.mul_(0.3)[:, :1] = given

@@ -14,8 +14,8 @@ from fastdenoise.solvers.problem import Stack
 CLEAREST = 100
 # With fewer photons a pixel, the picture lies at scales beyond the network's reach.
 FEWEST_PHOTONS = 0.2
-# In σ: the range of local means in a field that holds nothing but noise is about 0.8.
-BLANK = 0.9
+# In σ: the range of local means in a field that holds nothing but noise is about 1.02.
+BLANK = 1.07
 # Of the noise's variance: how much better than flat shapes the network must seem.
 MARGIN = 0.01
 
@@ -40,7 +40,7 @@ def _is_contested(patches: Stack, measured: list[Channel]) -> bool:
 
 
 def _is_blank(one: Channel) -> bool:
-    return (one.blocky or 0) > 0.8 and bool(
+    return (one.blocky or 0) > 0.7 and bool(
         np.ptp(one.profile.brightness) < BLANK * one.noise.sigma
     )
 

@@ -35,6 +35,8 @@ def _routes(name: str, shape: tuple[int, ...], dtype: str) -> list[tuple[np.ndar
         return [(spotted, name)]
     # The network also guides the other models' weights.
     routes: list[tuple[np.ndarray, Any]] = [(grey, "learned"), (grey, name)]
+    if name == "tv":
+        routes += [(grey, fd.TV(0.02)), (grey, fd.TV(0.2))]
     if name in ("auto", "variational"):
         even = fd.Stabilized(fd.TV2(0.5), 0.03, 0.001)
         routes += [(spotted, name), (np.stack([grey] * 3, -1), fd.TV2(0.02))]
@@ -76,13 +78,15 @@ def warmup(
 ) -> None:
     """Compile kernels and plan FFTs ahead of a job. Run it on a node of the job's kind."""
     from fastdenoise.kernels.engine import jit
+    from fastdenoise.solvers import dual
 
     for text in shapes or ["512,512"]:
         if not all(size.isdigit() and int(size) for size in text.replace("x", ",").split(",")):
             raise click.UsageError(f"--shape takes sizes such as 64,512,512, not {text}")
         first, *rest = map(int, text.replace("x", ",").split(","))
-        # Plans do not depend on the first axis.
-        shape = (min(first, max(64, 2**18 // int(np.prod(rest)))), *rest)
+        # Plans do not depend on the first axis, and routes only up to this size.
+        enough = max(320 if len(rest) == 1 else 64, -(-dual.LARGE // int(np.prod(rest))))
+        shape = (min(first, enough), *rest)
         spacing = [2.0 if spaced else 1.0] + [1.0] * len(rest)
         for dtype in dtypes or ["float32"]:
             for name in names or ["auto", "tv"]:
@@ -91,7 +95,9 @@ def warmup(
                     _routes(name, shape, dtype), {False, masked}, (1, None)
                 ):
                     mask = np.arange(image.size).reshape(image.shape) % 997 == 0 if holes else None
-                    short: Any = {} if model == "auto" else {"tol": 0, "max_iter": 2}
+                    # With a count of iterations, these two would take other routes.
+                    whole = model == "auto" or name == "tv"
+                    short: Any = {} if whole else {"tol": 0, "max_iter": 2}
                     fd.denoise(image, model, mask=mask, spacing=spacing, threads=threads, **short)
                 say(f"{name}, {text}, {dtype}: ready in {time.perf_counter() - start:.1f} s")
     if not os.access(jit.kernel_folder(), os.R_OK):

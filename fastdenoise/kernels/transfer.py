@@ -21,8 +21,10 @@ def widen(values: Any, lows: Any, highs: Any) -> int:
     for x in range(len(values)):
         value = values[x]
         known = abs(value) < np.inf
-        lows[x] = value if known & (value < lows[x]) else lows[x]
-        highs[x] = value if known & (value > highs[x]) else highs[x]
+        low, high = lows[x], highs[x]
+        # A plain choice would become a masked store, which AMD's cores do slowly.
+        lows[x] = min(low, value if known else low)
+        highs[x] = max(high, value if known else high)
         finite += known
     return len(values) - int(finite)
 

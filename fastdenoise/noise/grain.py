@@ -28,13 +28,15 @@ def _level(cells: np.ndarray) -> np.ndarray:
     """Without each cell's mean and slopes."""
     ramp = np.arange(SIDE) - (SIDE - 1) / 2
     ramp /= np.linalg.norm(ramp) * SIDE**0.5
-    for slope in (ramp[:, None] + 0 * ramp, ramp + 0 * ramp[:, None]):
-        cells = cells - slope * (cells * slope).sum(axis=(1, 2), keepdims=True)
-    return np.asarray(cells - cells.mean(axis=(1, 2), keepdims=True))
+    ramp = ramp.astype(cells.dtype)
+    down, across = (np.einsum(f"nyx,{axis}->n", cells, ramp)[:, None, None] for axis in "yx")
+    plane = down * ramp[:, None] + cells.mean(axis=(1, 2), keepdims=True)
+    return np.asarray(cells - plane - across * ramp)
 
 
 def _kurtosis(cells: np.ndarray) -> float:
-    steps = np.concatenate([np.diff(bands.halved(one)) for one in (cells, cells.mT)], axis=1) ** 2
+    steps = np.concatenate([np.diff(bands.halved(one)) for one in (cells, cells.mT)], axis=1)
+    steps = np.square(steps, dtype=float)
     return float(np.median((steps**2).mean(axis=(1, 2)) / (steps.mean(axis=(1, 2)) ** 2 + 1e-30)))
 
 
@@ -47,11 +49,12 @@ def completed(gauged: NoiseProfile, planes: np.ndarray, lit: np.ndarray) -> Nois
         useful = np.isfinite(spans := np.ptp(cells, axis=(1, 2))) & (spans > 0)
     if np.count_nonzero(useful) < FEWEST:
         return gauged
-    cells, brightness = (
-        _level(cells[useful].astype(float)) / unit,
-        light[useful].mean((1, 2), float),
-    )
-    energy = bands.energies(cells) + 1e-12
+    cells, brightness = cells[useful], light[useful].mean((1, 2), float)
+    with np.errstate(over="ignore"):
+        # Single precision is enough without the offset, and within this range.
+        cells = ((cells - cells[:, :1, :1]) / unit).clip(-1e8, 1e8).astype(np.float32)
+    cells = _level(cells)
+    energy = bands.energies(cells).astype(float) + 1e-12
     fine, coarse = energy[:, :3].mean(1), energy[:, 6:9].mean(1)
     # Chance alone spreads this ratio by a quarter.
     bare = coarse / fine < 2 * np.quantile(coarse / fine, 0.1)

@@ -121,7 +121,11 @@ def _level(
 
 
 def _stand_out(
-    images: np.ndarray, windows: np.ndarray, levels: tuple[float, float], data_range: float
+    images: np.ndarray,
+    windows: np.ndarray,
+    medians: np.ndarray,
+    levels: tuple[float, float],
+    data_range: float,
 ) -> bool:
     """Whether extremes turn up far from their neighbours more often than values just short of them.
 
@@ -132,7 +136,7 @@ def _stand_out(
     sigma = float(np.median(abs(windows[1:] - windows[0])[pairs])) if pairs.any() else 0.0
 
     def far(some: np.ndarray, level: float, reaches: Any) -> tuple[np.ndarray, np.ndarray]:
-        distance = abs(_medians(some) - np.float64(level))
+        distance = abs((medians if some is windows else _medians(some)) - np.float64(level))
         alone = ~reaches(some[1:], level).any(axis=0)
         return alone & (distance > max(3.5 * sigma, data_range / 4)), distance
 
@@ -209,7 +213,7 @@ def measure(images: np.ndarray) -> Impulses:
     elif images.size >= FEWEST_PIXELS and not rounded:
         inner = windows[:, (pepper < windows[0]) & (windows[0] < salt)]
         random = images.ndim > 2 and _are_random(inner, data_range)
-        present = hot or cold or _stand_out(images, windows, (pepper, salt), data_range)
+        present = hot or cold or _stand_out(images, windows, medians, (pepper, salt), data_range)
     rates, verdicts = (dark or 0.0, bright or 0.0), (present and not random, random, hot or cold)
     return Impulses(pepper, salt, *rates, data_range, outliers, *verdicts, counts)
 

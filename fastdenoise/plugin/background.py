@@ -1,5 +1,6 @@
 """Runs jobs off the GUI thread, and hands their results back on it."""
 
+import contextlib
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -45,7 +46,13 @@ class Background(QObject):
                 pass
             except Exception as error:
                 words = f"fastdenoise: {error or type(error).__name__}"
-            if self._open and threading.main_thread().is_alive():
-                self._deliver.emit(lambda: (words and show_error(words), then(result)))
+
+            def finish() -> None:
+                if words:
+                    show_error(words)
+                then(result)
+
+            with contextlib.suppress(Cancelled):
+                self.later(finish)
 
         threading.Thread(target=run, name="denoising").start()

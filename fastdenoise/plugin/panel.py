@@ -1,5 +1,6 @@
 """The dock widget."""
 
+import functools
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -180,7 +181,8 @@ class Panel(Widgets.QWidget):
         elif (asked := (work, *shown, self.factor)) != self._asked and not self._previewing:
             self._asked, self._previewing = asked, True
             self.status.setText(self.status.text() if self.last else FIRST_USE)
-            self._background.start(lambda: work.preview(*asked[1:]), self._previewed)
+            job = functools.partial(work.preview, shown[0], shown[1], self.factor)
+            self._background.start(job, self._previewed)
 
     def _previewed(self, preview: Preview | None) -> None:
         self._previewing = False

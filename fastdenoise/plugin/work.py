@@ -1,7 +1,6 @@
 """What the panel asks for, with no Qt in it: settling a model, a preview, and the whole run."""
 
 import dataclasses
-import math
 import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -41,15 +40,15 @@ class Preview(NamedTuple):
 
 
 class _Counting:
-    """An output that tells of its progress, and ends the run when that raises."""
+    """An output that tells how many values it is given, and ends the run when that raises."""
 
-    def __init__(self, shape: tuple[int, ...], dtype: Any, tell: Callable[[float], None]) -> None:
-        self.array, self._tell, self._done = np.empty(shape, dtype), tell, 0
+    def __init__(self, shape: tuple[int, ...], dtype: Any, tell: Callable[[int], None]) -> None:
+        self.array, self._tell = np.empty(shape, dtype), tell
         self.shape, self.dtype = shape, self.array.dtype
 
     def __setitem__(self, index: Any, values: np.ndarray) -> None:
-        self.array[index], self._done = values, self._done + values.size
-        self._tell(self._done / self.array.size)
+        self.array[index] = values
+        self._tell(values.size)
 
 
 class Work:
@@ -106,18 +105,21 @@ class Work:
     ) -> tuple[list[Any], fd.Model]:
         """Every level's result, and the top level's model. `tell` may raise `Cancelled`."""
         source, results = self.source, []
-        sizes = [math.prod(level.shape) for level in source.levels]
-        for level, size in enumerate(sizes):
+        done, total = 0, sum(source.pixels(level).size for level in range(len(source.levels)))
+
+        def advance(count: int) -> None:
+            nonlocal done
+            tell((done := done + count) / total)
+
+        for level in range(len(source.levels)):
             pixels, options = source.pixels(level), source.options(level)
-            model, before = self.model(level, shown, region, strength), sum(sizes[:level])
-            tell(before / sum(sizes))
+            model = self.model(level, shown, region, strength)
+            advance(0)
             if source.is_lazy:
                 result = fd.denoise(pixels, model, **options)
             else:
                 dtype = fd.denoise(np.zeros(1, pixels.dtype), fd.TV(0)).dtype
-                out = _Counting(
-                    pixels.shape, dtype, lambda k, b=before, n=size: tell((b + k * n) / sum(sizes))
-                )  # type: ignore[misc]
+                out = _Counting(pixels.shape, dtype, advance)
                 fd.denoise_large(pixels, out, model, memory=TILE_MEMORY, progress=False, **options)
                 result = out.array
             results.append(source.shown(result, level))

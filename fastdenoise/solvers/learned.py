@@ -72,7 +72,7 @@ class Told(NamedTuple):
 
 def working_bytes(kind: str, height: int, width: int) -> int:
     """What one plane in progress takes, besides its input and its result."""
-    scratch = layers.scratch_size(max(networks.WIDTHS))
+    scratch = layers.scratch_size(max(networks.SHAPES[kind].widths))
     # Rings stop growing with the height, and a plan for a vast image would take long.
     arena = program.program_for(networks.SHAPES[kind], min(height, 1024), min(width, 4096)).arena
     return 4 * int(arena * max(1, width / 4096) + 2 * scratch)

@@ -24,7 +24,8 @@ SHIPPED = ("stencil-1",)
 WIDTHS, HIDDEN, NEIGHBOURS = (32, 48, 48, 32), 24, 3
 SHAPES = {
     "grey": Shape(WIDTHS, 1, 1),
-    "colour": Shape(WIDTHS, 3, 3),
+    # Three planes need more room at the fine scales.
+    "colour": Shape((48, 64, *WIDTHS[2:]), 3, 3),
     "volume": Shape(WIDTHS, 2 * NEIGHBOURS + 1, 1),
 }
 STRIDE, REACH = SHAPES["grey"].stride, SHAPES["grey"].reach
@@ -34,13 +35,13 @@ _MOST_BYTES = 2**26
 def layer_shapes(kind: str) -> dict[str, tuple[int, ...]]:
     shape, graph = SHAPES[kind], program.graph_of(SHAPES[kind])
     found: dict[str, tuple[int, ...]] = {}
-    for scale, width in enumerate(WIDTHS):
+    for scale, width in enumerate(shape.widths):
         found |= {
             f"first{scale}": (36, shape.read, width),
             f"last{scale}": (width, 4 * shape.written),
         }
         if scale:
-            folded = 4 * WIDTHS[scale - 1]
+            folded = 4 * shape.widths[scale - 1]
             found |= {f"down{scale}": (folded, width), f"up{scale}": (width, folded)}
     steps = [
         n for layer, n in zip(graph.layers, graph.channels, strict=True) if layer[0] == layers.STEP

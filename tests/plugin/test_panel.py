@@ -224,7 +224,8 @@ def test_deleting_the_preview_switches_it_off(panel):
     assert len(panel.viewer.layers) == 1
 
 
-def test_closing_the_window_in_mid_run_is_safe(_panel, held, capfd):
+@pytest.mark.usefixtures("_panel")
+def test_closing_the_window_in_mid_run_is_safe(held, capfd):
     with window.opened() as other:
         other.viewer.add_image(PLANE)
         settle(other), other.run.click(), until(held[0].is_set)

@@ -1,0 +1,58 @@
+"""Draws quality against time on Set12 at σ = 25, for `make race` and the README."""
+
+import numpy as np
+from asv_runner.benchmarks.mark import SkipNotImplemented
+from skimage.restoration import denoise_tv_chambolle
+
+from . import automatic, rivals, scenes
+from .measure import timed
+
+SIGMA = 25 / 255
+LABELS = {
+    "fastdenoise": "fastdenoise, default",
+    "variational": 'fastdenoise, "variational"',
+    "bm3d": "BM3D (bm3d package)",
+    "OpenCV non-local means": "non-local means (OpenCV)",
+    "scikit-image wavelet": "wavelets (scikit-image)",
+}
+
+
+def _timed(method):
+    """A function from an image to the best of two times, and the result."""
+    return lambda f: min((timed(lambda: method(f, SIGMA)) for _ in range(2)), key=lambda t: t[0])
+
+
+RUNS = {label: _timed(automatic.METHODS[name]) for name, label in LABELS.items()} | {
+    # These two get the parameter that is best on this set.
+    "TV (scikit-image)": _timed(lambda f, sigma: denoise_tv_chambolle(f, 0.8 * sigma)),
+    "BM3D (vapoursynth-bm3dcpu)": lambda f: rivals.fast_bm3d(f, 36),
+}
+
+
+def points():
+    """Each installed method's seconds per megapixel, and mean PSNR."""
+    pairs, found = automatic.pairs("white 25"), {}
+    for label, run in RUNS.items():
+        try:
+            times, results = zip(*(run(f) for _, f in pairs), strict=True)
+        except SkipNotImplemented as reason:
+            print(f"{label} is skipped: {reason}")
+            continue
+        scores = [scenes.psnr(c, u) for (c, _), u in zip(pairs, results, strict=True)]
+        found[label] = 1e6 * sum(times) / sum(f.size for _, f in pairs), np.mean(scores)
+        print("{}: {:.3g} s per megapixel, {:.2f} dB".format(label, *found[label]), flush=True)
+    return found
+
+
+def draw(path):
+    from matplotlib.figure import Figure
+
+    axes = Figure((8, 3.8), layout="constrained").subplots()
+    for label, point in points().items():
+        colour = "C3" if label.startswith("fastdenoise") else "0.3"
+        axes.semilogx(*point, "o", color=colour, markersize=8)
+        axes.annotate(label, point, (0, 8), textcoords="offset points", ha="center", color=colour)
+    axes.set(xlabel="seconds per megapixel", ylabel="mean PSNR, dB")
+    axes.set_title("Set12 at σ = 25. The others are told σ; fastdenoise measures it", size=10)
+    axes.margins(0.16), axes.grid(alpha=0.3), axes.spines[["top", "right"]].set_visible(False)
+    axes.figure.savefig(path, dpi=100)
