@@ -20,6 +20,8 @@ APERTURE, HALF = 5, 8
 FEWEST, MOST = 4, 36
 # In σ: the least mean of a spot's middle 3×3, and the most that its surroundings may vary.
 FAINTEST, QUIET = 2.5, 1.35
+# In σ: from this height on, an area is no longer the spots' ground.
+ABOVE_GROUND = 0.7
 _RADII = np.hypot(*np.mgrid[-HALF : HALF + 1, -HALF : HALF + 1])
 
 
@@ -48,6 +50,9 @@ def find(stack: Stack, guide: np.ndarray | None) -> np.ndarray | None:
     around = cuts[:, _RADII > APERTURE]
     cuts = (cuts - around.mean(1)[:, None, None])[around.std(1) < QUIET]
     if len(cuts := cuts[np.isfinite(cuts).all(axis=(1, 2))]) < max(FEWEST, len(around) / 2):
+        return None
+    # Dots on the dark parts of a bright picture are not what it is about.
+    if np.mean(soft > np.nanmedian(around) + ABOVE_GROUND) > 0.5:
         return None
     fluxes = np.sort(cuts[:, _RADII <= APERTURE].sum(1)).clip(1)
     # A Gaussian's flux is its peak times 2π width².

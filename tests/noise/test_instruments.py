@@ -89,6 +89,14 @@ def test_stars_among_hot_pixels_keep_their_flux(hottest, model):
     assert np.median(kept) == pytest.approx(1, abs=0.05)
 
 
+def test_dots_on_the_dark_part_of_a_bright_picture_do_not_weaken_the_smoothing():
+    y, x = np.mgrid[:256, :256]
+    dots = 12 * np.exp(-((y % 32 - 16) ** 2 + (x % 32 - 16) ** 2) / 2.3)
+    noise = np.random.default_rng(0).normal(size=x.shape)
+    picture, field = (fd.solve(noise + f, "tv").model for f in (np.where(x < 64, dots, 6), dots))
+    assert picture.weight > 1.5 * field.weight
+
+
 def test_hot_pixels_go_and_bright_stars_stay():
     rng, (y, x) = np.random.default_rng(0), np.ogrid[:700, :700]
     sky = 100 + 400 * np.exp(-((y - 333) ** 2 + (x - 411) ** 2) / 2.3)
