@@ -18,11 +18,11 @@ from fastdenoise.solvers import learned, plans, pyramid
 from fastdenoise.solvers.problem import Outcome, Stack
 
 # Steps in which the level falls, steps whose results are averaged, and steps within each fit.
-STEPS, AVERAGED, FIT_STEPS = 14, 16, 5
+STEPS, AVERAGED, FIT_STEPS = 14, 32, 5
 # The first level, and the ends of the last one's range, in the image's standard deviations.
-FIRST, LAST = 0.5, (0.08, 0.2)
+FIRST, LAST = 0.5, (0.095, 0.22)
 # The pull towards the prior, and the share of the level to which the noise is filled up.
-STRENGTH, WHITE_SHARE = 0.4, 0.85
+STRENGTH, WHITE_SHARE = 0.39, 0.73
 
 
 class _Fit:
@@ -74,6 +74,22 @@ class _Fit:
         return self._backward(x)
 
 
+def _denoised(stack: Stack, x: np.ndarray, model: models.Learned, step: int) -> np.ndarray:
+    """Each step mirrors, turns and moves the image anew, so the network's own errors cancel."""
+    plane = [1 + axis for axis in stack.axes[-2:]]
+    mirrored = tuple(axis for bit, axis in enumerate(plane) if step >> bit & 1)
+    order = plane[:: -1 if step & 4 else 1]
+    moves = [0] * x.ndim
+    if stack.options.boundary != "periodic":
+        moves[plane[0]], moves[plane[1]] = step // 3 % 4, step // 5 % 4
+    shown = np.pad(np.flip(x, mirrored), [(move, 0) for move in moves], "reflect")
+    shown = np.ascontiguousarray(np.moveaxis(shown, plane, order)[None])
+    apart = stack.color == "rgb" and x.ndim > 3
+    result = learned.solve(stack.holding(shown, "separate" if apart else None), model)[0][0]
+    result = np.moveaxis(result, order, plane)[tuple(slice(move, None) for move in moves)]
+    return np.flip(result, mirrored)
+
+
 def _one(stack: Stack, image: np.ndarray, model: models.Learned) -> np.ndarray:
     psf, known, axes = np.asarray(stack.psf), np.isfinite(image), tuple(range(1, image.ndim))
     blank = ~known.any(axes, keepdims=True)
@@ -97,22 +113,15 @@ def _one(stack: Stack, image: np.ndarray, model: models.Learned) -> np.ndarray:
     ]
     z = np.pad(((filled - centre) / unit).astype(image.dtype), margins, "edge")
     fit = _Fit(psf, z, np.pad(known, margins))
-    options, last = (
-        Options(boundary=stack.options.boundary),
-        np.maximum(noise, np.minimum(LAST[0] + 2.5 * noise, LAST[1])),
-    )
+    plain = dataclasses.replace(stack, options=Options(boundary=stack.options.boundary), psf=None)
+    last = np.maximum(noise, np.minimum(LAST[0] + 2.5 * noise, LAST[1]))
     levels = [*np.geomspace(np.maximum(FIRST, last), last, STEPS), *[last] * AVERAGED]
     rng, total = np.random.default_rng(0), np.zeros_like(z)
     for step, level in enumerate(levels):
         x = fit(z, pull := (STRENGTH * (noise / level) ** 2).astype(image.dtype))
         x += fit.whitening(rng, noise, pull, WHITE_SHARE * level)
         told = tuple(NoiseProfile((0.0,), (one,)) for one in level.ravel())
-        inner = dataclasses.replace(
-            stack, images=np.ascontiguousarray(x[None]), options=options, psf=None
-        )
-        if stack.color == "rgb" and len(axes) > 2:
-            inner = inner.holding(inner.images, "separate")
-        z = learned.solve(inner, model.replace(weight=1.0, noise=told))[0][0]
+        z = _denoised(plain, x, model.replace(weight=1.0, noise=told), step)
         total += z * (step >= STEPS)
     z = total / AVERAGED
     frame = tuple(
