@@ -20,9 +20,10 @@ def about_level(measured: list[profiling.Channel]) -> None:
     for one in measured:
         rough = one.roughness > VISIBLE * np.ptp(one.profile.brightness)
         if rough and max(one.profile.sigma) < REMOVED * one.roughness:
+            kind = "a loud background" if one.noise.loud > 0.5 else "texture"
             warn(
                 f"the image is grainy throughout, by about {one.roughness:.3g}, but that reads as "
-                f"texture and is kept; if it is noise, give its level with sigma= or --sigma"
+                f"{kind} and is kept; if it is noise, give its level with sigma= or --sigma"
             )
             return
         dominant = one.noise.sigma > DOMINANT * np.ptp(one.profile.brightness)

@@ -18,6 +18,10 @@ TRANSPOSED = [*np.arange(_GROUPS**2).reshape(_GROUPS, -1).T.ravel(), *range(_GRO
 KNOTS = len(bands.BINS) - 1
 # A block with less than this share of a busy block's detail is padding, even if resampled.
 SILENT = 1e-5
+# Of a busy block's noise: a pixel this near to the padding's value lies in its ripples.
+RIPPLE = 0.03
+# How often the rarer kind of pixel, quiet or not, may border on the other. Chance gives 1 to 2.
+SCATTERED = 0.5
 # From this multiple of the measured level on, white noise is a background's.
 LOUD = 3.0
 
@@ -121,6 +125,19 @@ def _describe(blocks: np.ndarray, energies: np.ndarray) -> np.ndarray:
     return np.dstack([logs, *shapes]).astype(np.float32)
 
 
+def _without_rim(blocks: np.ndarray, heard: np.ndarray, busy: float) -> np.ndarray:
+    """Blocks that are partly padding, or hold only its ripples, would understate the noise."""
+    if heard.mean() > 0.97:
+        return heard
+    quiet = abs(blocks - np.median(blocks[~heard].mean(axis=(1, 2)))) < RIPPLE * busy
+    inner = heard & (quiet.mean(axis=(1, 2)) < 0.1)
+    rim = quiet[heard & ~inner]
+    # Among counts and in clipped noise the zeros are data, and are scattered.
+    if not rim.size or np.diff(rim).mean() > SCATTERED * min(rim.mean(), 1 - rim.mean()):
+        return heard
+    return inner if np.count_nonzero(inner) >= FEWEST else heard
+
+
 def gather(planes: np.ndarray, lit: np.ndarray | None = None) -> Evidence | None:
     """From (image, plane, y, x). None if it is too little.
 
@@ -131,7 +148,7 @@ def gather(planes: np.ndarray, lit: np.ndarray | None = None) -> Evidence | None
         return None
     blocks, light = np.split(blocks, [planes.shape[1]], axis=1)
     means = blocks.mean(axis=(2, 3), keepdims=True, dtype=float)
-    blocks = blocks - means
+    uncentred, blocks = blocks, blocks - means
     if not (scale := float(np.quantile(abs(blocks[:, 0]).max(axis=(1, 2)), 0.9, method="higher"))):
         return None
     # A stray huge value must not overflow float32 in its fourth power.
@@ -139,9 +156,10 @@ def gather(planes: np.ndarray, lit: np.ndarray | None = None) -> Evidence | None
     energies = _POOLING.T @ np.square(_COSINES @ blocks @ _COSINES.T) @ _POOLING
     energies = energies.reshape(*blocks.shape[:2], -1)
     detail = energies[:, 0].reshape(-1, _GROUPS, _GROUPS)[:, 1:, 1:].mean(axis=(1, 2))
-    heard = detail > max(SILENT * np.quantile(detail, 0.9), 1e-10)
+    heard = detail > max(SILENT * (busy := np.quantile(detail, 0.9)), 1e-10)
     if np.count_nonzero(heard) < FEWEST:
         return None
+    heard = _without_rim(uncentred[:, 0], heard, scale * max(busy, 1e-10) ** 0.5)
     level = float(np.quantile(detail[heard], 0.25)) ** 0.5
     blocks, unit = blocks[heard] / np.float32(level), level * scale
     guide = bands.guide(blocks[:, 0]) * np.float64(unit) + means[heard, 0]

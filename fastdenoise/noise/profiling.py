@@ -20,6 +20,8 @@ CAMERA_GAIN = 2.0
 CAMERA_CHROMA = 1.3
 # Of the finest band in a slice: what must be left in the differences between slices.
 INDEPENDENT = 0.45
+# From this many times a slice's finest band on, the gauge took the slice's noise for texture.
+OVERLOOKED = 2.0
 # The squares of the rows of the change to luma and chroma.
 _OPPONENT_SHARES = np.array([[2, 2, 2], [3, 0, 3], [1, 4, 1]]) / 6
 
@@ -127,12 +129,19 @@ def _with_grain(gauged: Channel, planes: np.ndarray, lit: np.ndarray) -> Channel
     return gauged._replace(profile=profile, noise=noise)
 
 
+def _finest(planes: np.ndarray) -> float:
+    """The size of the finest detail, by a quantile high enough to ignore padding."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        detail = abs(np.diff(np.diff(planes, axis=-1)[..., ::2], axis=-2)[..., ::2, :])
+    return float(np.quantile(np.nan_to_num(detail, posinf=0), 0.85))
+
+
 def _across_slices(volumes: np.ndarray, within: Channel) -> Channel:
     """For (item, slice, y, x). A structure goes on from slice to slice, and most noise does not.
 
     So differences between slices keep the noise and lose the dense texture that could pass for it.
     """
-    if volumes.shape[1] < 4 or within.profile.sparse:
+    if volumes.shape[1] < 4 or within.profile.sparse or not within.noise.sigma:
         return within
     with np.errstate(invalid="ignore", over="ignore"):
         changes = (np.diff(volumes, 3, axis=1) / 20**0.5).reshape(-1, 1, *volumes.shape[2:])
@@ -141,8 +150,11 @@ def _across_slices(volumes: np.ndarray, within: Channel) -> Channel:
         return within
     across = _with_grain(_gauged(found)[0], changes[:, 0], lit[:, 0])
     finest = [min(one.profile.sigma) * one.profile.spectrum[2] for one in (across, within)]
-    # Noise that is correlated between slices has vanished from the differences too.
-    if finest[0] < INDEPENDENT * finest[1] or across.noise.sigma > 0.95 * within.noise.sigma:
+    # Noise that is correlated between slices has left the differences too, in all bands alike.
+    left = _finest(changes) / (_finest(volumes[:, 1:-2]) or 1.0)
+    ratio = across.noise.sigma / within.noise.sigma
+    correlated = finest[0] < INDEPENDENT * finest[1] or 0.9 * left < ratio < min(0.9, 1.3 * left)
+    if (correlated or ratio > 0.95) and finest[0] < OVERLOOKED * finest[1]:
         return within
     return across._replace(blocky=within.blocky, roughness=min(across.roughness, within.roughness))
 

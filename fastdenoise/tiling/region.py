@@ -58,7 +58,7 @@ def solve(source: Any, model: Any, given: dict[str, Any]) -> Result:
         if chosen is None or not choose.is_settled(chosen):
             patches = recipes.take_sample(lambda w: plans.read(source, w), layout, arrays, options)
             chosen = choose.complete(patches, chosen)
-        reach = ITERATIONS
+        chosen, reach = choose.shaped(chosen), ITERATIONS
         for _ in range(2):
             recipe = recipes.Recipe(layout, chosen, Counts({"all": reach}), options.boundary)
             block = plans.read(source, window := _window(recipe, spans))
@@ -66,7 +66,7 @@ def solve(source: Any, model: Any, given: dict[str, Any]) -> Result:
             part = dataclasses.replace(layout, shape=block.shape)
             own = dataclasses.replace(options, mask=parts.pop("mask", None))
             stack = layouts.lay_out(block, part, own, parts)
-            stacked, outcome = dispatch.solve(stack, chosen := choose.shaped(chosen))
+            stacked, outcome = dispatch.solve(stack, chosen)
             last, reach = reach, outcome.iterations * (1 + outcome.route)
             if reach <= 2 * last or block.shape == layout.shape or isinstance(chosen, models.L1TV):
                 break

@@ -1,6 +1,7 @@
 """No parameters on what instruments produce: what is done, what is said, and how to overrule it."""
 
 import json
+import contextlib
 import warnings
 
 import dask.array as da
@@ -43,7 +44,10 @@ def test_each_kind_is_named_and_removed_and_the_mean_is_kept(kind, picture):
 )
 def test_volumes_too(name):
     shot = shot_of(getattr(instruments, name), scenes.volume(96)[28:52])
-    result = fd.denoise(shot.noisy)
+    # Here the background is most of the volume, which is worth a warning.
+    doubtful = pytest.warns(UserWarning, match="reads as a loud background")
+    with doubtful if name == "loud_background" else contextlib.nullcontext():
+        result = fd.denoise(shot.noisy)
     assert shot.gain(result) > 6
     assert shot.drift(result) < 0.01
 
@@ -87,6 +91,17 @@ def test_coarse_grain_is_noise_with_a_warning_and_gravel_is_not():
 def test_stars_among_hot_pixels_keep_their_flux(hottest, model):
     kept = instruments.star_flux(lambda f: fd.denoise(f, model), hottest=hottest)
     assert np.median(kept) == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.parametrize("order", [0, 3])
+def test_the_rim_of_a_masked_volume_does_not_hide_its_noise(order):
+    clean = np.array([scenes.photo()[100 + k : 196 + k, 200:296] for k in range(16)])
+    inside = instruments._subject(clean.shape)
+    pair = (
+        ndimage.shift(v * inside, 0.3, order=order) for v in (scenes.gaussian(clean, 0.08), clean)
+    )
+    shot = instruments.Shot(*pair, inside)
+    assert shot.gain(fd.denoise(shot.noisy)) > shot.tuned_tv(False)
 
 
 def test_dots_on_the_dark_part_of_a_bright_picture_do_not_weaken_the_smoothing():

@@ -204,7 +204,7 @@ def test_workers_budget_for_themselves_and_losing_them_all_takes_one_line(comman
     with faults.two_workers(memory_limit="700MB") as client:
         flags = "-w", 0.1, "--scheduler", client.scheduler.address
         assert cluster.Cluster(client).budget(None) == 350e6
-        client.run(lambda: setattr(cluster.teams, "DEFAULT_SHARE", 0.1))
+        client.run(lambda: setattr(cluster.runners, "DEFAULT_SHARE", 0.1))
         code, printed, errors = command("run", "large.npy", "small.npy", "-o", "out/", *flags)
         assert (code, printed.count("->"), "tiles" in errors) == (0, 2, True)
         monkeypatch.setattr(cluster.Cluster, "_ahead", lambda _: client.cluster.scale(0) or 1)
