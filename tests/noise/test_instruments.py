@@ -1,7 +1,7 @@
 """No parameters on what instruments produce: what is done, what is said, and how to overrule it."""
 
-import json
 import contextlib
+import json
 import warnings
 
 import dask.array as da

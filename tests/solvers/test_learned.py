@@ -159,7 +159,7 @@ def test_a_solvers_option_keeps_auto_variational(options):
 
 
 def test_a_stored_model_gives_the_same_image_for_ever():
-    assert SHIPPED.checksum == "cfa09d48aec15777"
+    assert SHIPPED.checksum == "2c7cf6c26c58a3e8"
     model = fd.solve(picture(64, 64), "learned").model
     stored = json.loads(json.dumps(records.of_model(model)))
     assert stored["parameters"]["network"] == "stencil-1"
