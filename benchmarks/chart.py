@@ -18,8 +18,13 @@ LABELS = {
 
 
 def _timed(method):
-    """A function from an image to the best of two times, and the result."""
-    return lambda f: min((timed(lambda: method(f, SIGMA)) for _ in range(2)), key=lambda t: t[0])
+    """A function from an image to the seconds and the result. A short run is tried twice."""
+
+    def run(f):
+        seconds, result = timed(lambda: method(f, SIGMA))
+        return min(seconds, timed(lambda: method(f, SIGMA))[0]) if seconds < 1 else seconds, result
+
+    return run
 
 
 RUNS = {label: _timed(automatic.METHODS[name]) for name, label in LABELS.items()} | {
@@ -34,6 +39,7 @@ def points():
     pairs, found = automatic.pairs("white 25"), {}
     for label, run in RUNS.items():
         try:
+            run(pairs[0][1])
             times, results = zip(*(run(f) for _, f in pairs), strict=True)
         except SkipNotImplemented as reason:
             print(f"{label} is skipped: {reason}")

@@ -9,8 +9,8 @@ from fastdenoise.solvers import networks
 from training import export, scenes
 
 # The shipped network's steps; and for its gauges, the cases and the steps.
-STEPS = {"grey": 18000, "colour": 10000, "volume": 3500}
-GAUGES = {"grey": (9000, 6000), "colour": (5400, 4000)}
+STEPS = {"grey": 59000, "colour": 59800, "volume": 12000}
+GAUGES = {"grey": (21000, 9000), "colour": (10500, 6000)}
 
 
 @click.command(context_settings={"show_default": True})
