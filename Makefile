@@ -4,7 +4,7 @@ ASV := PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/asv
 # A regular expression that picks benchmarks, as in `make bench ONLY=core`.
 ONLY ?= .
 
-.PHONY: demo test test-arm bench bench-quick reproduce race train
+.PHONY: demo test test-types test-plugin test-arm bench bench-quick reproduce race train
 
 demo: .venv/.with-demo
 	$(BIN)/python examples/demo.py $(if $(IMAGE),"$(IMAGE)")
@@ -12,8 +12,13 @@ demo: .venv/.with-demo
 test: .venv/.with-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(MAKE) --no-print-directory -j 2 --output-sync test-types test-plugin
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal --ignore=tests/plugin
+
+test-types: .venv/.with-dev
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n 2 --ignore=tests/plugin
+
+test-plugin: .venv/.with-dev
 	$(BIN)/pytest -q -rs tests/plugin
 
 test-arm: $(BIN)/python
@@ -42,5 +47,5 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/.with-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile --editable ".[$*]"
 	touch $@

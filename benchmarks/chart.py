@@ -15,6 +15,7 @@ LABELS = {
     "OpenCV non-local means": "non-local means (OpenCV)",
     "scikit-image wavelet": "wavelets (scikit-image)",
 }
+LEFT = "BM3D (bm3d package)", "BM3D (vapoursynth-bm3dcpu)", "TV (scikit-image)"
 
 
 def _timed(method):
@@ -57,8 +58,10 @@ def draw(path):
     for label, point in points().items():
         colour = "C3" if label.startswith("fastdenoise") else "0.3"
         axes.semilogx(*point, "o", color=colour, markersize=8)
-        axes.annotate(label, point, (0, 8), textcoords="offset points", ha="center", color=colour)
+        side = -1 if label in LEFT else 1
+        place = {"ha": "right" if side < 0 else "left", "va": "center", "color": colour}
+        axes.annotate(label, point, (8 * side, 0), textcoords="offset points", **place)
     axes.set(xlabel="seconds per megapixel", ylabel="mean PSNR, dB")
     axes.set_title("Set12 at σ = 25. The others are told σ; fastdenoise measures it", size=10)
-    axes.margins(0.16), axes.grid(alpha=0.3), axes.spines[["top", "right"]].set_visible(False)
+    axes.margins(0.2, 0.1), axes.grid(alpha=0.3), axes.spines[["top", "right"]].set_visible(False)
     axes.figure.savefig(path, dpi=100)

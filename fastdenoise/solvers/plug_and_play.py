@@ -18,7 +18,7 @@ from fastdenoise.solvers import learned, plans, pyramid
 from fastdenoise.solvers.problem import Outcome, Stack
 
 # Steps in which the level falls, steps whose results are averaged, and steps within each fit.
-STEPS, AVERAGED, FIT_STEPS = 14, 32, 5
+STEPS, AVERAGED, FIT_STEPS = 14, 32, 8
 # The first level, and the ends of the last one's range, in the image's standard deviations.
 FIRST, LAST = 0.5, (0.095, 0.22)
 # The pull towards the prior, and the share of the level to which the noise is filled up.
