@@ -4,7 +4,7 @@ ASV := PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/asv
 # A regular expression that picks benchmarks, as in `make bench ONLY=core`.
 ONLY ?= .
 
-.PHONY: demo test test-types test-plugin test-arm bench bench-quick reproduce race train
+.PHONY: demo test test-package test-slow test-types test-plugin test-arm bench bench-quick reproduce race train
 
 demo: .venv/.with-demo
 	$(BIN)/python examples/demo.py $(if $(IMAGE),"$(IMAGE)")
@@ -12,8 +12,13 @@ demo: .venv/.with-demo
 test: .venv/.with-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(MAKE) --no-print-directory -j 2 --output-sync test-types test-plugin
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal --ignore=tests/plugin
+	$(MAKE) --no-print-directory -j 3 --output-sync test-package test-plugin test-types
+
+test-package: .venv/.with-dev
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal -m 'not slow' --ignore=tests/plugin
+
+test-slow: .venv/.with-dev
+	$(BIN)/pytest -q -m slow --ignore=tests/plugin
 
 test-types: .venv/.with-dev
 	$(BIN)/mypy

@@ -20,6 +20,8 @@ from fastdenoise.io import atomic
 
 # Windows does not let others read the locked first byte.
 _TEXT_START = 1
+# At making the output's folder, while other jobs remove it.
+ATTEMPTS = 50
 
 
 def _me() -> dict[str, Any]:
@@ -88,16 +90,19 @@ class Claim:
             return not _lives_here(_holder(_read(descriptor)))
 
     def _open(self) -> int:
+        attempt = 0
         while True:
+            attempt += 1
             self._made += [folder for folder in self._file.parents if not folder.exists()]
             # Another job that fails removes the empty folders that it made.
-            with contextlib.suppress(FileNotFoundError):
+            try:
                 self._file.parent.mkdir(parents=True, exist_ok=True)
                 return os.open(
                     self._file, os.O_RDWR | os.O_CREAT | getattr(os, "O_BINARY", 0), 0o666
                 )
-            if self._made.count(self._file.parent) > 20 or self._file.is_symlink():
-                raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT))
+            except (FileNotFoundError, FileExistsError):
+                if attempt == ATTEMPTS:
+                    raise
 
     def _refusal(self, holder: dict[str, Any]) -> OSError:
         who = "another job"

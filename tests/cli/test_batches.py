@@ -131,6 +131,7 @@ io.loaded = lambda image: (both.wait(), loaded(image))[1]"""
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's resource limits")
+@pytest.mark.slow
 def test_workers_do_not_use_up_a_tight_address_space(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     save(*[1400] * 5)

@@ -236,6 +236,7 @@ def test_inspect_compare_and_tune(command, scene):
     assert min(load("sheet.png").std(), load("in-tune.png").std()) > 10
 
 
+@pytest.mark.slow
 def test_warmup_leaves_nothing_to_compile(tmp_path):
     cache = {"FASTDENOISE_CACHE_DIR": tmp_path / "cache"}
     python(MAIN, "warmup", "--model", "tv", **cache)

@@ -56,12 +56,14 @@ print(light and whole, pyfftw.interfaces.numpy_fft.fft(np.ones(4)).real)"""
     assert python(SETUP + code) == "True [4. 0. 0. 0.]"
 
 
+@pytest.mark.slow
 def test_it_works_where_no_cache_can_be_written(tmp_path):
     (tmp_path / "file").touch()
     code = "import fastdenoise as fd; print(fd.denoise([0., 1], fd.TV(0.25), tol=1e-6).round(3))"
     assert python(code, FASTDENOISE_CACHE_DIR=tmp_path / "file" / "cache") == "[0.25 0.75]"
 
 
+@pytest.mark.slow
 def test_a_later_process_compiles_nothing_and_a_damaged_cache_is_rebuilt(tmp_path):
     code = """
     import fastdenoise as fd

@@ -198,6 +198,7 @@ def test_the_weights_fit_their_budget():
     assert sum(path.stat().st_size for path in networks.FOLDER.iterdir()) < 2e6
 
 
+@pytest.mark.slow
 def test_a_processor_with_narrow_registers_gives_the_same_image(tmp_path):
     np.save(tmp_path / "f.npy", f := picture(40, 60))
     code = "import numpy as np, fastdenoise as fd\n"

@@ -69,6 +69,7 @@ def client():
         yield client
 
 
+@pytest.mark.slow
 def test_a_cluster_finishes_when_a_worker_is_killed(client, command, whole):
     np.testing.assert_allclose(
         client.compute(fd.denoise(da.from_array(F, 300), TV)).result(), whole, atol=0.05 * SIGMA
@@ -198,6 +199,7 @@ def test_a_file_that_runs_again_in_place_is_denoised_once(client, command, monke
         np.testing.assert_array_equal(np.load(name), fd.denoise(image, TV))
 
 
+@pytest.mark.slow
 def test_workers_budget_for_themselves_and_losing_them_all_takes_one_line(command, monkeypatch):
     np.save("large.npy", np.tile(F, (3, 3))), np.save("small.npy", F)
     monkeypatch.setattr(cluster, "PATIENCE_SECONDS", 0)

@@ -324,3 +324,16 @@ for name in "a.npy", "a.mrc", "a.fits":
         print(image.data[1:2, 900:909, 50:57].shape, file=sys.stderr)
 sys.exit()"""
     assert in_process(before=code, cwd=tmp_path).communicate()[1] == "(1, 9, 7)\n" * 3
+
+
+def test_a_folder_that_a_failing_job_removes_while_it_is_made_is_made_again(tmp_path, monkeypatch):
+    mkdir, raced = Path.mkdir, iter([FileExistsError, FileNotFoundError])
+
+    def racing(*args, **options):
+        if error := next(raced, None):
+            raise error
+        mkdir(*args, **options)
+
+    monkeypatch.setattr(Path, "mkdir", racing)
+    fd.denoise_large(np.zeros((9, 9)), tmp_path / "new" / "out.npy", fd.TV(1))
+    assert np.load(tmp_path / "new" / "out.npy").shape == (9, 9)
