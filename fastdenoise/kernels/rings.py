@@ -10,7 +10,7 @@ from typing import Any
 from fastdenoise.kernels import transfer
 from fastdenoise.kernels.engine import native, wavefront
 from fastdenoise.kernels.engine.scheme import Scheme
-from fastdenoise.kernels.engine.threads import Kernel, share
+from fastdenoise.kernels.engine.threads import Kernel
 from fastdenoise.kernels.engine.wavefront import LAG_Z
 
 # The columns of a job: its window and the part of it that is kept, and its strip's number.
@@ -24,12 +24,16 @@ def kernel(scheme: Scheme) -> Kernel:
     advance = wavefront.advancer(scheme)
 
     def solve(
-        task: int, tasks: int, image: Any, out: Any, scaling: Any, rings: Any, table: Any,
-        sums: Any, steps: Any, spans: Any, sizes: Any, jobs: Any,
+        task: int, _tasks: int, image: Any, out: Any, scaling: Any, rings: Any, table: Any,
+        sums: Any, steps: Any, spans: Any, sizes: Any, jobs: Any, counter: Any,
     ) -> None:  # fmt: skip
         mode, ring = native.swap_float_mode(native.FLUSH_DENORMALS), rings[task]
         lag, lanes = steps[len(steps) - 1, LAG_Z], 64 // image.itemsize
-        for number in range(*share(task, tasks, len(jobs))):
+        # Jobs go to whoever is free, as a reader or a writer may have taken another's core.
+        while True:
+            number = native.add_atomically(counter, 0, 1)
+            if number >= len(jobs):
+                break
             job = jobs[number]
             top, depth, left, width = job[TOP], job[DEPTH], job[LEFT], job[WIDTH]
             first, end = job[FIRST_COLUMN], job[END_COLUMN]

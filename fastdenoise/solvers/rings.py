@@ -86,6 +86,7 @@ class Rings(Frame):
         rings.kernel(self.scheme)(
             self.threads, image, out, self.scaling, arena,
             frame.tabulate(self.scheme, self.scalars, count + 1, varying), sums, table,
-            np.stack([first, end], -1), sizes, jobs, updates=threads.PIXELS_PER_THREAD,
+            np.stack([first, end], -1), sizes, jobs, np.zeros(1, np.intp),
+            updates=threads.PIXELS_PER_THREAD,
         )  # fmt: skip
         return dict(zip(self.scheme.sums, sums.sum(axis=(0, 1)).tolist(), strict=True))

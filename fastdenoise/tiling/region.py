@@ -20,7 +20,7 @@ from fastdenoise.tiling import recipe as recipes
 # The margin is first cut for this many iterations, and once more if the solve takes far more.
 ITERATIONS = 40
 # Beyond this the network's reach is a bound, and no longer an effect.
-LEARNED_MARGIN = 48
+LEARNED_MARGIN = 64
 
 
 def _spans(region: Any, shape: tuple[int, ...]) -> list[range]:

@@ -140,7 +140,7 @@ def test_damaged_files_get_a_line_each_and_the_batch_goes_on(command, scene):
     assert code == 1
     assert [
         line.split(": ")[1] for line in errors.splitlines() if line.startswith("error")
-    ] == list(map(str, bad))
+    ] == list(map(str, bad)), errors
     assert [path.name for path in Path("out").iterdir()] == ["good.png"]
 
 
