@@ -85,7 +85,8 @@ def warmup(
             raise click.UsageError(f"--shape takes sizes such as 64,512,512, not {text}")
         first, *rest = map(int, text.replace("x", ",").split(","))
         # Plans do not depend on the first axis, and routes only up to this size.
-        enough = max(320 if len(rest) == 1 else 64, -(-dual.LARGE // int(np.prod(rest))))
+        least = dual.LARGE_SIDE if len(rest) == 1 else 64
+        enough = max(least, -(-dual.LARGE // int(np.prod(rest))))
         shape = (min(first, enough), *rest)
         spacing = [2.0 if spaced else 1.0] + [1.0] * len(rest)
         for dtype in dtypes or ["float32"]:

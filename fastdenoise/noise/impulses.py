@@ -135,13 +135,15 @@ def _stand_out(
     pairs = ordinary[1:] & ordinary[0]
     sigma = float(np.median(abs(windows[1:] - windows[0])[pairs])) if pairs.any() else 0.0
 
-    def far(some: np.ndarray, level: float, reaches: Any) -> tuple[np.ndarray, np.ndarray]:
-        distance = abs((medians if some is windows else _medians(some)) - np.float64(level))
+    def far(
+        some: np.ndarray, middles: np.ndarray, level: float, reaches: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
+        distance = abs(middles - np.float64(level))
         alone = ~reaches(some[1:], level).any(axis=0)
         return alone & (distance > max(3.5 * sigma, data_range / 4)), distance
 
     for level, reaches in zip(levels, (np.less_equal, np.greater_equal), strict=True):
-        apart, distance = far(windows, level, reaches)
+        apart, distance = far(windows, medians, level, reaches)
         hits = np.count_nonzero(apart & reaches(windows[0], level))
         margin = np.where(ordinary[0], abs(windows[0] - np.float64(level)), np.inf)
         # Counts can be no nearer than their next level.
@@ -153,7 +155,8 @@ def _stand_out(
             # The sample is too thin to tell, so look at the extreme pixels themselves.
             places = np.flatnonzero(reaches(images, level))
             stride = len(places) // SAMPLE + 1
-            count = np.count_nonzero(far(_windows(images, places[::stride]), level, reaches)[0])
+            extremes = _windows(images, places[::stride])
+            count = np.count_nonzero(far(extremes, _medians(extremes), level, reaches)[0])
             if count >= 8 and count * stride / images.size > 2 * (short + 1) / windows.shape[1]:
                 return True
     return False

@@ -105,14 +105,15 @@ class Work:
     ) -> tuple[list[Any], fd.Model]:
         """Every level's result, and the top level's model. `tell` may raise `Cancelled`."""
         source, results = self.source, []
-        done, total = 0, sum(source.pixels(level).size for level in range(len(source.levels)))
+        levels = [source.pixels(level) for level in range(len(source.levels))]
+        done, total = 0, sum(pixels.size for pixels in levels)
 
         def advance(count: int) -> None:
             nonlocal done
             tell((done := done + count) / total)
 
-        for level in range(len(source.levels)):
-            pixels, options = source.pixels(level), source.options(level)
+        for level, pixels in enumerate(levels):
+            options = source.options(level)
             model = self.model(level, shown, region, strength)
             advance(0)
             if source.is_lazy:

@@ -21,6 +21,7 @@ from fastdenoise.solvers.problem import Outcome, Problem
 # Up to this many pixels a plane is solved in the cache, and from that many on in rings.
 SMALL, LARGE = 2**14, 2**20
 SAMPLE_PATCHES, SAMPLE_SIDE = 6, 40
+LARGE_SIDE = 8 * SAMPLE_SIDE
 NEAR = Pace(0.16, 0.15)
 TGV_PACE = Pace(0.1, 0.1, 0.3, 0.004)
 POISSON_PACE = Pace(0.2, 0.1)
@@ -127,7 +128,7 @@ def _begin(problem: Problem, method: Method, weight: float) -> tuple[Frame, Meth
             problem.options, max_iter=(1 + depth) * (problem.options.max_iter or 1)
         )
         problem, depth = dataclasses.replace(problem, options=options), 0
-    large = problem.image.size >= LARGE and min(space) >= 8 * SAMPLE_SIDE and not depth
+    large = problem.image.size >= LARGE and min(space) >= LARGE_SIDE and not depth
     if large and rings.suits(problem) and problem.kept is None and not method.pace.slide:
         rule = method.rule.given(problem)
         if rule.tol and free:
