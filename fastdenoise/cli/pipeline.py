@@ -21,8 +21,6 @@ from fastdenoise.tiling import runners
 SPARE_WORKERS = 2
 # Reports come in order. This many files for each worker may be done ahead of a slow one.
 AHEAD = 8
-# A thread's stack and heap reserve 72 MB. Workers may take a quarter of what `ulimit -v` leaves.
-ADDRESSES_PER_WORKER = 4 * 72 * 2**20
 
 
 def one_by_one(job: FileJob, pairs: Iterable[Pair]) -> Iterator[Report]:
@@ -92,8 +90,7 @@ def reports(job: FileJob, pairs: Sequence[Pair]) -> Iterator[Report]:
     """
     with threads.limit(job.reading.threads):
         cores = threads.allowed()
-    affordable = resources.address_space() // ADDRESSES_PER_WORKER
-    workers = min(cores + SPARE_WORKERS, len(pairs), affordable)
+    workers = min(cores + SPARE_WORKERS, len(pairs), resources.affordable_threads())
     if min(cores, workers) <= 1:
         yield from one_by_one(job, pairs)
         return

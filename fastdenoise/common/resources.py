@@ -14,6 +14,8 @@ import platformdirs
 
 CGROUP_ROOT = Path("/sys/fs/cgroup")
 CGROUP_MEMBERSHIP = Path("/proc/self/cgroup")
+# A thread's stack and heap reserve this much.
+ADDRESSES_PER_THREAD = 72 * 2**20
 
 
 def _cgroup_values(controller: str, name: str) -> Iterator[list[str]]:
@@ -71,6 +73,11 @@ def address_space() -> int:
 
             return max(0, limit - int(psutil.Process().memory_info().vms))
     return sys.maxsize
+
+
+def affordable_threads() -> int:
+    """They may take a quarter of what `ulimit -v` leaves."""
+    return address_space() // (4 * ADDRESSES_PER_THREAD)
 
 
 def memory() -> int:

@@ -1,8 +1,12 @@
 """Parts of an uncompressed array in a file, without mapping all of it."""
 
+import ctypes
 import io
+import itertools
 import math
 import os
+import sys
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,14 +15,27 @@ import numpy as np
 
 # Mapped pages count towards a job's resident size and `ulimit -v`.
 MAP_BYTES = 2**24
+# The pieces that one system call takes.
+IOV_MAX = 1024
 
 
-def _write_at(file: Any, data: memoryview, place: int) -> int:
-    """In one system call where there is one, as a tile takes a write for each row."""
-    if hasattr(os, "pwrite"):
-        return os.pwrite(file.fileno(), data, place)
+def _write_at(file: Any, pieces: list[Any], place: int) -> int:
+    """Like the system's calls, it may write less than it is given."""
+    if hasattr(os, "pwritev"):
+        return os.pwritev(file.fileno(), pieces, place)
     file.seek(place)
-    return int(file.write(data))
+    return int(file.write(pieces[0]))
+
+
+def _write_all(file: Any, pieces: Iterator[np.ndarray], place: int) -> None:
+    """Arrays of bytes, end to end."""
+    batch: list[np.ndarray] = []
+    while batch := batch + list(itertools.islice(pieces, IOV_MAX - len(batch))):
+        done, whole = _write_at(file, batch, place), 0
+        place += done
+        while whole < len(batch) and done >= len(batch[whole]):
+            done, whole = done - len(batch[whole]), whole + 1
+        batch = [piece[done:] for piece in batch[whole : whole + 1]] + batch[whole + 1 :]
 
 
 def _npy_header(shape: tuple[int, ...], dtype: np.dtype) -> bytes:
@@ -48,6 +65,19 @@ class RawArray:
             file.write(_npy_header(self.shape, self.dtype))
             file.truncate(self.offset + math.prod(self.shape) * self.dtype.itemsize)
         return self
+
+    def reserve(self) -> None:
+        """Take the file's room on the disk at once, where that is quick.
+
+        Tiles that are synced as they come would leave a fragment for each of their rows.
+        """
+        if sys.platform != "linux":
+            return
+        # Where the file system cannot, `os.posix_fallocate` would write to every block instead.
+        allocate = ctypes.CDLL(None).fallocate
+        with self.path.open("r+b") as file:
+            size = os.fstat(file.fileno()).st_size
+            allocate(file.fileno(), 0, ctypes.c_int64(0), ctypes.c_int64(size))
 
     def whole(self) -> np.ndarray:
         return np.fromfile(self.path, self.dtype, math.prod(self.shape), offset=self.offset)
@@ -87,22 +117,30 @@ class RawArray:
             self._read(file, 0, self.offset, spans, out)
         return out
 
-    def __setitem__(self, core: tuple[slice, ...], values: np.ndarray) -> None:
-        """By plain writes. Through a map, nodes would overwrite each other's shared pages, and a
+    def _last_cut(self, shape: Sequence[int]) -> int:
+        """Axes that a box spans whole lie in one piece with the last one that it cuts."""
+        return max((a for a, size in enumerate(self.shape) if shape[a] < size), default=0)
+
+    def write(self, corner: Sequence[int], boxes: Sequence[np.ndarray], axis: int) -> None:
+        """`boxes` follow each other along `axis` from `corner` on, and span the later axes whole.
+
+        By plain writes. Through a map, nodes would overwrite each other's shared pages, and a
         full disk would kill the process without a word.
         """
-        values = np.ascontiguousarray(values, self.dtype)
-        # Axes that the tile spans whole lie in one piece with the last one that it cuts.
-        cut = max((a for a, size in enumerate(self.shape) if values.shape[a] < size), default=0)
-        starts = np.array(self.offset + core[cut].start * self._stride(cut))
-        for axis, part in enumerate(core[:cut]):
-            starts = np.add.outer(starts, np.arange(part.start, part.stop) * self._stride(axis))
-        pieces = values.reshape(starts.size, -1).view(np.uint8)
+        shape = list(boxes[0].shape)
+        shape[axis] = sum(box.shape[axis] for box in boxes)
+        cut, rows = self._last_cut(shape), math.prod(shape[:axis])
+        starts = np.array(self.offset + corner[cut] * self._stride(cut))
+        for a in range(cut):
+            starts = np.add.outer(starts, (corner[a] + np.arange(shape[a])) * self._stride(a))
+        each = (np.ascontiguousarray(b, self.dtype).reshape(rows, -1).view(np.uint8) for b in boxes)
+        pieces = itertools.chain.from_iterable(zip(*each, strict=True))
         with self.path.open("r+b", buffering=0) as file:
-            for start, piece in zip(starts.ravel().tolist(), pieces, strict=True):
-                done = 0
-                while done < len(piece):
-                    done += _write_at(file, piece[done:].data, start + done)
+            for start in starts.ravel().tolist():
+                _write_all(file, itertools.islice(pieces, rows * len(boxes) // starts.size), start)
+
+    def __setitem__(self, core: tuple[slice, ...], values: np.ndarray) -> None:
+        self.write([part.start for part in core], [values], self._last_cut(values.shape))
 
 
 @dataclass(frozen=True)

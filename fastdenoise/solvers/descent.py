@@ -90,11 +90,14 @@ class Descent:
     ) -> None:
         """It does not stop while its objective, on the unit scale, is above `ceiling`."""
         self.grid, self.rule, self.pace, self.ceiling = grid, rule, pace, ceiling
-        self.sums: Sums = {}
+        self.sums: Sums = dict.fromkeys(grid.scheme.sums, math.nan)
 
     def advance(self, done: int, count: int) -> float:
         grid, eps = self.grid, float(np.finfo(self.grid.dtype).eps)
         varying = tables(grid.scheme, grid.problem.spacing, self.pace, done, count)
+        if not grid.problem.measured:
+            grid.run(("dual", "primal"), count, (), **varying)
+            return math.inf
         self.sums = sums = grid.run(("dual", "primal"), count, ("measure",), **varying)
         if grid.problem.options.stop == "change":
             excess = stopping.change_excess(grid, sums, self.rule.tol)

@@ -22,7 +22,8 @@ class Problem:
     finished iterations as (new, total, a function that updates `out`) and returns True to stop.
     `span` is the range of the pixels, if it is known. `route` is 0 for the model's plain iteration,
     None to let the solver take a shortcut, or the shortcut that it took on a sample. `kept` is
-    where it may leave things for the next solve.
+    where it may leave things for the next solve. Unless `measured`, no one reads the objective or
+    the error bound, and the iteration count is fixed.
     """
 
     image: np.ndarray
@@ -36,6 +37,7 @@ class Problem:
     span: float = 0.0
     route: int | None = 0
     kept: dict[str, Any] | None = None
+    measured: bool = True
 
     @property
     def periodic(self) -> bool:
@@ -66,7 +68,7 @@ class Counts:
             # A channel that was blank in the sample may hold something here.
             count = self.each.get(key) or max([*self.each.values(), 1])
             options = replace(problem.options, tol=0, max_iter=count)
-            return solve(replace(problem, options=options, route=self.route(key)))
+            return solve(replace(problem, options=options, route=self.route(key), measured=False))
         outcome = solve(replace(problem, route=0) if self.plain else problem)
         self.each[key] = outcome.iterations
         if outcome.route:

@@ -12,6 +12,8 @@ from fastdenoise.common import resources
 Index = tuple[slice, ...]
 # Larger tiles are no faster. In a volume the halo weighs more, so they may be larger there.
 ENOUGH_PIXELS = {1: 2**22, 2: 2**22, 3: 2**25}
+# Each row of a tile is a separate piece of a file, which weighs like this much more halo.
+ROW_HALO = 80
 
 
 class TooLittleMemory(ValueError):
@@ -41,6 +43,11 @@ class Plan:
     @property
     def grid(self) -> tuple[int, ...]:
         return tuple(-(-size // side) for size, side in zip(self.shape, self.tile, strict=True))
+
+    @property
+    def last_cut(self) -> int:
+        """The axis along which tiles with consecutive numbers lie."""
+        return max((axis for axis, count in enumerate(self.grid) if count > 1), default=0)
 
     @property
     def margins(self) -> tuple[int, ...]:
@@ -95,19 +102,26 @@ def fit(
     cost: Callable[[tuple[int, ...]], int],
     memory: int,
     workers: int = 1,
+    by_rows: bool = False,
 ) -> Plan:
-    """Cut `whole` until a window's `cost` fits in `memory`. Tiles are multiples of `steps`."""
-    enough = ENOUGH_PIXELS[sum(map(bool, whole.halo))]
+    """Cut `whole` until a window's `cost` fits in `memory`. Tiles are multiples of `steps`.
+
+    A plane that is written `by_rows` gets wide tiles, which have fewer rows.
+    """
+    space = np.flatnonzero(whole.halo)
+    enough, waste = ENOUGH_PIXELS[min(len(space), 3)], list(whole.halo)
+    if by_rows and len(space) == 2:
+        waste[space[-1]] += ROW_HALO
 
     def finer(plan: Plan, least: int) -> Plan | None:
-        """With the axis cut that adds least halo, while tiles keep `least` halos a side."""
+        """With the axis cut that wastes least, while tiles keep `least` halos a side."""
         choices = []
         for axis, (side, step, halo) in enumerate(zip(plan.tile, steps, plan.halo, strict=True)):
             size, count = plan.shape[axis], plan.grid[axis]
             even = -(-size // (count + 1 + count // 4))
             new = min(-(-even // step) * step, (side - 1) // step * step)
             if new >= max(1, least * halo):
-                choices.append((halo / side, axis, new))
+                choices.append((waste[axis] / side, axis, new))
         if not choices:
             return None
         _, axis, new = min(choices)

@@ -136,7 +136,7 @@ class Publication:
             self._alone(lambda: stage.complete({i: s.source for i, s in self.streams.items()}))
             close_source()
             self._alone(stage.publish)
-        except Exception:
+        except BaseException:
             if team.leads:
                 stage.abandon()
             raise

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 from fastdenoise.common import extras, resources
 from fastdenoise.common.notices import printable
+from fastdenoise.tiling import lanes
 from fastdenoise.tiling.journal import Done
 from fastdenoise.tiling.work import Work
 
@@ -60,7 +61,7 @@ class Alone:
     def run(
         self, work: Work, numbers: Sequence[int], threads: int | None, finished: Finished
     ) -> None:
-        work.run(self.mine(numbers), threads or self.threads, finished)
+        lanes.run(work, self.mine(numbers), threads or self.threads, finished)
 
 
 class Ranks(Alone):

@@ -133,9 +133,11 @@ class Stage:
             zarr_writer.create(self._draft(self.own), self.images)
             atomic.sync_tree(self._draft(self.own))
         for index in (i for i, one in enumerate(self.images) if not (self.zarr or one.fixed)):
-            self._array(index, self.own).create()
+            array = self._array(index, self.own).create()
             if shared:
                 (self.own / f"tiles-{index}").mkdir(exist_ok=True)
+            else:
+                array.reserve()
         atomic.sync([*self.own.iterdir(), self.own, self.folder, self.folder.parent])
 
     def lost(self) -> OSError:

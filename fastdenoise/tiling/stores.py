@@ -32,7 +32,12 @@ class OneFile:
     plan: Plan
 
     def write(self, number: int, values: np.ndarray) -> None:
-        self.array[self.plan[number].core] = values
+        self.write_run(number, [values])
+
+    def write_run(self, first: int, tiles: Sequence[np.ndarray]) -> None:
+        """Neighbours, numbered from `first` on."""
+        corner = [part.start for part in self.plan[first].core]
+        self.array.write(corner, tiles, self.plan.last_cut)
 
     def read(self, number: int) -> np.ndarray:
         return self.array[self.plan[number].core]

@@ -78,13 +78,14 @@ class Stream:
     ) -> tuple[recipes.Recipe, plans.Plan]:
         request, shape = self.request, tuple(self.source.shape)
         recipe = recipes.settle(patches, self.layout, model, request.options)
+        by_rows = max(steps) == 1
         steps = [
             shape[axis] if axis == self.layout.channel else math.lcm(*pair)
             for axis, pair in enumerate(zip(steps, recipe.steps, strict=True))
         ]
         whole = plans.Plan(shape, shape, recipe.halo, recipe.boundary == "periodic")
         return recipe, plans.fit(
-            whole, steps, self._cost(recipe), request.memory, request.team.size
+            whole, steps, self._cost(recipe), request.memory, request.team.size, by_rows
         )
 
     def _fresh(self, patches: Stack, steps: Sequence[int], asked: dict[str, Any]) -> Settled:
@@ -137,7 +138,10 @@ class Stream:
     ) -> None:
         """Write the `missing` tiles to `store`."""
         team, options, plan = self.request.team, self.request.options, settled.plan
-        tiles = work.Work(self.inputs(plan), store, self.coding, settled.recipe, bool(journal))
+        budget = self.request.memory, self._cost(settled.recipe)(plan.window)
+        tiles = work.Work(
+            self.inputs(plan), store, self.coding, settled.recipe, bool(journal), *budget
+        )
         total, left = len(team.mine(range(len(plan)))), len(team.mine(missing))
 
         def commit(group: list[Done]) -> None:

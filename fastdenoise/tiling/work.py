@@ -1,11 +1,10 @@
-"""The tiles of one image: reading, solving and writing them, with the three overlapped."""
+"""The tiles of one image: how each is read, solved and written."""
 
 import contextlib
 import dataclasses
 import errno
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -105,54 +104,42 @@ class Inputs:
 
 @dataclass(frozen=True)
 class Work:
-    """`store` is one of `stores`. Tiles are hashed only if it is `staged`."""
+    """`store` is one of `stores`. Tiles are hashed only if it is `staged`.
+
+    A process has `memory` bytes, and a tile that is under way may take `needs`.
+    """
 
     inputs: Inputs
     store: Any
     coding: Coding
     recipe: Recipe
     staged: bool
+    memory: int
+    needs: int
 
-    def _write(self, number: int, read: tuple[Any, dict[str, Any]], result: np.ndarray) -> Done:
+    def solve(self, read: tuple[Any, dict[str, Any]], threads: int | None) -> np.ndarray:
+        return self.recipe.solve(self.coding.decode(read[0]), read[1], threads)
+
+    def encode(
+        self, number: int, read: tuple[Any, dict[str, Any]], result: np.ndarray
+    ) -> tuple[Done, np.ndarray]:
+        """The tile as the journal and the store will have it."""
         inner, (block, arrays) = self.inputs.plan[number].inner, read
         values = self.coding.encode(block[inner], result[inner])
         if not self.staged:
-            self.store.write(number, values)
-            return Done(number, "")
+            return Done(number, ""), values
         values = np.ascontiguousarray(np.ma.getdata(values))
-        with writing():
-            self.store.write(number, values)
-        return Done(number, digest(block, *arrays.values()), digest(values))
+        return Done(number, digest(block, *arrays.values()), digest(values)), values
+
+    def write(self, tile: Done, values: np.ndarray) -> Done:
+        with writing() if self.staged else contextlib.nullcontext():
+            self.store.write(tile.number, values)
+        return tile
 
     def one(self, number: int, threads: int | None) -> Done:
-        block, arrays = read = self.inputs.read(number)
-        return self._write(
-            number, read, self.recipe.solve(self.coding.decode(block), arrays, threads)
-        )
+        read = self.inputs.read(number)
+        return self.write(*self.encode(number, read, self.solve(read, threads)))
 
     def sync(self, numbers: Sequence[int]) -> None:
         with writing():
             self.store.sync(numbers)
-
-    def run(
-        self, numbers: Iterable[int], threads: int | None, finished: Callable[[Done], None]
-    ) -> None:
-        """`finished` is told of each tile once it is written, though not yet synced."""
-
-        def write(*tile: Any) -> None:
-            finished(self._write(*tile))
-
-        with ThreadPoolExecutor(1) as reader, ThreadPoolExecutor(1) as writer:
-            reads = ((number, reader.submit(self.inputs.read, number)) for number in numbers)
-            following = next(reads, None)
-            written: Future[None] | None = None
-            while following:
-                number, (block, arrays) = following[0], following[1].result()
-                following = next(reads, None)
-                result = self.recipe.solve(self.coding.decode(block), arrays, threads)
-                if written:
-                    written.result()
-                written = writer.submit(write, number, (block, arrays), result)
-                del block, result
-            if written:
-                written.result()

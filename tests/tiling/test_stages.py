@@ -130,7 +130,7 @@ def test_where_locks_do_not_reach_the_later_job_fences_off_the_earlier(
     weight = 0.1 if resume else 0.3
     at_tile(4, lambda: cut_off(out=out, weight=weight, resume=resume))
     with pytest.raises(OSError, match="another job has taken"):
-        stream(out=out)
+        stream(out=out, threads=1)
     assert not Path(out).exists()
     stream(out=out, weight=weight, resume=True)
     assert_right(out, weight=weight)
@@ -162,23 +162,25 @@ def test_an_input_that_changes_meanwhile_is_not_published(at_tile):
 
 @pytest.mark.parametrize("out", ["out.npy", "out.zarr"])
 def test_tiles_are_synced_before_they_are_logged(monkeypatch, out):
-    kind, events = stores.Chunks if "zarr" in out else stores.OneFile, []
+    events = []
 
     def spy(owner, name, note):
         real = getattr(owner, name)
         monkeypatch.setattr(owner, name, lambda *args: (real(*args), events.append(note(*args)))[0])
 
-    spy(kind, "write", lambda _, number, values: ("written", number))
+    spy(stores.Chunks, "write", lambda _, number, values: ("written", [number]))
+    spy(stores.OneFile, "write_run", lambda _, n, run: ("written", range(n, n + len(run))))
     spy(os, "fsync", lambda descriptor: ("synced", os.fstat(descriptor).st_ino))
     spy(journal.Journal, "note", lambda _, tiles: ("logged", [tile.number for tile in tiles]))
     stream(out=out)
     groups = [(i, tiles) for i, (what, tiles) in enumerate(events) if what == "logged" and tiles]
     total = sum(len(tiles) for _, tiles in groups)
+    written = {n: i for i, (what, tiles) in enumerate(events) if what == "written" for n in tiles}
     for end, tiles in groups:
         assert len(tiles) <= max(1, total / 10)
         for tile in tiles:
             file = Path(out, "c", *map(str, divmod(tile, 4))) if "zarr" in out else Path(out)
-            assert ("synced", file.stat().st_ino) in events[events.index(("written", tile)) : end]
+            assert ("synced", file.stat().st_ino) in events[written[tile] : end]
     assert total >= 12
 
 
@@ -234,9 +236,9 @@ def test_gathering_writes_whole_pages_that_no_other_task_writes(monkeypatch, sha
         store.write(number, values[plan[number].core])
     write, pages = raw._write_at, []
 
-    def noting(file, data, place):
-        pages[-1].update(range(place // 4096, (place + len(data) - 1) // 4096 + 1))
-        return write(file, data, place)
+    def noting(file, pieces, place):
+        pages[-1].update(range(place // 4096, (place + sum(map(len, pieces)) - 1) // 4096 + 1))
+        return write(file, pieces, place)
 
     monkeypatch.setattr(raw, "_write_at", noting)
     for span in store.spans(1)[::-1]:

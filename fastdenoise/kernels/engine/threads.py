@@ -100,6 +100,16 @@ def halting() -> Iterator[None]:
 
 
 @contextlib.contextmanager
+def until(stop: threading.Event) -> Iterator[None]:
+    """Once `stop` is set, interrupt this thread's solve, and no other, at its next kernel."""
+    try:
+        _local.stop = stop
+        yield
+    finally:
+        _local.stop = None
+
+
+@contextlib.contextmanager
 def taking_turns(turn: threading.Lock) -> Iterator[None]:
     """Run one thread's solve, with `turn` held except in long kernels.
 
@@ -170,7 +180,7 @@ class Kernel:
                 "NUMBA_DISABLE_JIT is set, but fastdenoise's kernels exist only as compiled code; "
                 "unset it"
             )
-        if _pool.halted:
+        if _pool.halted or ((stop := getattr(_local, "stop", None)) and stop.is_set()):
             raise KeyboardInterrupt
         if tasks > 1 and self._run_on_pool(tasks, args):
             return
