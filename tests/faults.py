@@ -36,9 +36,8 @@ def job(source, target, resume, fatal, mpi=False):
                 os.kill(os.getpid(), 9)
 
     sys.addaudithook(watch)
-    fd.denoise_large(
-        source, target, MODEL, memory=MEMORY, resume=resume, comm=comm, threads=1, **FIXED
-    )
+    settings = {"memory": MEMORY, "resume": resume, "threads": 1 if mpi else 1 + fatal % 2}
+    fd.denoise_large(source, target, MODEL, comm=comm, **settings, **FIXED)
 
 
 class Unruly(cluster.Cluster):

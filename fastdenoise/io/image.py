@@ -1,9 +1,11 @@
 """An image as a file holds it: pixels, axes and metadata."""
 
+import contextlib
 import functools
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,13 +13,29 @@ import numpy as np
 
 from fastdenoise.common import resources
 
+_held = ContextVar[list[str] | None]("held", default=None)
+
 
 class FormatWarning(UserWarning):
     """The output cannot hold something that the input had."""
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, FormatWarning, stacklevel=2)
+    if (held := _held.get()) is None:
+        warnings.warn(message, FormatWarning, stacklevel=2)
+    else:
+        held.append(message)
+
+
+@contextlib.contextmanager
+def holding_warnings() -> Iterator[list[str]]:
+    """Collects this thread's, where the user would not see them."""
+    held: list[str] = []
+    token = _held.set(held)
+    try:
+        yield held
+    finally:
+        _held.reset(token)
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,6 +3,7 @@
 import json
 import time
 import uuid
+import zlib
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
@@ -25,6 +26,7 @@ class Done(NamedTuple):
     number: int
     read: str
     written: str = ""
+    warnings: tuple[str, ...] = ()
 
 
 class Journal:
@@ -34,17 +36,21 @@ class Journal:
         self.folder, self.run = folder.absolute(), ""
         self._writer = uuid.uuid4().hex
 
+    def _put(self, path: Path, text: str) -> None:
+        draft = path.with_suffix(f".{self._writer}.draft")
+        draft.write_text(text, "utf-8")
+        atomic.sync([draft])
+        draft.replace(path)
+        atomic.sync([self.folder])
+
     def start(self, record: dict[str, Any], done: Sequence[Done] = ()) -> None:
         """Replace the record, and all that was logged, in one step."""
         self.folder.mkdir(exist_ok=True)
         old, self.run = list(self.folder.glob("done-*.log")), uuid.uuid4().hex[:12]
         self.note(done)
-        draft = self.folder / f"record-{self.run}.draft"
         content = record | {"format": FORMAT, "run": self.run}
-        draft.write_text(json.dumps(content, indent=1), "utf-8")
-        atomic.sync([draft])
-        draft.replace(self.folder / "record.json")
-        atomic.sync([self.folder, self.folder.parent])
+        self._put(self.folder / "record.json", json.dumps(content, indent=1))
+        atomic.sync([self.folder.parent])
         for log in old:
             log.unlink(missing_ok=True)
 
@@ -72,7 +78,7 @@ class Journal:
         logs = (log.read_bytes() for log in self.folder.glob(f"done-{self.run}*.log"))
         lines = (line.split() for log in logs for line in log.split(b"\n")[:-1])
         return {
-            int(words[0]): Done(int(words[0]), *(word.decode() for word in words[1:]))
+            int(words[0]): Done(int(words[0]), words[1].decode(), b"".join(words[2:]).decode())
             for words in lines
             if len(words) == 2 + bool(self.run) and words[0].isdigit() and b"".join(words).isalnum()
         }
@@ -81,12 +87,19 @@ class Journal:
         """Their pixels must be on the disk already."""
         if not tiles:
             return
+        for text in {text for tile in tiles for text in tile.warnings}:
+            if not (path := self.folder / f"warning-{zlib.crc32(text.encode()):08x}.txt").exists():
+                self._put(path, text)
         # A log for each process, as appends from several nodes can interleave.
         path = self.folder / f"done-{self.run}-{self._writer}.log"
         new = not path.exists()
         with path.open("a") as log:
             log.write("".join(f"{tile.number} {tile.read} {tile.written}\n" for tile in tiles))
         atomic.sync([path, self.folder] if new else [path])
+
+    def warnings(self) -> list[str]:
+        """The tiles', whichever process or earlier job solved them."""
+        return sorted(path.read_text("utf-8") for path in self.folder.glob("warning-*.txt"))
 
     def __getstate__(self) -> dict[str, Any]:
         return {"folder": self.folder, "run": self.run}

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from fastdenoise.io import atomic
-from fastdenoise.io.image import Image
+from fastdenoise.io.image import Image, warn
 from fastdenoise.tiling import resuming, runners, stores, work
 from fastdenoise.tiling.journal import Done, Journal
 from fastdenoise.tiling.recipe import Recipe
@@ -96,6 +96,8 @@ class Publication:
                 f"{len(missing)} of {tiles} tiles are not logged in {journal.folder}, so "
                 f"{self.stage.name} was not written; resume to finish them"
             )
+        for message in journal.warnings():
+            warn(message)
 
     def _fill(self, index: int, settled: Settled, kept: list[Done]) -> None:
         team, stream, tiles = self.team, self.streams[index], len(settled.plan)

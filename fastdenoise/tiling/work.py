@@ -12,6 +12,7 @@ import numpy as np
 import xxhash
 
 from fastdenoise.arrays import layout as layouts
+from fastdenoise.io.image import holding_warnings
 from fastdenoise.tiling import plan as plans
 from fastdenoise.tiling.journal import Done
 from fastdenoise.tiling.recipe import Recipe
@@ -125,11 +126,13 @@ class Work:
     ) -> tuple[Done, np.ndarray]:
         """The tile as the journal and the store will have it."""
         inner, (block, arrays) = self.inputs.plan[number].inner, read
-        values = self.coding.encode(block[inner], result[inner])
         if not self.staged:
-            return Done(number, ""), values
+            return Done(number, ""), self.coding.encode(block[inner], result[inner])
+        with holding_warnings() as warnings:
+            values = self.coding.encode(block[inner], result[inner])
         values = np.ascontiguousarray(np.ma.getdata(values))
-        return Done(number, digest(block, *arrays.values()), digest(values)), values
+        hashes = digest(block, *arrays.values()), digest(values)
+        return Done(number, *hashes, tuple(warnings)), values
 
     def write(self, tile: Done, values: np.ndarray) -> Done:
         with writing() if self.staged else contextlib.nullcontext():

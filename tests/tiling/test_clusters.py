@@ -225,3 +225,18 @@ def test_a_world_of_one_under_a_launcher_is_refused(tmp_path):
     done = subprocess.run(words, cwd=tmp_path, env=env, capture_output=True, text=True)
     assert (done.returncode, "4 tasks" in done.stderr) == (1, True)
     assert [path.name for path in tmp_path.iterdir()] == ["in.npy"]
+
+
+@pytest.mark.parametrize("runner", [pytest.param("mpi", marks=needs_mpi), "dask"])
+def test_a_warning_from_another_process_reaches_the_user(request, command, tmp_path, runner):
+    image = F[:500, :600] + 100
+    image[-9:, -9:] = 400
+    np.save("in.npy", image)
+    words = "run", "in.npy", "-o", "out.npy", "-w", 0.1, "--dtype", "uint8", "--memory", "3MB"
+    if runner == "mpi":
+        errors = mpi("-m", "fastdenoise", *words, "--mpi", cwd=tmp_path).stderr
+    else:
+        address = request.getfixturevalue("client").scheduler.address
+        errors = command(*words, "--scheduler", address)[2]
+    assert errors.count("warning: in.npy: values beyond uint8's range") == 1
+    assert np.load("out.npy")[-1, -1] == 255

@@ -339,3 +339,27 @@ def test_a_folder_that_a_failing_job_removes_while_it_is_made_is_made_again(tmp_
     monkeypatch.setattr(Path, "mkdir", racing)
     fd.denoise_large(np.zeros((9, 9)), tmp_path / "new" / "out.npy", fd.TV(1))
     assert np.load(tmp_path / "new" / "out.npy").shape == (9, 9)
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+@pytest.mark.parametrize("resumed", [False, True])
+def test_a_tile_that_is_clipped_gives_one_warning(command, at_tile, threads, resumed):
+    def fail():
+        raise CutOff
+
+    words = "run", "in.npy", "-o", "out.npy", *FLAGS, "--dtype", "uint8", "--threads", threads
+    np.save("in.npy", image := F + 100)
+    assert command(*words)[::2] == (0, "")
+    Path("out.npy").unlink()
+    image[:9, :9] = 400
+    np.save("in.npy", image)
+    if resumed:
+        at_tile(12, fail)
+        assert command(*words)[0] == 1
+        (log := journal.Journal(Path("out.npy.partial/0"))).record()
+        assert 0 in log.done()
+    code, record, _ = command(*words, "--resume", "--json")
+    assert (code, json.loads(record)["warnings"]) == (
+        0,
+        ["values beyond uint8's range, 0 to 255, were clipped"],
+    )
