@@ -1,5 +1,6 @@
 """Parts of an uncompressed array in a file, without mapping all of it."""
 
+import contextlib
 import ctypes
 import io
 import itertools
@@ -17,6 +18,15 @@ import numpy as np
 MAP_BYTES = 2**24
 # The pieces that one system call takes.
 IOV_MAX = 1024
+# From this many bytes on, a call for each row is quicker than a copy of all.
+LONG_ROW = 2**12
+
+
+def byte_rows(array: np.ndarray, count: int, dtype: np.dtype) -> np.ndarray:
+    """Its values as `dtype` in C order, cut into `count` rows that are each one run of bytes."""
+    rows = array.reshape(count, -1)
+    usable = rows.dtype == dtype and rows[0].flags.c_contiguous and rows[0].nbytes >= LONG_ROW
+    return (rows if usable else np.ascontiguousarray(rows, dtype)).view(np.uint8)
 
 
 def _write_at(file: Any, pieces: list[Any], place: int) -> int:
@@ -79,6 +89,13 @@ class RawArray:
             size = os.fstat(file.fileno()).st_size
             allocate(file.fileno(), 0, ctypes.c_int64(0), ctypes.c_int64(size))
 
+    def evict(self, end: int) -> None:
+        """Let the system reuse the memory that caches the first axis up to `end`, once synced."""
+        if hasattr(os, "posix_fadvise"):
+            with contextlib.suppress(OSError), self.path.open("rb") as file:
+                size = self.offset + end * self._stride(0)
+                os.posix_fadvise(file.fileno(), 0, size, os.POSIX_FADV_DONTNEED)
+
     def whole(self) -> np.ndarray:
         return np.fromfile(self.path, self.dtype, math.prod(self.shape), offset=self.offset)
 
@@ -133,7 +150,7 @@ class RawArray:
         starts = np.array(self.offset + corner[cut] * self._stride(cut))
         for a in range(cut):
             starts = np.add.outer(starts, (corner[a] + np.arange(shape[a])) * self._stride(a))
-        each = (np.ascontiguousarray(b, self.dtype).reshape(rows, -1).view(np.uint8) for b in boxes)
+        each = (byte_rows(box, rows, self.dtype) for box in boxes)
         pieces = itertools.chain.from_iterable(zip(*each, strict=True))
         with self.path.open("r+b", buffering=0) as file:
             for start in starts.ravel().tolist():

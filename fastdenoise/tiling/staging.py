@@ -72,7 +72,7 @@ class Stage:
         return (
             stores.FilePerTile(array, plan, tiles)
             if tiles.exists()
-            else stores.OneFile(array, plan)
+            else stores.OneFile(array, plan, final=self.direct)
         )
 
     def _begun(self) -> bool:

@@ -8,7 +8,7 @@ import itertools
 import math
 import uuid
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -26,10 +26,11 @@ MOST_PAGES = 32
 
 @dataclass(frozen=True)
 class OneFile:
-    """An NPY file, for one process to write."""
+    """An NPY file, for one process to write. If it is `final`, the job will not read it again."""
 
     array: RawArray
     plan: Plan
+    final: bool = field(default=False, kw_only=True)
 
     def write(self, number: int, values: np.ndarray) -> None:
         self.write_run(number, [values])
@@ -42,8 +43,11 @@ class OneFile:
     def read(self, number: int) -> np.ndarray:
         return self.array[self.plan[number].core]
 
-    def sync(self, _numbers: Sequence[int]) -> None:
+    def sync(self, numbers: Sequence[int]) -> None:
         atomic.sync([self.array.path])
+        if self.final and numbers:
+            # A page that later tiles share would have to be read back, so only earlier rows go.
+            self.array.evict(self.plan[min(numbers)].core[0].start)
 
 
 def _boxes(shape: tuple[int, ...], start: int, stop: int) -> Iterator[Index]:

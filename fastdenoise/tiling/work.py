@@ -13,6 +13,7 @@ import xxhash
 
 from fastdenoise.arrays import layout as layouts
 from fastdenoise.io.image import holding_warnings
+from fastdenoise.io.raw import byte_rows
 from fastdenoise.tiling import plan as plans
 from fastdenoise.tiling.journal import Done
 from fastdenoise.tiling.recipe import Recipe
@@ -72,8 +73,10 @@ def digest(*arrays: np.ndarray) -> str:
     """XXH3's 128 bits, of the values in native byte order and of any mask."""
     total = xxhash.xxh3_128()
     for array in arrays:
-        values = np.ascontiguousarray(np.ma.getdata(array), array.dtype.newbyteorder("="))
-        total.update(values.reshape(-1).view(np.uint8).data)
+        values, native = np.ma.getdata(array), array.dtype.newbyteorder("=")
+        rows = byte_rows(values, len(values) if values.ndim > 1 else 1, native)
+        for run in [rows.reshape(-1)] if rows.flags.c_contiguous else rows:
+            total.update(run.data)
         if np.ma.is_masked(array):
             total.update(np.packbits(np.ma.getmaskarray(array)).data)
     return str(total.hexdigest())
@@ -130,7 +133,7 @@ class Work:
             return Done(number, ""), self.coding.encode(block[inner], result[inner])
         with holding_warnings() as warnings:
             values = self.coding.encode(block[inner], result[inner])
-        values = np.ascontiguousarray(np.ma.getdata(values))
+        values = np.ma.getdata(values)
         hashes = digest(block, *arrays.values()), digest(values)
         return Done(number, *hashes, tuple(warnings)), values
 

@@ -7,13 +7,14 @@ import tracemalloc
 
 import numpy as np
 import pytest
+import xxhash
 
 import fastdenoise as fd
 from fastdenoise.io import raw
 from fastdenoise.io.raw import RawArray
 from fastdenoise.kernels.engine import threads
 from fastdenoise.tiling import plan as plans
-from fastdenoise.tiling import recipe, stores
+from fastdenoise.tiling import recipe, stores, work
 from fastdenoise.tiling.bands import Bands
 from fastdenoise.tiling.journal import Done
 from tests.conftest import noisy
@@ -158,3 +159,42 @@ def test_a_file_gets_its_room_at_once_and_then_long_writes(tmp_path, monkeypatch
         os.posix_fallocate(probe.fileno(), 0, 2**20)
     if (tmp_path / "probe").stat().st_blocks:
         assert rooms[0] >= source.nbytes
+
+
+VIEWS = {
+    "long rows": lambda a: a[1:-1, 3:-2],
+    "short rows": lambda a: a[1:-1, 3:9],
+    "one row": lambda a: a[2, 3:],
+    "one column": lambda a: a[:, 3:4],
+    "reversed": lambda a: a[::-1],
+    "every other": lambda a: a[:, ::2],
+    "Fortran": np.asfortranarray,
+    "swapped": lambda a: a.astype(a.dtype.newbyteorder())[:, 3:],
+    "slabs": lambda a: a.reshape(3, 4, -1)[:, 1:3],
+    "box": lambda a: a.reshape(3, 4, -1)[:, 1:3, 5:],
+}
+
+
+@pytest.mark.parametrize("kind", VIEWS)
+def test_a_view_is_hashed_and_written_as_its_copy_is(tmp_path, kind):
+    view = VIEWS[kind](noisy(12, raw.LONG_ROW).astype("f4"))
+    assert work.digest(view) == xxhash.xxh3_128_hexdigest(view.astype("f4").tobytes())
+    for more in (0, 2):
+        path, shape = tmp_path / f"{more}.npy", (*view.shape[:-1], view.shape[-1] + more)
+        core = tuple(slice(0, size) for size in view.shape)
+        RawArray.of_npy(path, shape, np.dtype("f4")).create()[core] = view
+        np.testing.assert_array_equal(np.load(path)[core], view)
+
+
+@pytest.mark.skipif(not hasattr(os, "posix_fadvise"), reason="needs posix_fadvise")
+def test_only_finished_rows_of_a_final_file_leave_the_cache(tmp_path, monkeypatch):
+    seen = []
+    monkeypatch.setattr(
+        os, "posix_fadvise", lambda file, start, size, _: seen.append(os.pread(file, size, start))
+    )
+    fd.denoise_large(F, tmp_path / "a.tif", fd.TV(0.1), memory="2MB", **FIXED)
+    assert not seen
+    stream(tmp_path / "a.npy", threads=1)
+    whole = (tmp_path / "a.npy").read_bytes()
+    assert all(whole.startswith(part) for part in seen)
+    assert len(seen[-1]) > len(whole) / 2
