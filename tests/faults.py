@@ -96,10 +96,11 @@ def _attempt(runner, pair, resume, fatal, rng, client, late):
 def _lose_power(stage, rng):
     """Worse than any real loss, as it spares nothing that was synced."""
     files = [f for f in stage.glob("job-*/**/*") if f.is_file() and f.suffix != ".json"]
-    for file in (f for f in files if rng.random() < 0.3 and f.stat().st_size):
-        with file.open("r+b") as handle:
-            handle.seek(rng.integers(file.stat().st_size))
-            handle.write(bytes(min(5000, file.stat().st_size - handle.tell())))
+    for file in (f for f in files if rng.random() < 0.3):
+        # A task of the job that was cut off may still be renaming its draft.
+        with contextlib.suppress(FileNotFoundError), file.open("r+b") as handle:
+            size = handle.seek(0, os.SEEK_END)
+            handle.write(bytes(min(5000, size - handle.seek(rng.integers(max(size, 1))))))
 
 
 def play(seed, folder, client, runners):

@@ -23,9 +23,20 @@ from fastdenoise.tiling import stores
 from fastdenoise.tiling.journal import Journal
 from fastdenoise.tiling.plan import Plan
 
+# What Zarr leaves when its process is killed while it writes a chunk.
+CHUNK_DRAFTS = f"*.{'[0-9a-f]' * 32}.partial"
+
 
 def folder_for(path: Path) -> Path:
     return atomic.companion(atomic.real(path), "", ".partial")
+
+
+def _room(file: Path) -> int:
+    """On the disk. A late task of an earlier job may have renamed the file by now."""
+    try:
+        return getattr(file.stat(), "st_blocks", 0) * 512
+    except FileNotFoundError:
+        return 0
 
 
 class Stage:
@@ -106,7 +117,7 @@ class Stage:
     def check_room(self, shared: bool) -> None:
         copies = 1 if self.zarr else 1 + (shared or not self.direct)
         needed = copies * sum(image.nbytes for image in self.images)
-        old = sum(getattr(file.stat(), "st_blocks", 0) for file in self.folder.rglob("*")) * 512
+        old = sum(map(_room, self.folder.rglob("*")))
         # Zarr's chunks are compressed.
         if needed > (free := shutil.disk_usage(self.path.parent).free + old) * (
             10 if self.zarr else 1
@@ -194,6 +205,8 @@ class Stage:
             # A writer's reference cycles would keep the pixels mapped.
             gc.collect()
         elif self.zarr:
+            for unfinished in list(draft.rglob(CHUNK_DRAFTS)):
+                unfinished.unlink(missing_ok=True)
             images = self._finished(sources)
             zarr_writer.finish(draft, images)
             if len(images) > len(sources) or "zarr" in images[0].header:

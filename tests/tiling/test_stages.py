@@ -363,3 +363,25 @@ def test_a_tile_that_is_clipped_gives_one_warning(command, at_tile, threads, res
         0,
         ["values beyond uint8's range, 0 to 255, were clipped"],
     )
+
+
+def test_starting_over_survives_a_late_task_that_renames_its_draft(cut_off, monkeypatch):
+    cut_off()
+    rglob = Path.rglob
+    monkeypatch.setattr(Path, "rglob", lambda top, name: [*rglob(top, name), top / "renamed"])
+    stream(resume=False)
+    assert_right("out.npy")
+
+
+def test_a_killed_writer_leaves_no_draft_in_a_zarr_output(cut_off):
+    stream(out="plain.zarr")
+    cut_off(out="out.zarr")
+    (chunks,) = Path("out.zarr.partial").glob("job-*/data.zarr/c/0")
+    (chunks / f"0.{'5e' * 16}.partial").write_bytes(b"half a chunk")
+    stream(out="out.zarr", resume=True)
+    plain, resumed = (
+        sorted(file.relative_to(top) for file in Path(top).rglob("*"))
+        for top in ("plain.zarr", "out.zarr")
+    )
+    assert resumed == plain
+    assert_right("out.zarr")
