@@ -138,13 +138,13 @@ class RawArray:
         """Axes that a box spans whole lie in one piece with the last one that it cuts."""
         return max((a for a, size in enumerate(self.shape) if shape[a] < size), default=0)
 
-    def write(self, corner: Sequence[int], boxes: Sequence[np.ndarray], axis: int) -> None:
-        """`boxes` follow each other along `axis` from `corner` on, and span the later axes whole.
+    def write(self, corner: Sequence[int], boxes: Sequence[np.ndarray]) -> None:
+        """`boxes` follow each other from `corner` on, along the last axis that they cut.
 
         By plain writes. Through a map, nodes would overwrite each other's shared pages, and a
         full disk would kill the process without a word.
         """
-        shape = list(boxes[0].shape)
+        shape, axis = list(boxes[0].shape), self._last_cut(boxes[0].shape)
         shape[axis] = sum(box.shape[axis] for box in boxes)
         cut, rows = self._last_cut(shape), math.prod(shape[:axis])
         starts = np.array(self.offset + corner[cut] * self._stride(cut))
@@ -157,7 +157,7 @@ class RawArray:
                 _write_all(file, itertools.islice(pieces, rows * len(boxes) // starts.size), start)
 
     def __setitem__(self, core: tuple[slice, ...], values: np.ndarray) -> None:
-        self.write([part.start for part in core], [values], self._last_cut(values.shape))
+        self.write([part.start for part in core], [values])
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ class Bands:
         self, store: OneFile, numbers: Sequence[int], most: int, finished: Callable[[Done], None]
     ) -> None:
         self.store, self.most, self.finished = store, most, finished
-        self._across = store.plan.grid[store.plan.last_cut]
+        self._across = store.plan.across
         self._due = collections.Counter(number // self._across for number in numbers)
         self._held: dict[int, dict[Done, np.ndarray]] = {}
 

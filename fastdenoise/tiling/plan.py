@@ -45,9 +45,9 @@ class Plan:
         return tuple(-(-size // side) for size, side in zip(self.shape, self.tile, strict=True))
 
     @property
-    def last_cut(self) -> int:
-        """The axis along which tiles with consecutive numbers lie."""
-        return max((axis for axis, count in enumerate(self.grid) if count > 1), default=0)
+    def across(self) -> int:
+        """How many tiles with consecutive numbers lie side by side."""
+        return next((count for count in reversed(self.grid) if count > 1), 1)
 
     @property
     def margins(self) -> tuple[int, ...]:

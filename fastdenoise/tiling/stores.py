@@ -38,7 +38,7 @@ class OneFile:
     def write_run(self, first: int, tiles: Sequence[np.ndarray]) -> None:
         """Neighbours, numbered from `first` on."""
         corner = [part.start for part in self.plan[first].core]
-        self.array.write(corner, tiles, self.plan.last_cut)
+        self.array.write(corner, tiles)
 
     def read(self, number: int) -> np.ndarray:
         return self.array[self.plan[number].core]
