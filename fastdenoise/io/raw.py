@@ -22,11 +22,15 @@ IOV_MAX = 1024
 LONG_ROW = 2**12
 
 
+def compact(array: np.ndarray) -> np.ndarray:
+    """As it is if each row is one long run of bytes, or else in C order."""
+    long = array[0].flags.c_contiguous and array[0].nbytes >= LONG_ROW
+    return array if long else np.ascontiguousarray(array)
+
+
 def byte_rows(array: np.ndarray, count: int, dtype: np.dtype) -> np.ndarray:
     """Its values as `dtype` in C order, cut into `count` rows that are each one run of bytes."""
-    rows = array.reshape(count, -1)
-    usable = rows.dtype == dtype and rows[0].flags.c_contiguous and rows[0].nbytes >= LONG_ROW
-    return (rows if usable else np.ascontiguousarray(rows, dtype)).view(np.uint8)
+    return compact(np.asarray(array, dtype)).reshape(count, -1).view(np.uint8)
 
 
 def _write_at(file: Any, pieces: list[Any], place: int) -> int:

@@ -13,7 +13,7 @@ import xxhash
 
 from fastdenoise.arrays import layout as layouts
 from fastdenoise.io.image import holding_warnings
-from fastdenoise.io.raw import byte_rows
+from fastdenoise.io.raw import byte_rows, compact
 from fastdenoise.tiling import plan as plans
 from fastdenoise.tiling.journal import Done
 from fastdenoise.tiling.recipe import Recipe
@@ -133,7 +133,7 @@ class Work:
             return Done(number, ""), self.coding.encode(block[inner], result[inner])
         with holding_warnings() as warnings:
             values = self.coding.encode(block[inner], result[inner])
-        values = np.ma.getdata(values)
+        values = compact(np.ma.getdata(values))
         hashes = digest(block, *arrays.values()), digest(values)
         return Done(number, *hashes, tuple(warnings)), values
 
