@@ -465,6 +465,18 @@ class L1TV(Model):
         )
 
 
+def _profiles(owner: str, noise: Any) -> tuple[NoiseProfile, ...] | None:
+    if noise is None:
+        return None
+    given = noise if isinstance(noise, tuple | list) else [noise]
+    each = tuple(NoiseProfile(**one) if isinstance(one, dict) else one for one in given)
+    if not each or not all(isinstance(one, NoiseProfile) for one in each):
+        raise TypeError(
+            f"{owner}'s noise must be a settled model's; for a known level, pass sigma="
+        )
+    return each
+
+
 @dataclass(frozen=True, eq=False)
 class Learned(Model):
     """A small convolutional network that is given the measured noise. It minimises no objective.
@@ -476,8 +488,8 @@ class Learned(Model):
     noise : tuple of NoiseProfile, optional
         One for each channel. It is measured if left unset.
     network : str or path, optional
-        The name of a network that ships with the package, by default the newest; or a file that
-        you have trained.
+        The name of a network that ships with the package, such as "fast-1"; or a file that you
+        have trained. By default it is the one that "auto" uses.
     checksum : str, optional
         Of that file. It is filled in, so that a stored model notices other weights.
 
@@ -503,14 +515,7 @@ class Learned(Model):
             if not isinstance(self.network, str | os.PathLike):
                 raise TypeError(f"Learned's network must be a name or a path, not {self.network!r}")
             object.__setattr__(self, "network", os.fspath(self.network))
-        if self.noise is not None:
-            given = self.noise if isinstance(self.noise, tuple | list) else [self.noise]
-            each = tuple(NoiseProfile(**one) if isinstance(one, dict) else one for one in given)
-            if not each or not all(isinstance(one, NoiseProfile) for one in each):
-                raise TypeError(
-                    "Learned's noise must be a settled model's; for a known level, pass sigma="
-                )
-            object.__setattr__(self, "noise", each)
+        object.__setattr__(self, "noise", _profiles("Learned", self.noise))
 
 
 @dataclass(frozen=True, eq=False)
@@ -518,6 +523,13 @@ class Variational(Model):
     """What "variational" stands for: the best of the models with an objective, yet to be chosen."""
 
     name: ClassVar = "variational"
+
+
+@dataclass(frozen=True, eq=False)
+class Fast(Model):
+    """What "fast" stands for: all that "auto" does, with the small network, yet to be chosen."""
+
+    name: ClassVar = "fast"
 
 
 @dataclass(frozen=True, eq=False)
@@ -689,6 +701,58 @@ class Uneven(Model):
 
 
 @dataclass(frozen=True, eq=False)
+class Series(Model):
+    """Denoises the frames, bands or echoes of one scene together. ``series_axis=`` settles one.
+
+    Parameters
+    ----------
+    model : Model
+        What denoises a single image. It must end in Learned, TV or TV2.
+    axis : int
+        The axis of the frames.
+    noise : tuple of NoiseProfile
+        One for each channel.
+    frames : tuple of float, optional
+        A factor on that noise for each frame.
+    window : int, default 32
+        The frames that share a basis. With 1, each frame is denoised alone.
+    motion : float, default 0
+        The decibels by which averaging along the motion lowers the noise. A basis is used where it
+        promises more than that does.
+    weight : float, default 1
+        Below 1, some of the noise is put back. 0 changes nothing.
+
+    Examples
+    --------
+    >>> movie = np.random.default_rng(0).normal(100, 5, (12, 64, 64))
+    >>> fd.solve(movie, series_axis=0).model.name
+    'series'
+    """
+
+    name: ClassVar = "series"
+    couples: ClassVar = False
+    model: Any
+    axis: int
+    noise: Any
+    frames: Any = ()
+    window: int = 32
+    motion: Number = number(0.0, least=0)
+    weight: Number = number(1.0, least=0)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_count("Series's window", self.window)
+        object.__setattr__(self, "model", as_model(self.model))
+        object.__setattr__(self, "noise", _profiles("Series", self.noise or ()))
+        if np.size(factors := np.array(self.frames, float, ndmin=1)):
+            check_number("Series's frames", factors, {"least": 0, "per_pixel": True})
+        object.__setattr__(self, "frames", _nested(factors))
+
+    def __str__(self) -> str:
+        return f"{self.model}, {'as a series' if self.window > 1 else 'frame by frame'}"
+
+
+@dataclass(frozen=True, eq=False)
 class Screened(Model):
     """Runs a model after setting aside fill values, or parting the colours of a raw frame.
 
@@ -763,7 +827,9 @@ BY_NAME: dict[str, type[Model]] = {
     model.name: model
     for model in (TV, TV2, TGV, PoissonTV, TL1, MCP, L1L2, LogTV, SATV, SCAD, L1TV, Learned)
 }
-NAMES = ("auto", "variational", *BY_NAME)
+# The names that leave the model to be chosen, besides "auto".
+CHOICES: dict[str, type[Model]] = {"fast": Fast, "variational": Variational}
+NAMES = ("auto", *CHOICES, *BY_NAME)
 
 
 def as_model(model: Any) -> Model | None:
@@ -775,11 +841,7 @@ def as_model(model: Any) -> Model | None:
     if not isinstance(model, str):
         raise TypeError(f"model must be a name or a model such as TV(0.1), not {model!r}")
     check_choice("model", model.lower(), NAMES)
-    return (
-        None
-        if model.lower() == "auto"
-        else (BY_NAME | {"variational": Variational})[model.lower()]()
-    )
+    return None if model.lower() == "auto" else (BY_NAME | CHOICES)[model.lower()]()
 
 
 def with_shapes(model: Squared, scale: Number = None) -> Squared:
@@ -827,8 +889,31 @@ def parts(model: Model) -> list[Model]:
     return [model, *(part for stage in stages(model) if stage for part in parts(stage))]
 
 
+def part_named(model: Model | None, name: str) -> Any:
+    """The model of that name within `model`, or None."""
+    return next((part for part in (parts(model) if model else ()) if part.name == name), None)
+
+
+def with_series_axis(model: Any, options: dict[str, Any]) -> dict[str, Any]:
+    """A settled `Series` knows its axis."""
+    series = part_named(model, "series") if isinstance(model, Model) else None
+    if series is None or options.get("series_axis") is not None:
+        return options
+    return options | {"series_axis": series.axis}
+
+
 def unscreened(model: Model | None) -> Model | None:
     return model.model if isinstance(model, Screened) else model
+
+
+def prefers_network(model: Any) -> bool:
+    """Whether its last stage is "auto" or "fast"."""
+    return last_stage(model) in (None, Fast())
+
+
+def ending_in(model: Any, last: Model | None) -> Any:
+    """`model` with another last stage."""
+    return model.replace(model=ending_in(model.model, last)) if hasattr(model, "model") else last
 
 
 def last_stage(model: Any) -> Any:
@@ -843,12 +928,13 @@ def uneven(model: Any, **levels: Any) -> Model:
 
 
 def stronger(model: Any, factor: float) -> Any:
-    """`model` with the weight of its last stage multiplied. A factor of 0 stops every stage."""
+    """`model` with its weights multiplied, except a repair's. A factor of 0 stops that too."""
     if not factor and (repair := getattr(model, "impulses", None)):
         model = model.replace(impulses=stronger(repair, 0))
     if inner := getattr(model, "model", None):
-        return model.replace(model=stronger(inner, factor))
-    weight = model.weight
+        model = model.replace(model=stronger(inner, factor))
+    if (weight := vars(model).get("weight")) is None:
+        return model
     scaled = tuple(one * factor for one in weight) if isinstance(weight, tuple) else weight * factor
     return model.replace(weight=scaled)
 

@@ -60,6 +60,7 @@ class Options:
     sigma: Any = None
     bounds: Any = None
     strength: float = 1.0
+    series_axis: Any = None
 
     def __post_init__(self) -> None:
         if self.bounds is not None:
@@ -132,6 +133,7 @@ class LargeOptions(SolverOptions, total=False):
     """All that make sense for an image that is never whole in memory."""
 
     strength: float
+    series_axis: int | str | None
     progress: bool
 
 

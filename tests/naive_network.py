@@ -55,8 +55,8 @@ def balanced(change, level):
 
 def correction(weights, planes, noise, slices=()):
     """What is added to the first planes. `slices` is the rest of a volume's description."""
-    shape = planes.shape[:2]
-    planes = np.pad(planes.astype(float), [(0, -n % 16) for n in shape] + [(0, 0)], "reflect")
+    shape, stride = planes.shape[:2], 2 ** sum(name.startswith("first") for name in weights)
+    planes = np.pad(planes.astype(float), [(0, -n % stride) for n in shape] + [(0, 0)], "reflect")
     told = np.r_[np.log([one.spectrum for one in noise]).ravel(), slices, 1]
     biases = np.tensordot(np.r_[(told @ weights["told"]).clip(0), 1], weights["biases"], 1)
     numbers, taken = itertools.count(), [0]
@@ -75,8 +75,8 @@ def correction(weights, planes, noise, slices=()):
             fold(planes), (first - first.mean(0)).reshape(3, 3, -1, first.shape[2]), "edge"
         )
         x = two_steps(x + fold(finer) @ weights[f"down{k}"] if k else x, levels)
-        if k == 3:
-            return x, unfold(x @ weights["last3"])
+        if f"first{k + 1}" not in weights:
+            return x, unfold(x @ weights[f"last{k}"])
         below, coarse = scale(k + 1, halve(planes), halve(levels), x)
         x = two_steps(x + unfold(below @ weights[f"up{k + 1}"]), levels)
         return x, unfold(x @ weights[f"last{k}"] + np.tile(coarse, 4))
@@ -86,4 +86,7 @@ def correction(weights, planes, noise, slices=()):
     raw = scale(0, planes, levels, None)[1].clip(-limit, limit)
     inside = np.zeros((*raw.shape[:2], 1))
     inside[: shape[0], : shape[1]] = 1
-    return balanced(raw * inside, limit * inside)[: shape[0], : shape[1]]
+    cells = [(0, -n % 16) for n in raw.shape[:2]] + [(0, 0)]
+    return balanced(np.pad(raw * inside, cells), np.pad(limit * inside, cells))[
+        : shape[0], : shape[1]
+    ]

@@ -8,25 +8,48 @@ from fastdenoise.common import extras
 from fastdenoise.methods.network import networks
 from fastdenoise.noise.estimator import MEMBERS
 from training import export, scenes
+from training.recipes import ESTIMATOR_ROUNDS, ESTIMATOR_STEPS, RECIPES
 
-# The shipped network's steps; and the noise estimator's rounds of simulation, and its steps.
-STEPS = {"grey": 59000, "colour": 59800, "volume": 12000}
-ROUNDS, ESTIMATOR_STEPS = (26, 19), (16000, 23000)
+
+def _estimator(photographs, stages, steps, seed):
+    from training import estimator
+
+    members, weights = {}, None
+    for member, rounds, count in zip(MEMBERS, ESTIMATOR_ROUNDS, ESTIMATOR_STEPS, strict=True):
+        # The second member goes on from the first, and two in five of its new rounds are hard.
+        for number in range(rounds):
+            hard, first = bool(members) and number % 5 < 2, 100 * (2 * seed + len(members))
+            estimator.simulate(photographs, stages, first + number, hard)
+        members[member] = weights = estimator.train(stages, steps or count, weights, seed=seed)
+    return members
+
+
+def _stages(like, kinds, start, widths, **given):
+    """The recipe's, for these `kinds`, with what the flags change."""
+    changes = {name: value for name, value in given.items() if value}
+    for kind, stage in RECIPES[like].items():
+        if kind in (kinds or RECIPES[like]):
+            if start:
+                stage = stage._replace(start=start, widths=networks.load(start).shapes[kind].widths)
+            elif widths:
+                stage = stage._replace(start=None if kind == "grey" or kinds else "grey")
+            shape = networks.shape_of(kind, widths or stage.widths)
+            yield kind, shape, stage._replace(**changes)
 
 
 @click.command(context_settings={"show_default": True})
 @click.argument("pictures", type=click.Path(exists=True, file_okay=False))
 @click.option("--output", "-o", type=Path, default="output/network.npz")
 @click.option(
-    "--kind", "kinds", type=click.Choice(list(STEPS)), multiple=True, help="By default all three."
+    "--like", type=click.Choice(list(RECIPES)), default=list(RECIPES)[-1], help="Whose recipe."
 )
-@click.option(
-    "--steps", type=click.IntRange(1), help="For each kind. By default the shipped network's."
-)
+@click.option("--kind", "kinds", type=click.Choice(list(networks.PLANES)), multiple=True)
+@click.option("--steps", type=click.IntRange(1), help="For each kind. By default the recipe's.")
 @click.option("--start", help="A network to go on from, by name or path, such as stencil-1.")
 @click.option(
-    "--rate", type=click.FloatRange(0, min_open=True), default=0.006, help="Use less with --start."
+    "--width", "widths", type=int, multiple=True, help="One for each scale, finest first."
 )
+@click.option("--rate", type=click.FloatRange(0, min_open=True), help="By default the recipe's.")
 @click.option("--seed", type=int, default=0)
 @click.option(
     "--estimator",
@@ -34,37 +57,30 @@ ROUNDS, ESTIMATOR_STEPS = (26, 19), (16000, 23000)
     is_flag=True,
     help="Train the network that measures the noise instead.",
 )
-def main(pictures, output, kinds, steps, start, rate, seed, estimator):
+def main(pictures, output, like, kinds, steps, start, widths, rate, seed, estimator):
     """Train the learned stencil on a folder of clean PICTURES, and on generated scenes."""
     try:
         torch = extras.need("torch", "train")
         photographs = scenes.load_photographs(pictures)
-        trained = dict(networks.load(start or networks.SHIPPED[-1]).kinds)
+        trained = dict(networks.load(start or like).kinds)
+        recipe = list(_stages(like, kinds, start, widths, steps=steps, rate=rate))
     except (ImportError, OSError, ValueError) as error:
         raise click.ClickException(str(error)) from None
     from training import denoiser
-    from training import estimator as estimators
 
     # The convolutions run on one thread, and PyTorch's own would only spin.
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
     (stages := output.with_name(f"{output.name}.stages")).mkdir(parents=True, exist_ok=True)
     if estimator:
-        members, weights = {}, None
-        for member, rounds, count in zip(MEMBERS, ROUNDS, ESTIMATOR_STEPS, strict=True):
-            # The second member goes on from the first, and two in five of its new rounds are hard.
-            for number in range(rounds):
-                hard, first = bool(members) and number % 5 < 2, 100 * (2 * seed + len(members))
-                estimators.simulate(photographs, stages, first + number, hard)
-            members[member] = weights = estimators.train(stages, steps or count, weights, seed=seed)
-        export.save(output, members)
+        export.save(output, _estimator(photographs, stages, steps, seed))
         return
-    for kind in (kind for kind in STEPS if kind in (kinds or STEPS)):
-        first = trained[kind] if start else trained["grey"] if kind == "volume" else None
-        own_seed = 3 * seed + list(STEPS).index(kind)
+    for kind, shape, stage in recipe:
+        first = trained.get(stage.start) or (stage.start and networks.load(stage.start).kinds[kind])
+        own_seed = 3 * seed + list(networks.PLANES).index(kind)
         checkpoint = stages / f"{kind}-{seed}.pt"
         trained[kind] = denoiser.train(
-            photographs, kind, steps or STEPS[kind], checkpoint, first, rate, own_seed
+            photographs, kind, shape, stage.steps, checkpoint, first, stage.rate, own_seed
         )
         # The kinds that are not trained keep their weights, so the file is always whole.
         export.save(output, trained)

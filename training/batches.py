@@ -8,8 +8,12 @@ from fastdenoise.noise import bands
 from training import examples
 
 SIDE, POOL = 128, 600
-# New examples for each step. A camera takes longer to simulate, and a volume longer still.
-FRESH = {"grey": 2, "colour": 2, "volume": 1}
+# New examples for each step. A volume takes longest to simulate.
+FRESH = {"grey": 1.5, "colour": 1.2, "volume": 0.7}
+# The share of photographs under white noise, which the wide world would otherwise crowd out.
+PLAIN = {"grey": 0.45, "colour": 0.2, "volume": 0}
+# How often the level is told far too high, so that the network keeps what is plainly structure.
+OVERSTATED = 0.03
 # The slices of a volume, nearest first.
 SLICE_ORDER = [3, 2, 4, 1, 5, 0, 6]
 # How far the measured spectrum strays from the true one, by band.
@@ -21,6 +25,8 @@ def _mistold(rng, example, variance, spectrum):
     planes = len(variance)
     size = (0.035 if example.even else 0.06 if example.white else 0.1) * rng.choice([1, 1, 1, 2.5])
     error = rng.normal(0, size) + rng.normal(0, size / 2, (planes, 1))
+    if rng.random() < OVERSTATED:
+        error = error + rng.uniform(0.4, 1.4)
     if not example.even or rng.random() < 0.15:
         error = error + np.linspace(-1, 1, variance.shape[1]) * rng.normal(0, size)
         error = error + rng.normal(0, size / 3, variance.shape)
@@ -41,7 +47,8 @@ class Batches:
     def _example(self, number):
         if number not in self.pool:
             rng = np.random.default_rng([self.seed, 0, number])
-            example = examples.simulate(rng, self.photographs, self.kind, SIDE)
+            simulate = examples.plain if rng.random() < PLAIN[self.kind] else examples.simulate
+            example = simulate(rng, self.photographs, self.kind, SIDE)
             order = SLICE_ORDER if self.kind == "volume" else slice(None)
             example = example._replace(noisy=example.noisy[order], clean=example.clean[order])
             guide, planes = bands.guide(example.noisy[0]), slice(3 if self.kind == "colour" else 1)
@@ -72,7 +79,7 @@ class Batches:
 
     def draw(self, step, count, side):
         """Planes, levels, the correction that is wanted, and the noise's description."""
-        rng, first = np.random.default_rng([self.seed, 1, step]), step * FRESH[self.kind]
+        rng, first = np.random.default_rng([self.seed, 1, step]), int(step * FRESH[self.kind])
         self.pool = {number: one for number, one in self.pool.items() if number >= first}
         crops = [self._crop(rng, first + int(k), side) for k in rng.integers(POOL, size=count)]
         return [torch.from_numpy(np.array(part, np.float32)) for part in zip(*crops, strict=True)]

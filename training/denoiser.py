@@ -16,13 +16,13 @@ FLOOR = 0.02
 
 def _shape(step, done):
     """Small crops teach more for their cost, but only large ones show the whole reach."""
-    return (3, 128) if step % (5 if done < 0.75 else 2) == 0 else (10, 64)
+    return (2, 128) if step % (6 if done < 0.75 else 3) == 0 else (8, 64)
 
 
-def train(photographs, kind, steps, checkpoint, start=None, rate=0.006, seed=0):
+def train(photographs, kind, shape, steps, checkpoint, start=None, rate=0.006, seed=0):
     """The weights after `steps` steps. `start` is stored weights to begin with."""
     torch.manual_seed(seed)
-    network, batches = Network(kind), Batches(photographs, kind, seed)
+    network, batches = Network(shape), Batches(photographs, kind, seed)
     if start:
         network.adopt(start)
     inner = [name for name in network.weights if name.startswith(("step", "down", "up"))]

@@ -98,6 +98,15 @@ def finished(rng, example, kind, sharing=0.4):
     return example._replace(noisy=noisy, clean=clean)
 
 
+def plain(rng, photographs, kind, side):
+    """A photograph under white noise of the levels that benchmarks use."""
+    clean = picture_of(rng, photographs, kind, side, {scenes.photograph: 1})[1]
+    if kind == "colour":
+        clean = np.tensordot(sensors.OPPONENT, clean, 1).astype(np.float32)
+    noise = scenes.spread(rng, 10, 55) / 255 * rng.standard_normal(clean.shape, np.float32)
+    return Example(clean + noise.astype(np.float32), clean, white=True, even=True)
+
+
 def simulate(rng, photographs, kind, side):
     if kind != "volume":
         scene, planes = picture_of(rng, photographs, kind, side)

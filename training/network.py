@@ -4,12 +4,9 @@ import torch
 from torch import nn
 from torch.nn import functional
 
-from fastdenoise.common.profiles import BANDS
 from fastdenoise.methods.network import networks
 from training.convolution import Step
 
-# The scale of each step: down to the coarsest, and up again.
-SCALES = (0, 0, 1, 1, 2, 2, 3, 3, 2, 2, 1, 1, 0, 0)
 # Of the first random weights, by the start of a layer's name.
 GAINS = {"last": 0.06, "step": 0.4, "told": 1.5, "bias": 0.05}
 
@@ -39,14 +36,47 @@ def _patches(planes):
     return x.unfold(1, 3, 1).unfold(2, 3, 1).permute(0, 1, 2, 4, 5, 3).flatten(3)
 
 
+def _step_widths(widths):
+    """Two steps at each scale, down to the coarsest and up again."""
+    return [width for width in (*widths, *widths[-2::-1]) for _ in range(2)]
+
+
+def _places(narrow, wide):
+    """Where `narrow` channels go among `wide` ones, so that the sorted pairs stay pairs."""
+    return torch.cat([torch.arange(narrow // 2), wide // 2 + torch.arange(narrow // 2)])
+
+
+def _embedding(name, given, own, old, new):
+    """For each axis of a layer, the places of the `given` entries among its `own`."""
+    places = [torch.arange(n) for n in given.shape]
+    if name == "told":
+        # The row of constants is the last.
+        places[0][-1] = len(own) - 1
+    elif name == "biases":
+        olds, news = _step_widths(old), _step_widths(new)
+        places[2] = torch.cat([sum(news[:k]) + _places(olds[k], news[k]) for k in range(len(news))])
+    elif name.startswith("step"):
+        places[2] = places[3] = _places(given.shape[2], own.shape[2])
+    elif name.startswith("first"):
+        places[2] = _places(given.shape[2], own.shape[2])
+    else:
+        # One axis is four pixels folded into one: of features, or for a last layer of planes.
+        fold = int(not name.startswith("down"))
+        few, many = given.shape[fold] // 4, own.shape[fold] // 4
+        within = torch.arange(few) if name.startswith("last") else _places(few, many)
+        places[fold] = (many * torch.arange(4)[:, None] + within).ravel()
+        places[1 - fold] = _places(given.shape[1 - fold], own.shape[1 - fold])
+    return torch.meshgrid(*places, indexing="ij")
+
+
 class Network(nn.Module):
-    def __init__(self, kind):
+    def __init__(self, shape):
         super().__init__()
-        self.widths, _, self.written = networks.SHAPES[kind]
+        self.widths, _, self.written = shape
         self.weights = nn.ParameterDict()
-        for name, shape in networks.layer_shapes(kind).items():
-            size = GAINS.get(name[:4], 0.58) / torch.Size(shape[:-1]).numel() ** 0.5
-            self.weights[name] = nn.Parameter(size * torch.randn(shape))
+        for name, sides in networks.layer_shapes(shape).items():
+            size = GAINS.get(name[:4], 0.58) / torch.Size(sides[:-1]).numel() ** 0.5
+            self.weights[name] = nn.Parameter(size * torch.randn(sides))
 
     def settled(self):
         """The weights as they are stored, with their constant factors folded in."""
@@ -62,7 +92,7 @@ class Network(nn.Module):
         weights = self.settled()
         hidden = (functional.pad(told, (0, 1), value=1) @ weights["told"]).relu()
         biases = torch.tensordot(functional.pad(hidden, (0, 1), value=1), weights["biases"], 1)
-        biases = iter(enumerate(biases.split([self.widths[scale] for scale in SCALES], 2)))
+        biases = iter(enumerate(biases.split(_step_widths(self.widths), 2)))
 
         def two_steps(x, levels):
             for index, bias in (next(biases), next(biases)):
@@ -81,19 +111,13 @@ class Network(nn.Module):
         return level(0, planes, levels, None)[1]
 
     def adopt(self, stored):
-        """Start from stored weights of this kind, or for a volume from the grey network's."""
+        """Start from a network of as many scales that is no wider, of this kind or grey."""
+        old = networks.widths_in(stored)
         with torch.no_grad():
             for name, own in self.weights.items():
                 given = torch.as_tensor(stored[name], dtype=torch.float32)
-                if name.startswith(("first", "last")):
-                    given = (
-                        given / 1.5 ** int(name[-1])
-                        if name[0] == "f"
-                        else given * 2 ** int(name[-1])
-                    )
-                if given.shape == own.shape:
-                    own.copy_(given)
-                elif name == "told":
-                    own.mul_(0.3)[:BANDS], own[-1] = given[:BANDS], given[-1]
-                else:
-                    own.mul_(0.3)[:, :1] = given
+                if name.startswith("first"):
+                    given = given / 1.5 ** int(name[-1])
+                elif name.startswith("last"):
+                    given = given * 2 ** int(name[-1])
+                own.mul_(0.3)[_embedding(name, given, own, old, self.widths)] = given

@@ -6,6 +6,7 @@ from typing import Any, Unpack, overload
 import numpy as np
 from numpy.typing import NDArray
 
+from fastdenoise import models
 from fastdenoise.api import shortcut
 from fastdenoise.api.docstrings import with_options
 from fastdenoise.core import wrappers
@@ -18,7 +19,7 @@ from fastdenoise.run.plan import plan
 
 def run(image: Any, model: Any, options: Any, describes: bool) -> Result:
     """`solve`, which leaves out the description of the noise unless it `describes`."""
-    given = dict(options)
+    given = models.with_series_axis(model, dict(options))
     if (part := given.pop("region", None)) is not None:
         return region.solve(Source(image, given, LARGE_OPTIONS), model, part, describes)
     source = Source(image, given)
@@ -73,9 +74,10 @@ def denoise(image: Any, model: str | Model = "auto", **options: Unpack[DenoiseOp
         It has 1 to 3 spatial axes, or any number for TV. NaN, ±inf and masked pixels have no data.
         Complex images work with TV, TV2, TGV and "auto".
     model : str or Model, default "auto"
-        "auto" measures the noise and chooses a model, which is usually the network. "variational"
-        chooses among the models that have an objective. You may also give a name, such as "tv",
-        or a model, such as ``TV(0.1)``. Parameters that are left unset are chosen from the data.
+        "auto" measures the noise and chooses a model, which is usually the network. "fast" does
+        the same with a smaller network. "variational" chooses among the models that have an
+        objective. You may also give a name, such as "tv", or a model, such as ``TV(0.1)``.
+        Parameters that are left unset are chosen from the data.
     **options
 
     Returns
@@ -108,5 +110,7 @@ def denoise(image: Any, model: str | Model = "auto", **options: Unpack[DenoiseOp
         return image.assign({n: denoise(one, model, **options).variable for n, one in each.items()})
     if wrappers.is_lazy(image) and options.get("region") is None:
         given = {name: value for name, value in options.items() if name != "region"}
-        return lazy.denoise(Source(image, given, LARGE_OPTIONS), model)
+        return lazy.denoise(
+            Source(image, models.with_series_axis(model, given), LARGE_OPTIONS), model
+        )
     return run(image, model, options, describes=False).image

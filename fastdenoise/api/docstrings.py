@@ -39,6 +39,9 @@ stop : {"auto", "change"}, default "auto"
 strength : float, default 1
     Multiplies the model's weight, whether that is chosen or given. Less than 1 keeps more detail
     and more noise, and 0 changes nothing. The result's `model` has the multiplied weight.
+series_axis : int or str, optional
+    The axis of the frames, bands or echoes of one scene, which are then denoised together. That
+    gains much, but makes the frames depend on each other.
 progress : bool, optional
     Whether to show a progress bar.
 out : ndarray, optional

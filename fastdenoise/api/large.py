@@ -72,7 +72,7 @@ def denoise_large(
     True
     """
     team = teams.Team() if comm is None else teams.Ranks(comm)
-    given: dict[str, Any] = {"progress": os.isatty(2), **options}
+    given: dict[str, Any] = models.with_series_axis(model, {"progress": os.isatty(2), **options})
     to_path = isinstance(out, str | os.PathLike)
     with team.guarded(), contextlib.ExitStack() as claims, contextlib.ExitStack() as closer:
         models.as_model(model)

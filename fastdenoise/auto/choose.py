@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 
 from fastdenoise import models
-from fastdenoise.auto import counts, default, misfits, variational
+from fastdenoise.auto import counts, default, misfits, series, variational
 from fastdenoise.common.notices import warn
 from fastdenoise.common.profiles import NoiseProfile
 from fastdenoise.core.problem import Stack
 from fastdenoise.methods import table
+from fastdenoise.methods.network import networks
 from fastdenoise.noise import describing, impulses, measuring, screening
 from fastdenoise.noise.kinds import Noise
 from fastdenoise.noise.measuring import Measurement
@@ -22,12 +23,15 @@ class Chooser:
     def __init__(self, measured: Measurement) -> None:
         self.measured, self.stack = measured, measured.stack
 
-    def model(self, variational_only: bool) -> models.Model:
+    def model(self, among: models.Model | None) -> models.Model:
+        network = networks.FAST if among == models.Fast() else networks.DEFAULT
         if self.stack.psf is not None:
-            return default.for_deblurring(self.measured)
+            return default.for_deblurring(self.measured, network)
         if self.stack.options.bounds or self.stack.is_complex:
             return self.weight(models.TV2())
-        return (variational if variational_only else default).choose(self.measured)
+        if models.prefers_network(among):
+            return default.choose(self.measured, network)
+        return variational.choose(self.measured)
 
     def weight(self, model: models.Squared) -> models.Squared:
         if self.stack.psf is not None and any(value is None for value in model.values().values()):
@@ -68,14 +72,16 @@ def _screen_for(stack: Stack, model: Any) -> models.Screened | None:
 
 
 def complete(
-    stack: Stack, model: Any, describes: bool = False
+    stack: Stack, model: Any, describes: bool = False, series_axis: int | None = None
 ) -> tuple[models.Model, Noise | None]:
     """`model`, or the automatic choice if it is None, with every parameter filled in.
 
-    If it `describes`, the noise that it was chosen for comes too.
+    If it `describes`, the noise that it was chosen for comes too. With a `series_axis`, the model
+    becomes that of a series.
     """
     measures, screen = table.of(model).measures(model), _screen_for(stack, model)
-    if stack.options.sigma is not None and not measures:
+    joins = series_axis is not None and not models.part_named(model, "series")
+    if stack.options.sigma is not None and not (measures or joins):
         misfits.about_unused_sigma()
     if screen is None:
         misfits.about_unscreened(stack, model)
@@ -83,15 +89,18 @@ def complete(
         chosen = table.of(model).resolve(model, Chooser(measured))
     else:
         given, screen = screen is model, screening.complete(stack, screen)
-        measured = measuring.screened(stack, screen, measures, given)
+        measured = measuring.screened(stack, screen, measures or joins, given)
         full: Any = table.of(screen).resolve(screen, Chooser(measured))
         chosen = full if given or full.nodata or full.mosaic or full.separate else full.model
-    for doubt in (*measured.earlier_doubts, *(measured.doubts if measures else ())):
-        warn(doubt, DoubtWarning)
     if measures and stack.psf is None and (field := measured.field):
         weighs = table.of(models.last_stage(chosen)).weighs_pixels
         chosen = models.uneven(chosen, **field.parameters) if weighs else chosen
-    return chosen, describing.described(measured, screen) if describes else None
+    if joins:
+        chosen = series.joined(chosen, measured, series_axis or 0)
+    frames = models.part_named(chosen, "series").frames if joins else ()
+    for doubt in describing.doubts_of(measured, measures, frames):
+        warn(doubt, DoubtWarning)
+    return chosen, describing.described(measured, screen, frames) if describes else None
 
 
 def watch_for_fills(sample: Stack, asked: Any, chosen: models.Model) -> screening.Unseen | None:

@@ -1,4 +1,4 @@
-"""What "auto" runs: the learned stencil, unless a model with an objective suits the image more."""
+"""What "auto" and "fast" run: a network, unless a model with an objective suits the image more."""
 
 from typing import Any
 
@@ -27,8 +27,8 @@ BLANK = 1.07
 MARGIN = 0.01
 
 
-def _learned(measured: list[Channel]) -> models.Learned:
-    return networks.named(models.Learned(noise=tuple(one.profile for one in measured)))
+def _learned(measured: list[Channel], network: str) -> models.Learned:
+    return models.Learned(noise=tuple(one.profile for one in measured), network=network)
 
 
 def _is_contested(patches: Stack, measured: list[Channel]) -> bool:
@@ -65,11 +65,11 @@ def _better(patches: Stack, learned: models.Learned, rival: models.Model) -> mod
     return learned if estimate(learned, 1) < estimate(rival) - MARGIN * np.mean(probe**2) else rival
 
 
-def _smoother(found: Measurement) -> Any:
+def _smoother(found: Measurement, network: str) -> Any:
     patches, measured = found.evened, found.channels
     if all(one.blocky is None or not one.noise.sigma or _is_starved(one) for one in measured):
         return variational.best(patches, measured, found.is_uneven)
-    learned = _learned(measured)
+    learned = _learned(measured, network)
     if found.is_uneven:
         return learned
     white = all(one.profile.spectrum == WHITE and not one.profile.sparse for one in measured)
@@ -85,19 +85,19 @@ def _smoother(found: Measurement) -> Any:
     return learned
 
 
-def choose(found: Measurement) -> models.Model:
+def choose(found: Measurement, network: str) -> models.Model:
     if not networks.suits(found.patches) or found.stack.color == "coupled":
         return variational.choose(found)
     if found.repair and found.has_only_impulses:
         return found.repair
-    smoother = _smoother(found)
+    smoother = _smoother(found, network)
     return models.Mixed(found.repair, smoother) if found.repair else smoother
 
 
-def for_deblurring(found: Measurement) -> models.Model:
+def for_deblurring(found: Measurement, network: str) -> models.Model:
     if networks.suits(found.patches) and found.stack.color != "coupled":
         first = found.channels[0]
         grainy = first.noise.sigma * CLEAREST * 2 > np.ptp(first.profile.brightness)
         if grainy and first.blocky is not None and first.blocky <= 0.5:
-            return _learned(found.channels)
+            return _learned(found.channels, network)
     return variational.for_deblurring(found, models.TV2())

@@ -23,7 +23,7 @@ def of(patches: Stack, measured: list[Channel], pixels: int) -> tuple[Stack, np.
     """About `pixels` of the sample as one image, and its pilot, with NaN where that is no guide."""
     raw, clear = sample.sheet(patches.images, pixels)
     stack = patches.sample(np.ascontiguousarray(raw))
-    model = models.Learned(1.0, [one.profile for one in measured], networks.SHIPPED[-1])
+    model = models.Learned(1.0, [one.profile for one in measured], networks.DEFAULT)
     apart = stack.holding(stack.images, "separate" if stack.color == "coupled" else None)
     pilot = table.solve(apart, model)[0]
     if loud := [one.noise.sigma for one in measured if one.noise.loud >= LEAST_REGION]:

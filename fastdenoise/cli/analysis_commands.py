@@ -170,7 +170,7 @@ def compare(
         result = fd.denoise(values, model, **options)
         seconds, label = (
             time.perf_counter() - start,
-            f"{name} ({model.name})" if name in ("auto", "variational") else name,
+            f"{name} ({model.name})" if name not in fd.models.BY_NAME else name,
         )
         title = f"{label}, {1000 * seconds:.0f} ms{scores(result)}"
         shown = figures.plane(result, options)

@@ -52,7 +52,7 @@ model = _group(
         "-m",
         type=MODEL_NAMES,
         default="auto",
-        help="By default it is chosen from the noise.",
+        help="By default it is chosen from the noise. fast does the same with a smaller network.",
     ),
     _flag(
         "--weight",
@@ -188,12 +188,12 @@ def chosen_model(flags: dict[str, Any], default: str = "tv") -> models.Model | N
         if given or name != "auto":
             raise click.UsageError("--settled holds the whole model; leave out its other flags")
         return _settled(text)
-    if name in ("auto", "variational") and not given:
+    if name not in models.BY_NAME and not given:
         return models.as_model(name)
     default = "learned" if "network" in given else default
-    kind = models.BY_NAME[default if name in ("auto", "variational") else name]
+    kind = models.BY_NAME.get(name, models.BY_NAME[default])
     source = click.get_current_context().get_parameter_source("model")
-    if name in ("auto", "variational") and source is not click.core.ParameterSource.DEFAULT:
+    if name not in models.BY_NAME and source is not click.core.ParameterSource.DEFAULT:
         flag = min(given, key=lambda key: key != "weight")
         hint = f"; --strength scales {name}" * (flag == "weight")
         say(

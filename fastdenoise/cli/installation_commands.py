@@ -37,7 +37,7 @@ def _routes(name: str, shape: tuple[int, ...], dtype: str) -> list[tuple[np.ndar
     routes: list[tuple[np.ndarray, Any]] = [(grey, "learned"), (grey, name)]
     if name == "tv":
         routes += [(grey, fd.TV(0.02)), (grey, fd.TV(0.2))]
-    if name in ("auto", "variational"):
+    if name not in fd.models.BY_NAME:
         even = fd.Stabilized(fd.TV2(0.5), 0.03, 0.001)
         routes += [(spotted, name), (np.stack([grey] * 3, -1), fd.TV2(0.02))]
         routes += [(grey, model) for model in (fd.TV2(0.02), fd.LogTV(0.02), fd.MCP(0.02), even)]

@@ -11,9 +11,9 @@ from fastdenoise import models
 from fastdenoise.common.profiles import NoiseProfile
 from fastdenoise.models import Model
 
-_OTHERS = (
-    models.Stabilized, models.Mixed, models.Screened, models.Uneven, models.Specks,
-    models.Variational,
+_OTHERS: tuple[type[Model], ...] = (
+    models.Stabilized, models.Mixed, models.Screened, models.Uneven, models.Specks, models.Series,
+    *models.CHOICES.values(),
 )  # fmt: skip
 _CLASSES = models.BY_NAME | {model.name: model for model in _OTHERS}
 

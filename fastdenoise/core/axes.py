@@ -98,7 +98,9 @@ def options_for(names: tuple[Any, ...], options: dict[str, Any]) -> dict[str, An
     if (batch := options.get("batch_axes")) is not None:
         several = hasattr(batch, "__iter__") and not isinstance(batch, str)
         found["batch_axes"] = batch = tuple(map(number, batch if several else [batch]))
-    given = [a % len(names) for a in (channel, *(batch or ())) if isinstance(a, int)]
+    if (series := options.get("series_axis")) is not None:
+        found["series_axis"] = series = number(series)
+    given = [a % len(names) for a in (channel, series, *(batch or ())) if isinstance(a, int)]
     # Where the caller has chosen the channels, other axes of channels are a batch.
     others = {"C": "I", "S": "I"} if channel != "auto" else {}
     said = roles(["?" if a in given else others.get(one, one) for a, one in enumerate(letters)])

@@ -104,6 +104,7 @@ def _slices_first(shape: tuple[int, ...], space: list[int], sizes: dict[int, flo
 class Layout:
     """The role of each axis. `space` is the spatial axes that count, in the solvers' order,
     and `order` is their places there as (slice, y, x). A complex image's channels count as a batch.
+    The axis of a `series` is the last of `batch`.
     """
 
     shape: tuple[int, ...]
@@ -114,6 +115,7 @@ class Layout:
     spacing: tuple[float, ...]
     color: str
     order: tuple[int, ...]
+    series: int | None = None
 
     @classmethod
     def of(cls, image: Any, options: Options) -> "Layout":
@@ -126,6 +128,12 @@ class Layout:
         given: Any = options.batch_axes
         named = given if np.iterable(given) else () if given is None else (given,)
         batch = sorted(_axis("batch_axes", axis, ndim) for axis in named)
+        series = options.series_axis
+        if series is not None:
+            series = _axis("series_axis", series, ndim)
+            batch = [*(axis for axis in batch if axis != series), series]
+            if dtype.kind == "c":
+                raise TypeError("a complex image cannot be a series; use batch_axes")
         if options.channel_axis == "auto":
             channel = axes.unnamed_channel(shape, batch)
         elif options.channel_axis is None:
@@ -133,7 +141,8 @@ class Layout:
         else:
             channel = _axis("channel_axis", options.channel_axis, ndim)
         if len({*batch, channel}) <= len(batch):
-            raise ValueError("batch_axes and channel_axis name an axis twice")
+            twice = "series_axis" if series is not None and series == channel else "batch_axes"
+            raise ValueError(f"{twice} and channel_axis name an axis twice")
         spatial = [axis for axis in range(ndim) if axis not in (*batch, channel)]
         if not spatial:
             raise ValueError("batch_axes and channel_axis leave no spatial axis to denoise along")
@@ -156,7 +165,7 @@ class Layout:
                 raise ValueError("a complex image takes no bounds, and its channels are separate")
             batch, channel, color = sorted({*batch, channel} - {None}), None, "coupled"  # type: ignore[type-var, arg-type]
         order = tuple(map(space.index, _slices_first(shape, sorted(space), sizes)))
-        return cls(shape, dtype, tuple(batch), channel, tuple(space), spacing, color, order)
+        return cls(shape, dtype, tuple(batch), channel, tuple(space), spacing, color, order, series)
 
     def sized(self, shape: tuple[int, ...]) -> "Layout":
         """For a block of the image."""
@@ -165,6 +174,11 @@ class Layout:
     @property
     def channels(self) -> int:
         return 1 + self.is_complex if self.channel is None else self.shape[self.channel]
+
+    @property
+    def frames(self) -> int:
+        """Of a series; else 0."""
+        return 0 if self.series is None else self.shape[self.series]
 
     @property
     def is_complex(self) -> bool:
@@ -307,6 +321,7 @@ def _stack(
     images: np.ndarray, layout: Layout, options: Options, per_pixel: dict[str, Any]
 ) -> Stack:
     known: dict[str, Any] = {"order": layout.order, "is_complex": layout.is_complex}
+    known["frames"] = layout.frames
     return Stack(images, layout.spacing, layout.color, options, per_pixel, **known)
 
 

@@ -82,7 +82,11 @@ class Field:
 
 
 def of(model: models.Model | None, layout: Layout) -> dict[str, Any]:
-    """The per-pixel array that `model` describes without holding it, if there is one."""
-    parts: list[Any] = models.parts(model) if model else []
-    fields = [part for part in parts if part.name == "uneven" and part.levels is None]
-    return {"levels": Field(fields[0], layout)} if fields else {}
+    """The per-pixel arrays that `model` describes without holding them."""
+    found: dict[str, Any] = {}
+    if (uneven := models.part_named(model, "uneven")) and uneven.levels is None:
+        found["levels"] = Field(uneven, layout)
+    if (series := models.part_named(model, "series")) and series.frames:
+        shape = [-1 if axis == layout.series else 1 for axis in range(len(layout.shape))]
+        found["frames"] = np.broadcast_to(np.float32(series.frames).reshape(shape), layout.shape)
+    return found

@@ -94,12 +94,12 @@ class IterationCounts:
 class Origin(NamedTuple):
     """Where a sample comes from: a stack of `shape`, as (item, *space).
 
-    `starts` has a row like that for each patch. `survey` reads many small patches of that stack.
+    `starts` has a row like that for each patch. `read` takes another sample, by its design.
     """
 
     shape: tuple[int, ...]
     starts: np.ndarray
-    survey: Callable[[], "Stack"]
+    read: Callable[[Any], "Stack"]
 
 
 @dataclass(frozen=True)
@@ -109,7 +109,7 @@ class Stack:
     Missing pixels are not finite. `per_pixel` holds the model's arrays by name, in the same layout.
     `order` lists the spatial axes as (slice, y, x), where that is not the order that they have.
     A sample has an `origin`. A complex image has its real and imaginary
-    parts as two coupled channels.
+    parts as two coupled channels. In a series, each run of so many `frames` shows one scene.
     """
 
     images: np.ndarray
@@ -123,6 +123,7 @@ class Stack:
     origin: Origin | None = None
     workspace: Workspace | None = None
     is_complex: bool = False
+    frames: int = 0
 
     @functools.cached_property
     def extent(self) -> transfer.Extent:
@@ -136,7 +137,7 @@ class Stack:
         """Parts of these images, to be solved with the default options."""
         options = Options(sigma=self.options.sigma, color=self.options.color)
         known = {"order": self.order, "origin": origin, "is_complex": self.is_complex}
-        return Stack(images, self.spacing, self.color, options, **known)  # type: ignore[arg-type]
+        return Stack(images, self.spacing, self.color, options, frames=self.frames, **known)  # type: ignore[arg-type]
 
     def holding(self, images: np.ndarray, color: str | None = None) -> "Stack":
         return replace(self, images=images, color=color or self.color)

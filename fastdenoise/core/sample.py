@@ -15,8 +15,10 @@ SIDES = {1: 2**14, 2: 128, 3: 32}
 PATIENCE = 16
 # A survey's patches have this side, in a plane. It sees this many frames at most.
 SURVEY_SIDE, MOST_FRAMES = 32, 64
+SERIES_PIXELS, SERIES_PLACES = 2**20, 8
 
-Place = tuple[int, tuple[slice, ...]]
+# Some successive items, and a box in them.
+Place = tuple[slice, tuple[slice, ...]]
 # The places to read, in order, and how many of them are wanted.
 Design = tuple[Iterator[Place], int]
 
@@ -35,7 +37,7 @@ def _places(items: int, space: tuple[int, ...], patch: list[int]) -> Iterator[Pl
             for i, n, size, side in zip(cell, grid[1:], space, patch, strict=True)
         )
         yield (
-            item,
+            slice(item, item + 1),
             tuple(slice(start, start + side) for start, side in zip(starts, patch, strict=True)),
         )
 
@@ -58,7 +60,8 @@ def paired(items: int, space: tuple[int, ...], axes: tuple[int, ...]) -> Design:
         return scattered(items, space, axes)
     patch = _patch(space, False)
     pairs = _places(-(-items // 2), space, patch)
-    places = ((min(2 * pair, items - 2) + k, box) for pair, box in pairs for k in (0, 1))
+    firsts = ((min(2 * pair.start, items - 2), box) for pair, box in pairs)
+    places = ((slice(item + k, item + k + 1), box) for item, box in firsts for k in (0, 1))
     return places, max(2, PIXELS // math.prod(patch) // 2 * 2)
 
 
@@ -67,8 +70,26 @@ def survey(items: int, space: tuple[int, ...], axes: tuple[int, ...]) -> Design:
     sides = dict.fromkeys(axes[:-2], 1) | dict.fromkeys(axes[-2:], SURVEY_SIDE)
     patch = [min(size, sides[axis]) for axis, size in enumerate(space)]
     frames = np.linspace(0, items - 1, min(items, MOST_FRAMES)).round().astype(int).tolist()
-    places = ((item, box) for _, box in _places(1, space, patch) for item in frames)
+    places = (
+        (slice(item, item + 1), box) for _, box in _places(1, space, patch) for item in frames
+    )
     return places, PIXELS // SURVEY_SIDE**2
+
+
+def through(frames: int) -> Callable[..., Design]:
+    """A few places, each in all the `frames` of a series."""
+
+    def design(items: int, space: tuple[int, ...], axes: tuple[int, ...]) -> Design:
+        side = 64 if frames <= 512 else 32
+        sides = dict.fromkeys(axes[:-2], 1) | dict.fromkeys(
+            axes[-2:], side ** max(3 - len(axes), 1)
+        )
+        patch = [min(size, sides[axis]) for axis, size in enumerate(space)]
+        places = _places(items // frames, space, patch)
+        runs = ((slice(run.start * frames, run.stop * frames), box) for run, box in places)
+        return runs, min(max(SERIES_PIXELS // (frames * math.prod(patch)), 1), SERIES_PLACES)
+
+    return design
 
 
 def gather(
@@ -86,7 +107,7 @@ def gather(
     useful: dict[tuple[int, ...], Stack] = {}
     spare: dict[tuple[int, ...], Stack] = {}
     for place in itertools.islice(places, wanted * PATIENCE):
-        patch, start = read(place), (place[0], *(part.start for part in place[1]))
+        patch, start = read(place), (place[0].start, *(part.start for part in place[1]))
         data = patch.images[np.isfinite(patch.images)]
         if data.size > patch.images.size / 20 and data.min() < data.max():
             useful[start] = patch
@@ -96,9 +117,9 @@ def gather(
             break
     chosen = useful or spare
     first, *_ = each = list(chosen.values())
-    origin = Origin(
-        (items, *space), np.array(list(chosen)), lambda: gather(shape, axes, read, survey)
-    )
+    starts = np.repeat(list(chosen), len(first.images), axis=0)
+    starts[:, 0] += np.arange(len(starts)) % len(first.images)
+    origin = Origin((items, *space), starts, lambda other: gather(shape, axes, read, other))
     arrays = {
         name: np.concatenate([one.per_pixel[name] for one in each]) for name in first.per_pixel
     }
@@ -110,7 +131,7 @@ def of(stack: Stack) -> Stack:
     """Patches of `stack`; or itself, if it is a sample already."""
 
     def read(place: Place) -> Stack:
-        box = slice(place[0], place[0] + 1), slice(None), *place[1]
+        box = place[0], slice(None), *place[1]
         arrays = {name: values[box] for name, values in stack.per_pixel.items()}
         return dataclasses.replace(stack, images=stack.images[box], per_pixel=arrays)
 
@@ -118,12 +139,12 @@ def of(stack: Stack) -> Stack:
 
 
 def changed(patches: Stack, change: Callable[[Stack], Stack]) -> Stack:
-    """A sample after a `change`, which its survey then undergoes too."""
+    """A sample after a `change`, which further samples then undergo too."""
     new, origin = change(patches), patches.origin
     if not (origin and new.origin):
         return new
     return dataclasses.replace(
-        new, origin=new.origin._replace(survey=lambda: change(origin.survey()))
+        new, origin=new.origin._replace(read=lambda design: change(origin.read(design)))
     )
 
 

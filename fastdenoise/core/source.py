@@ -128,8 +128,10 @@ class Source:
         layout = self.layout
 
         def patch(place: sample.Place) -> Stack:
-            item = np.unravel_index(place[0], [layout.shape[a] for a in layout.batch] or [1])
-            parts = {a: slice(int(i), int(i) + 1) for a, i in zip(layout.batch, item, strict=False)}
+            sizes = [layout.shape[a] for a in layout.batch] or [1]
+            first, last = (np.unravel_index(i, sizes) for i in (place[0].start, place[0].stop - 1))
+            ends = zip(layout.batch, first, last, strict=False)
+            parts = {a: slice(int(i), int(k) + 1) for a, i, k in ends}
             parts |= dict(zip(layout.space, place[1], strict=True))
             window = tuple(parts.get(a, slice(0, n)) for a, n in enumerate(layout.shape))
             return self.block(window, model)[1]

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from fastdenoise.kernels.engine import jit
 from fastdenoise.kernels.engine.threads import Kernel, share
 from fastdenoise.kernels.layers import CELL
 from fastdenoise.kernels.pointwise import HALF, SIXTH, THIRD
@@ -36,6 +37,19 @@ def excess(sums: np.ndarray) -> np.ndarray:
     return _widened(_smoothed(cells[..., 0] / (cells[..., 1] + 1e-30)))
 
 
+@jit.helper
+def _between(line: Any, cell: int, plane: int, along: float) -> float:
+    return (1 - along) * line[cell, plane] + along * line[cell + 1, plane]
+
+
+@jit.helper
+def _shift(given: Any, result: Any, x: int, shift: float) -> float:
+    """Returns the pixel's squared change. One that is not finite is put back."""
+    old, new = given[np.uintp(x), 0], result[np.uintp(x), 0] - shift
+    result[np.uintp(x), 0] = new = new if abs(new) < np.inf else old
+    return np.float64(new - old) ** 2
+
+
 @Kernel
 def restore(
     task: int, tasks: int, image: Any, plane: int, levels: Any, rates: Any, unit: float, lines: Any,
@@ -51,23 +65,22 @@ def restore(
                 line[cell, k] = unit * (
                     (1 - down) * rates[row, cell, k] + down * rates[row + 1, cell, k]
                 )
-        for x in range(out.shape[2]):
-            cell, along = (x + CELL // 2) // CELL, ((x + CELL // 2) % CELL + 0.5) / CELL
-            luma = levels[y >> 1, x >> 1, 0] * (
-                (1 - along) * line[cell, 0] + along * line[cell + 1, 0]
-            )
-            shifts = (luma, 0.0, 0.0)
-            if count == 3:
-                warm = levels[y >> 1, x >> 1, 1] * (
-                    (1 - along) * line[cell, 1] + along * line[cell + 1, 1]
-                )
-                pink = levels[y >> 1, x >> 1, 2] * (
-                    (1 - along) * line[cell, 2] + along * line[cell + 1, 2]
-                )
-                luma, warm, pink = luma * THIRD, warm * HALF, pink * SIXTH
-                shifts = (luma + warm + pink, luma - 2 * pink, luma - warm + pink)
-            for k in range(count):
-                given, new = image[plane + k, y, x, 0], out[k, y, x, 0] - shifts[k]
-                out[k, y, x, 0] = new = new if abs(new) < np.inf else given
-                total += np.float64(new - given) ** 2
+        noise, given, result = levels[y >> 1], image[plane, y], out[0, y]
+        for cell in range(rates.shape[1] - 1):
+            start = cell * CELL - CELL // 2
+            span = range(max(start, 0), min(start + CELL, out.shape[2]))
+            if count == 1:
+                rate, slope = line[cell, 0], (line[cell + 1, 0] - line[cell, 0]) / CELL
+                for x in span:
+                    shift = noise[np.uintp(x >> 1), 0] * (rate + slope * (x - start + 0.5))
+                    total += _shift(given, result, x, shift)
+                continue
+            for x in span:
+                along, own = (x - start + 0.5) / CELL, noise[np.uintp(x >> 1)]
+                luma = own[0] * THIRD * _between(line, cell, 0, along)
+                warm = own[1] * HALF * _between(line, cell, 1, along)
+                pink = own[2] * SIXTH * _between(line, cell, 2, along)
+                total += _shift(given, result, x, luma + warm + pink)
+                total += _shift(image[1, y], out[1, y], x, luma - 2 * pink)
+                total += _shift(image[2, y], out[2, y], x, luma - warm + pink)
         changes[y] = total

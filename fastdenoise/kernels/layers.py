@@ -77,38 +77,41 @@ def _repeat_ends(arena: Any, tensor: Any, row: int, first: int, end: int) -> Non
 
 
 @jit.helper
-def _brightness(image: Any, plane: int, count: int, y: int, x: int, scaling: Any) -> float:
-    """In units of the noise. Three planes are RGB, whose luma this is."""
-    value = np.float64(image[plane, y, x, 0])
-    if count == 3:
-        value = (value + image[1, y, x, 0] + image[2, y, x, 0]) * THIRD
-    return (value - scaling[CENTRE]) / scaling[UNIT]
+def _pixel(line: Any, x: int) -> float:
+    """An unsigned index spares the test for a negative one."""
+    return np.float64(line[np.uintp(x), 0])
 
 
 @jit.helper
 def load(
     arena: Any, out: Any, row: int, first: int, end: int, image: Any, planes: Any, scaling: Any
 ) -> None:
-    """Fold squares of four pixels into channels."""
-    count, floor, ceiling = len(planes), scaling[FLOOR], scaling[CEILING]
+    """Fold squares of four pixels into channels, in units of the noise. Three planes are RGB."""
+    count, width = len(planes), image.shape[2]
+    centre, gain, floor, ceiling = (
+        scaling[CENTRE],
+        1 / scaling[UNIT],
+        scaling[FLOOR],
+        scaling[CEILING],
+    )
     for corner in range(4):
-        y = _mirrored(2 * row + corner // 2, image.shape[1])
-        line = _at(out, row, 0) + corner * count
-        for column in range(first, end):
-            x, at = _mirrored(2 * column + corner % 2, image.shape[2]), line + 4 * count * column
-            value = 0.0
-            for k in range(1 if count == 3 else count):
-                value = (
-                    _brightness(image, planes[k], count, y, x, scaling)
-                    if planes[k] != NONE
-                    else 0.0
-                )
-                arena[np.uintp(at + k)] = min(max(value, floor), ceiling)
-            if count == 3:
-                r, g, b = np.float64(image[0, y, x, 0]), image[1, y, x, 0], image[2, y, x, 0]
-                gain = 1 / scaling[UNIT] if floor <= value <= ceiling else 0.0
-                arena[np.uintp(at + 1)] = (r - b) * HALF * gain
-                arena[np.uintp(at + 2)] = (r - g + (np.float64(b) - g)) * SIXTH * gain
+        y, side = _mirrored(2 * row + corner // 2, image.shape[1]), corner % 2
+        start = _at(out, row, 0) + corner * count
+        for k in range(0 if count == 3 else count):
+            line, scale = image[max(planes[k], 0), y], gain * (planes[k] != NONE)
+            for column in range(first, end):
+                value = (_pixel(line, _mirrored(2 * column + side, width)) - centre) * scale
+                arena[np.uintp(start + 4 * count * column + k)] = min(max(value, floor), ceiling)
+        if count == 3:
+            red, green, blue = image[0, y], image[1, y], image[2, y]
+            for column in range(first, end):
+                x, at = _mirrored(2 * column + side, width), start + 12 * column
+                r, g, b = _pixel(red, x), _pixel(green, x), _pixel(blue, x)
+                value = ((r + g + b) * THIRD - centre) * gain
+                scale = gain if floor <= value <= ceiling else 0.0
+                arena[np.uintp(at)] = min(max(value, floor), ceiling)
+                arena[np.uintp(at + 1)] = (r - b) * HALF * scale
+                arena[np.uintp(at + 2)] = (r - g + (b - g)) * SIXTH * scale
     _repeat_ends(arena, out, row, first, end)
 
 
@@ -124,10 +127,10 @@ def pool(arena: Any, out: Any, source: Any, row: int, first: int, end: int) -> N
     count, target = out[CHANNELS] // 4, _at(out, row, 0)
     for corner in range(4):
         line = _at(source, 2 * row + corner // 2, corner % 2)
-        for column in range(first, end):
-            for k in range(count):
+        for k in range(count):
+            for column in range(first, end):
                 mean = _mean_of_four(arena, line + 8 * count * column + k, count)
-                arena[target + (4 * column + corner) * count + k] = mean
+                arena[np.uintp(target + (4 * column + corner) * count + k)] = mean
     _repeat_ends(arena, out, row, first, end)
 
 
@@ -352,8 +355,8 @@ def leave(
     _clear(arena, start, (end - first) * GROUP)
     if layer[OTHER] != NONE:
         line = _at(tensors[layer[OTHER]], row // 2, 0) + row % 2 * 2 * count
-        for column in range(first, end):
-            for k in range(count):
+        for k in range(count):
+            for column in range(first, end):
                 value = arena[np.uintp(line + (column >> 1) * GROUP + (column & 1) * count + k)]
                 for corner in range(4):
                     arena[np.uintp(start + (column - first) * GROUP + corner * count + k)] = value
@@ -362,40 +365,58 @@ def leave(
 
 
 @jit.helper
+def _limited(arena: Any, at: int, level: float) -> float:
+    return min(max(np.float64(arena[np.uintp(at)]), -FURTHEST * level), FURTHEST * level)
+
+
+@jit.helper
 def store(
     arena: Any, corrections: Any, levels: Any, row: int, first: int, end: int, image: Any,
     plane: int, scaling: Any, out: Any, kept_levels: Any, sums: Any,
 ) -> None:  # fmt: skip
-    """Add the correction to the image, and keep what `balance` needs."""
-    count, limits, unit = levels[CHANNELS], _at(levels, row, 0), scaling[UNIT]
-    for column in range(first, end):
-        for k in range(count):
-            kept_levels[row, column, k] = arena[np.uintp(limits + column * count + k)]
+    """Add the correction to the image, and keep what `balance` needs.
+
+    A NaN tells `balance` to put back a pixel that the network was not shown.
+    """
+    count, limits, kept = levels[CHANNELS], _at(levels, row, 0), kept_levels[row]
+    centre, unit, floor, ceiling = scaling[CENTRE], scaling[UNIT], scaling[FLOOR], scaling[CEILING]
+    low, high = centre + floor * unit, centre + ceiling * unit
+    for k in range(count):
+        for column in range(first, end):
+            kept[np.uintp(column), np.uintp(k)] = arena[np.uintp(limits + column * count + k)]
     for y in range(2 * row, min(2 * row + 2, out.shape[1])):
-        line = _at(corrections, row, 0) + y % 2 * 2 * count
-        for x in range(2 * first, min(2 * end, out.shape[2])):
-            at = line + (x >> 1) * GROUP + (x & 1) * count
-            shown = (
-                scaling[FLOOR]
-                <= _brightness(image, plane, count, y, x, scaling)
-                <= scaling[CEILING]
-            )
-            for k in range(count):
-                level = kept_levels[row, x >> 1, k] if shown else 0.0
-                change = min(max(arena[np.uintp(at + k)], -FURTHEST * level), FURTHEST * level)
-                arena[np.uintp(at + k)] = change
-                sums[row, x // CELL, k, 0] += change
-                sums[row, x // CELL, k, 1] += level
-            # NaN tells `balance` to put back a pixel that the network was not shown.
-            luma = unit * arena[np.uintp(at)] if shown else np.nan
-            if count == 1:
-                out[0, y, x, 0] = image[plane, y, x, 0] + luma
-                continue
-            luma *= THIRD
-            warm, pink = (
-                unit * HALF * arena[np.uintp(at + 1)],
-                unit * SIXTH * arena[np.uintp(at + 2)],
-            )
-            out[0, y, x, 0] = image[0, y, x, 0] + (luma + warm + pink)
-            out[1, y, x, 0] = image[1, y, x, 0] + (luma - 2 * pink)
-            out[2, y, x, 0] = image[2, y, x, 0] + (luma - warm + pink)
+        line, given, result = (
+            _at(corrections, row, 0) + y % 2 * 2 * count,
+            image[plane, y],
+            out[0, y],
+        )
+        # A cell at a time, so that its sums stay in registers.
+        for start in range(2 * first, min(2 * end, out.shape[2]), CELL):
+            stop, cell = min(start + CELL, out.shape[2]), sums[row, start // CELL]
+            changes = noise = 0.0
+            for x in range(start, stop if count == 1 else start):
+                value = _pixel(given, x)
+                shown = low <= value <= high
+                level = arena[np.uintp(limits + (x >> 1))] if shown else 0.0
+                change = _limited(arena, line + (x >> 1) * GROUP + (x & 1), level)
+                changes, noise = changes + change, noise + level
+                result[np.uintp(x), 0] = value + unit * change if shown else np.nan
+            cell[0, 0] += changes
+            cell[0, 1] += noise
+            for x in range(start, stop if count == 3 else start):
+                r, g, b = _pixel(given, x), _pixel(image[1, y], x), _pixel(image[2, y], x)
+                shown, at = (
+                    low <= (r + g + b) * THIRD <= high,
+                    line + (x >> 1) * GROUP + (x & 1) * 3,
+                )
+                for k in range(3):
+                    level = arena[np.uintp(limits + (x >> 1) * 3 + k)] if shown else 0.0
+                    arena[np.uintp(at + k)] = change = _limited(arena, at + k, level)
+                    cell[k, 0] += change
+                    cell[k, 1] += level
+                luma = unit * THIRD * arena[np.uintp(at)] if shown else np.nan
+                warm = unit * HALF * arena[np.uintp(at + 1)]
+                pink = unit * SIXTH * arena[np.uintp(at + 2)]
+                result[np.uintp(x), 0] = r + (luma + warm + pink)
+                out[1, y, np.uintp(x), 0] = g + (luma - 2 * pink)
+                out[2, y, np.uintp(x), 0] = b + (luma - warm + pink)

@@ -1,7 +1,8 @@
 """Runs the network down an image in bands of rows, so that features stay in cache.
 
 Each layer trails the one before it, and keeps only the rows that are still needed. No pixel is
-computed twice, and neither the bands nor the result depend on the number of threads.
+computed twice. A few threads share each layer's band in turn. For many that is too little work, so
+the layers form a pipeline: in each round, all of them work on what earlier rounds have made.
 """
 
 import functools
@@ -39,10 +40,13 @@ from fastdenoise.kernels.layers import (
 from fastdenoise.kernels.winograd import RUN, SIDE
 
 BAND_PIXELS = 2**16
+# Beyond this many threads the layers form a pipeline, whose bands grow up to that many threads.
+FEW_THREADS, MANY_THREADS = 4, 32
 # A job is four rows of this many columns. Both kinds of register tile must divide it, and its half.
 COLUMNS = 2 * RUN * SIDE
-# The columns of a turn in the schedule: its layer, its rows, and the number of its first job.
-LAYER, FIRST, END, JOB = range(4)
+# The columns of a turn in the schedule: its layer, its rows, the number of its first job, and the
+# number of jobs that must be finished before it.
+LAYER, FIRST, END, JOB, AFTER = range(5)
 _LINE = 16
 
 
@@ -141,22 +145,28 @@ class Program(NamedTuple):
     turns: np.ndarray
     arena: int
 
+    @property
+    def barriers(self) -> int:
+        """How often all threads wait for each other."""
+        return len(np.unique(self.turns[1:, AFTER]))
+
 
 def _turns(
-    graph: Graph, heights: list[int], band: int
-) -> tuple[list[tuple[int, int, int]], list[int]]:
-    """Each (layer, first row, end) in order, and the rows that each tensor must hold at once."""
+    graph: Graph, heights: list[int], band: int, pipelined: bool
+) -> tuple[list[tuple[int, int, int, int]], list[int]]:
+    """Each (layer, first row, end, turns before it), and the rows that each tensor must hold."""
     count = len(graph.layers)
     inputs = [list(graph.inputs(index)) for index in range(count)]
     readers: list[list[tuple[int, int, int]]] = [[] for _ in range(count)]
     for index in range(count):
         for tensor, looks, finer in inputs[index]:
             readers[graph.home(tensor)].append((index, looks, finer))
-    done, rings, turns = [0] * count, [1] * count, []
+    done, rings, turns = [0] * count, [1] * count, list[Any]()
     while done[-1] < heights[-1]:
+        seen, earlier = done.copy() if pipelined else done, len(turns)
         for index, height in enumerate(heights):
             ready = (
-                height if done[t] == heights[t] else _shifted(done[t] - looks, -finer)
+                height if seen[t] == heights[t] else _shifted(seen[t] - looks, -finer)
                 for t, looks, finer in inputs[index]
             )
             first, end = done[index], min(ready, default=min(done[index] + band, height))
@@ -165,22 +175,23 @@ def _turns(
                 first = first or -(-end % SIDE)
                 end -= (end - first) % SIDE
             if end > done[index]:
-                turns.append((index, first, end))
-                needed = (_shifted(done[r], finer) - looks for r, looks, finer in readers[index])
+                turns.append((index, first, end, earlier if pipelined else len(turns)))
+                needed = (_shifted(seen[r], finer) - looks for r, looks, finer in readers[index])
                 rings[index] = max(rings[index], end - max(min(needed, default=end), 0))
                 done[index] = end
     return turns, rings
 
 
 @functools.lru_cache(maxsize=32)
-def program_for(shape: Shape, height: int, width: int) -> Program:
+def program_for(shape: Shape, height: int, width: int, threads: int = 1) -> Program:
     graph, stride = graph_of(shape), shape.stride
     heights, widths = (
         [-(-n // stride) * stride >> s + 1 for s in graph.scales] for n in (height, width)
     )
-    turns, rings = _turns(
-        graph, heights, stride // 2 * max(1, BAND_PIXELS // (2 * widths[0] * stride))
-    )
+    pipelined = threads > FEW_THREADS
+    pixels = BAND_PIXELS * (-(-min(threads, MANY_THREADS) // (2 * FEW_THREADS)) if pipelined else 1)
+    band = stride // 2 * max(1, pixels // (2 * widths[0] * stride))
+    turns, rings = _turns(graph, heights, band, pipelined)
     tensors, arena = np.zeros((len(heights), 6), np.intp), 0
     for index, channels in enumerate(graph.channels):
         if (home := graph.home(index)) != index:
@@ -192,11 +203,12 @@ def program_for(shape: Shape, height: int, width: int) -> Program:
         tensors[index, [START, RING, PITCH]] = arena + lead, rings[index], pitch
         tensors[index, [HEIGHT, WIDTH, CHANNELS]] = heights[index], widths[index], channels
         arena += rings[index] * pitch
-    table = np.array([*turns, (0, 0, 0)], np.intp)
+    table = np.array([*turns, (0, 0, 0, len(turns))], np.intp)
     jobs = -(-(table[:, END] - table[:, FIRST]) // SIDE) * -(
         -tensors[table[:, LAYER], WIDTH] // COLUMNS
     )
-    return Program(tensors, np.c_[table, np.cumsum(jobs) - jobs], arena)
+    firsts = np.cumsum(jobs) - jobs
+    return Program(tensors, np.c_[table[:, :JOB], firsts, firsts[table[:, JOB]]], arena)
 
 
 @Kernel
@@ -207,7 +219,7 @@ def run(
 ) -> None:  # fmt: skip
     """All `turns` but the last. `counters` is the next job to take, and the number finished.
 
-    Threads take jobs as they come, and wait only for the jobs of earlier turns. So any number of
+    Threads take jobs as they come, and wait only for the jobs before `AFTER`. So any number of
     them gets through, and one that has no core holds up no more than its own job.
     """
     mode, turn = native.swap_float_mode(native.FLUSH_DENORMALS), 0
@@ -215,7 +227,7 @@ def run(
     while job < turns[-1, JOB]:
         while turns[turn + 1, JOB] <= job:
             turn += 1
-        native.wait_for(counters, _LINE, turns[turn, JOB])
+        native.wait_for(counters, _LINE, turns[turn, AFTER])
         layer = table[turns[turn, LAYER]]
         kind, own, source = layer[KIND], tensors[layer[OUT]], tensors[layer[SOURCE]]
         strip, part = divmod(job - turns[turn, JOB], -(-own[WIDTH] // COLUMNS))

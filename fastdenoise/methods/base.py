@@ -20,8 +20,8 @@ class Chooser(Protocol):
 
     stack: Stack
 
-    def model(self, variational_only: bool) -> models.Model:
-        """The best model; if `variational_only`, among those with an objective."""
+    def model(self, among: models.Model | None) -> models.Model:
+        """The best model for "auto", which is None, or for one of `models.CHOICES`."""
 
     def weight(self, model: models.Squared) -> models.Squared:
         """The model with the weight of least error, and with its shape parameters."""
@@ -58,12 +58,21 @@ class Reach(NamedTuple):
     """How far away a pixel can change the result.
 
     `spread` is in pixels of the finest axis, and holds along every axis. `plane` and `slices` are
-    further pixels within a plane, and across the slices of a volume.
+    further pixels within a plane, and across the slices of a volume. `frames` is along a series.
     """
 
     spread: float = 0.0
     plane: int = 0
     slices: int = 0
+    frames: int = 0
+
+
+class Steps(NamedTuple):
+    """A tile must start at multiples of these: in a plane, across slices and along a series."""
+
+    plane: int = 1
+    slices: int = 1
+    frames: int = 1
 
 
 class Method:
@@ -101,9 +110,8 @@ class Method:
         """What a tile needs around it, after that many iterations."""
         raise NotImplementedError
 
-    def alignment(self, model: Any) -> int:
-        """Within a plane, a tile must start at a multiple of this."""
-        return 1
+    def alignment(self, model: Any) -> Steps:
+        return Steps()
 
     def peak_bytes(self, model: Any, size: Size) -> int:
         """About the most that `apply` allocates, with the stack's copy and the result."""

@@ -12,6 +12,7 @@ from fastdenoise.methods.admm import method as admm
 from fastdenoise.methods.base import Method, Size, Solved, Watch
 from fastdenoise.methods.l1tv import method as l1tv
 from fastdenoise.methods.network import method as network
+from fastdenoise.methods.series import method as series
 from fastdenoise.methods.tv import method as tv
 from fastdenoise.options import Options
 
@@ -38,8 +39,9 @@ METHODS: dict[type, Method] = {
     models.Stabilized: wrappers.Stabilizing(of),
     models.Mixed: wrappers.Mixing(of),
     models.Uneven: wrappers.Weighing(of),
+    models.Series: series.Joining(of),
     models.Screened: wrappers.Screening(of),
-    **dict.fromkeys((models.Variational, type(None)), wrappers.Automatic(of)),
+    **dict.fromkeys((*models.CHOICES.values(), type(None)), wrappers.Automatic(of)),
 }
 
 
@@ -88,10 +90,37 @@ def _check_uneven(model: Any, layout: Layout) -> None:
         )
 
 
+def _check_series(model: Any, layout: Layout, options: Options) -> None:
+    last, series = models.last_stage(model), models.part_named(model, "series")
+    if layout.series is None:
+        raise ValueError("the model is that of a series; name its axis with series_axis")
+    alone = series and series.window == 1
+    if not alone and (not of(last).weighs_pixels or "weight" in models.per_pixel(last)):
+        raise ValueError(f'a series cannot use {last}; use "auto", "fast", tv, tv2 or learned')
+    refused = {
+        "bounds": options.bounds,
+        "callback": options.callback,
+        'boundary="periodic"': options.boundary == "periodic",
+        'color="coupled"': layout.color == "coupled",
+        "more than 3 spatial axes": len(layout.space) > 3,
+    }
+    if causes := [name for name, given in refused.items() if given]:
+        raise ValueError(f"a series cannot have {causes[0]}; for separate frames use batch_axes")
+    if series and len(series.frames) not in (0, layout.frames):
+        raise ValueError(
+            f"the model was settled for {len(series.frames)} frames, not {layout.frames}; "
+            "pass model.replace(frames=()) to give all frames one level"
+        )
+
+
 def check(model: models.Model | None, layout: Layout, options: Options) -> None:
     """Raise if the model cannot take such an image, or these options."""
     bare: Any = models.unscreened(model)
     screened = bare is not model
+    if layout.series is not None or models.part_named(model, "series"):
+        _check_series(model, layout, options)
+    if bare and bare.name == "series":
+        bare = bare.model
     if bare and bare.name == "uneven":
         _check_uneven(bare, layout)
         bare = bare.model

@@ -10,7 +10,7 @@ import numpy as np
 from fastdenoise import models
 from fastdenoise.core import levels
 from fastdenoise.core.problem import IterationCounts, Stack, combine
-from fastdenoise.methods.base import Chooser, Method, Reach, Size, Solved, Watch, under
+from fastdenoise.methods.base import Chooser, Method, Reach, Size, Solved, Steps, Watch, under
 from fastdenoise.methods.shared import screens, transforms
 
 
@@ -34,11 +34,11 @@ class Wrapper(Method):
 
     def halo(self, model: Any, counts: IterationCounts, ndim: int) -> Reach:
         each = (self.of(one).halo(one, counts, ndim) for one in models.stages(model))
-        spread, plane, slices = map(sum, zip(*each, strict=True))
-        return Reach(spread, plane, slices)
+        return Reach(*map(sum, zip(*each, strict=True)))
 
-    def alignment(self, model: Any) -> int:
-        return math.lcm(*(self.of(one).alignment(one) for one in models.stages(model)))
+    def alignment(self, model: Any) -> Steps:
+        each = (self.of(one).alignment(one) for one in models.stages(model))
+        return Steps(*(math.lcm(*sizes) for sizes in zip(*each, strict=True)))
 
     def peak_bytes(self, model: Any, size: Size) -> int:
         each = (self.of(one).peak_bytes(one, size) for one in models.stages(model))
@@ -78,19 +78,22 @@ class Mixing(Wrapper):
         return super().peak_bytes(model, size) - size.nbytes
 
 
+def factors_of(stack: Stack, model: models.Uneven) -> np.ndarray:
+    """On the noise's level at each pixel. For RGB they are those of luma and chroma."""
+    if (factors := stack.per_pixel.get("levels")) is None:
+        # Only a part of an image needs to be told where it lies.
+        shape = (len(stack.images), *(stack.images.shape[2 + axis] for axis in stack.axes))
+        factors = levels.field(model.place, model.frames, shape, [np.arange(n) for n in shape])
+        return factors.transpose(0, *(1 + np.argsort(stack.axes)))[:, None]
+    turned = stack.color == "rgb" and model.levels is not None
+    return transforms.levels_in(transforms.OPPONENT, factors) if turned else factors
+
+
 class Weighing(Wrapper):
     """Multiplies the weight by the noise's level at each pixel."""
 
     def apply(self, stack: Stack, model: Any, watch: Watch | None = None) -> Solved:
-        if (factors := stack.per_pixel.get("levels")) is None:
-            # Only a part of an image needs to be told where it lies.
-            shape = (len(stack.images), *(stack.images.shape[2 + axis] for axis in stack.axes))
-            factors = levels.field(
-                model.place, model.frames, shape, [np.arange(size) for size in shape]
-            )
-            factors = factors.transpose(0, *(1 + np.argsort(stack.axes)))[:, None]
-        elif stack.color == "rgb" and model.levels is not None:
-            factors = transforms.levels_in(transforms.OPPONENT, factors)
+        factors = factors_of(stack, model)
         # A network is shown no more than some multiple of its own level, so that is the loudest.
         top = float(np.max(model.place or 1) * np.max(model.frames or 1)) or 1.0
         weights = np.broadcast_to(
@@ -112,7 +115,7 @@ class Screening(Wrapper):
 
 
 class Automatic(Wrapper):
-    """For "auto" and "variational". It only resolves, to the model of another method."""
+    """For "auto", "fast" and "variational". It only resolves, to the model of another method."""
 
     convex = weighs_pixels = True
 
@@ -122,7 +125,7 @@ class Automatic(Wrapper):
     needs_pixels = measures
 
     def resolve(self, model: Any, choose: Chooser) -> models.Model:
-        return choose.model(variational_only=model is not None)
+        return choose.model(model)
 
     def peak_bytes(self, model: Any, size: Size) -> int:
         typical = models.Stabilized(models.TV2())

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from fastdenoise import models
 from fastdenoise.core.problem import Stack
 from fastdenoise.noise import covariance, measuring, screening
+from fastdenoise.noise.doubts import ABOUT_SPECKS
 from fastdenoise.noise.kinds import ChannelNoise, Noise
 from fastdenoise.noise.measuring import Measurement
 
@@ -79,10 +81,27 @@ def _channels(measured: Measurement, screen: models.Screened) -> list[ChannelNoi
     return each
 
 
-def described(measured: Measurement, screen: models.Screened | None) -> Noise:
-    """As users are told it. `screen` is what was set aside before the stack was made."""
+def doubts_of(measured: Measurement, used: bool, frames: Sequence[float]) -> tuple[str, ...]:
+    """If the level is not `used`, or a series' `frames` have corrected it, it is in no doubt."""
+    each = measured.doubts if used else []
+    return *measured.earlier_doubts, *(one for one in each if not frames or one == ABOUT_SPECKS)
+
+
+def _times(one: ChannelNoise, factor: float) -> ChannelNoise:
+    levels: dict[str, Any] = {"sigma": one.sigma * factor, "floor": one.floor * factor}
+    return dataclasses.replace(
+        one, gain=one.gain * factor**2, speckle=one.speckle * factor**2, **levels
+    )
+
+
+def described(
+    measured: Measurement, screen: models.Screened | None, frames: Sequence[float] = ()
+) -> Noise:
+    """As users are told it. `screen` is what was set aside, and `frames` is as in `Series`."""
     each = _channels(measured, screen := screen or models.Screened())
     field = measured.field
+    each = [_times(one, float(np.median(frames))) for one in each] if frames else each
+    by_frame = np.array(frames or (field.frames if field else 1))
     for channel, found in enumerate(measured.impulses):
         if found.counts:
             each[channel] = _as_photons(each[channel], measured.repaired.images[:, channel])
@@ -104,8 +123,8 @@ def described(measured: Measurement, screen: models.Screened | None) -> Noise:
         bool(screen.separate and not screen.basis),
         shared=bool(screen.basis),
         by_place=float(field.place.max() / field.place.min()) if field else 1.0,
-        by_frame=float(field.frames.max() / field.frames.min()) if field else 1.0,
-        doubts=(*measured.earlier_doubts, *measured.doubts),
+        by_frame=float(by_frame.max() / by_frame.min()),
+        doubts=doubts_of(measured, True, frames),
     )
 
 

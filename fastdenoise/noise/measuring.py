@@ -119,7 +119,8 @@ class Measurement:
 
     @property
     def is_uneven(self) -> bool:
-        return "levels" in self.patches.per_pixel or self.field is not None
+        """Whether the model must take a weight for each pixel, as it must in a series."""
+        return self.stack.frames > 1 or "levels" in self.patches.per_pixel or bool(self.field)
 
     @functools.cached_property
     def evened(self) -> Stack:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastdenoise.common.profiles import WHITE, NoiseProfile
+from fastdenoise.core import sample
 from fastdenoise.core.problem import Stack
 from fastdenoise.methods.network import learned, networks
 from fastdenoise.methods.shared import transforms
@@ -181,7 +182,7 @@ def _field(patches: Stack, looks: list[_Look | None]) -> Field | None:
         return None
     look, shape = looks[best := int(np.nanargmax(chances))], _shape(patches)
     if 2 * patches.images[:, 0].size < np.prod(shape, dtype=float):
-        patches = patches.origin.survey()
+        patches = patches.origin.read(sample.survey)
         images, groups = _groups(patches)
         look = _look(patches, images, groups[best], witnessed=False)
     return look and field.fit(

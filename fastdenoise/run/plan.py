@@ -33,9 +33,10 @@ def _solver_options(source: Source) -> list[str]:
 def requested(source: Source, model: Any) -> models.Model | None:
     """The model that a call asks for, once it is known to suit the source. None is "auto"."""
     chosen = models.as_model(model)
-    if models.unscreened(chosen) is None and _solver_options(source):
-        chosen = chosen.replace(model=models.Variational()) if chosen else models.Variational()
-    if source.levels is not None and table.of(chosen).measures(chosen):
+    if models.prefers_network(chosen) and _solver_options(source):
+        chosen = models.ending_in(chosen, models.Variational())
+    joins = source.layout.series is not None and not models.part_named(chosen, "series")
+    if source.levels is not None and (joins or table.of(chosen).measures(chosen)):
         chosen = models.uneven(chosen, levels=source.levels)
     table.check(chosen, source.layout, source.options)
     if source.options.out is not None:
@@ -43,17 +44,20 @@ def requested(source: Source, model: Any) -> models.Model | None:
     return chosen
 
 
+def looks_at(source: Source, asked: models.Model | None) -> bool:
+    """Whether the plan needs pixels."""
+    joins = source.layout.series is not None and not models.part_named(asked, "series")
+    return joins or table.of(asked).needs_pixels(asked)
+
+
 def _warn_if_network_is_off(source: Source, model: Any) -> None:
     options, causes = source.options, _solver_options(source)
     causes += ["bounds"] * bool(options.bounds) + ['color="coupled"'] * (options.color == "coupled")
-    if (
-        causes
-        and models.unscreened(models.as_model(model)) is None
-        and not source.layout.is_complex
-    ):
+    if causes and models.prefers_network(models.as_model(model)) and not source.layout.is_complex:
+        name = models.last_stage(models.as_model(model)) or "auto"
         warn(
-            f'with {" and ".join(causes)}, "auto" leaves out the network and chooses a variational '
-            'model; name the model "variational" to ask for that'
+            f'with {" and ".join(causes)}, "{name}" leaves out the network and chooses a '
+            'variational model; name the model "variational" to ask for that'
         )
 
 
@@ -66,8 +70,10 @@ def _for_blur(source: Source, model: models.Model | None) -> models.Model | None
             f"{type(model).__name__} cannot deblur; "
             "use learned, tv, tv2, tl1, mcp, l1l2, logtv or l1tv"
         )
-    if source.options.bounds:
-        raise ValueError("only denoising takes bounds")
+    if source.options.bounds or source.layout.series is not None:
+        raise ValueError(
+            f"only denoising takes {'bounds' if source.options.bounds else 'a series'}"
+        )
     if "weight" in models.per_pixel(model) or getattr(model, "bounds", None):
         raise ValueError("deblur takes neither a per-pixel weight nor bounds")
     return model
@@ -130,10 +136,7 @@ def plan(
     """
     asked, layout, blurred = requested(source, model), source.layout, psf is not None
     asked = _for_blur(source, asked) if blurred else asked
-    looks, size = (
-        table.of(asked).needs_pixels(asked),
-        math.prod(layout.stacked) * layout.real.itemsize,
-    )
+    looks, size = looks_at(source, asked), math.prod(layout.stacked) * layout.real.itemsize
     _warn_if_network_is_off(source, model)
     if not blurred:
         misfits.about_integers(source.pixels.dtype, asked)
@@ -148,7 +151,7 @@ def plan(
         )
     with threads.limit(source.options.threads):
         stack = dataclasses.replace(stack, psf=psf) if blurred else stack
-        chosen, noise = choose.complete(stack, asked, describes and looks)
+        chosen, noise = choose.complete(stack, asked, describes and looks, layout.series)
         if (strength := float(source.options.strength)) != 1:
             if "weight" in models.per_pixel(chosen):
                 raise ValueError("strength cannot scale an array of weights; multiply the array")

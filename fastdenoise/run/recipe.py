@@ -56,16 +56,17 @@ class Recipe:
     def steps(self) -> tuple[int, ...]:
         """A window must start at multiples of these, so that all tiles share their coarse grids."""
         layout, coarsest = self.layout, 2**self.counts.levels
-        each = dict.fromkeys(layout.space, coarsest)
-        if len(plane := [layout.space[i] for i in layout.order[-2:]]) == 2:
-            alignment = table.of(self.model).alignment(self.model)
-            each |= dict.fromkeys(plane, self._pitch * alignment * coarsest)
+        steps = table.of(self.model).alignment(self.model)
+        each: dict[Any, int] = dict.fromkeys(layout.space, math.lcm(coarsest, steps.slices))
+        if len(plane := [layout.space[i] for i in layout.order[-2:]]) == 2 or steps.frames > 1:
+            each |= dict.fromkeys(plane, self._pitch * steps.plane * coarsest)
+        each[layout.series] = steps.frames
         return tuple(each.get(axis, 1) for axis in range(len(layout.shape)))
 
     def halo(self, most_in_plane: float = math.inf) -> tuple[int, ...]:
         """The pixels that a tile needs around it, along each axis of the image."""
         layout, halo = self.layout, [0] * len(self.layout.shape)
-        spread, plane, slices = table.of(self.model).halo(
+        spread, plane, slices, frames = table.of(self.model).halo(
             self.model, self.counts, len(layout.space)
         )
         for place, index in enumerate(reversed(layout.order)):
@@ -74,7 +75,8 @@ class Recipe:
             halo[layout.space[index]] = near + int(
                 min(plane, most_in_plane) if place < 2 else slices
             )
-        return tuple(-(-n * self._pitch // k) * k for n, k in zip(halo, self.steps, strict=True))
+        halo = [frames if a == layout.series else n * self._pitch for a, n in enumerate(halo)]
+        return tuple(-(-n // k) * k for n, k in zip(halo, self.steps, strict=True))
 
     def peak_bytes(self, shape: tuple[int, ...]) -> int:
         return table.peak_bytes(self.model, dataclasses.replace(self.layout, shape=shape))

@@ -38,7 +38,8 @@ def _window(recipe: Recipe, spans: list[range]) -> tuple[slice, ...]:
     layout, halos, window = recipe.layout, recipe.halo(LEARNED_MARGIN), []
     for axis, (span, halo, step) in enumerate(zip(spans, halos, recipe.steps, strict=True)):
         size = layout.shape[axis]
-        first, end = max(span.start - halo, 0) // step * step, min(span.stop + halo, size)
+        first = max(span.start - halo, 0) // step * step
+        end = min(-(-(span.stop + halo) // step) * step, size)
         wraps = recipe.options.boundary == "periodic" and halo and (first == 0 or end == size)
         window.append(slice(0, size) if wraps or axis == layout.channel else slice(first, end))
     return tuple(window)
@@ -59,7 +60,7 @@ def solve(source: Source, model: Any, region: Any, describes: bool) -> Result:
             last, reach = reach, outcome.iterations * (1 + outcome.route)
             if reach <= 2 * last or block.shape == source.layout.shape or local:
                 break
-    if not table.of(asked).needs_pixels(asked):
+    if not plan.looks_at(source, asked):
         # The plan has seen no pixel.
         misfits.about_scale(stack, asked, source.pixels.dtype)
         if models.unscreened(asked) is asked:

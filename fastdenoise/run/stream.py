@@ -96,7 +96,7 @@ class Stream:
         try:
             recipe, plan = self._planned(patches, steps, self.request.model)
         except tiling.TooLittleMemory:
-            if self.asked is not None:
+            if self.asked not in (None, models.Fast()):
                 raise
             recipe, plan = self._planned(patches, steps, models.Variational())
             warn("the learned stencil's tiles need more memory, so a variational model is used")

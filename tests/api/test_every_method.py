@@ -29,8 +29,9 @@ BUILT = {
     fd.models.Uneven: fd.models.Uneven("tv", place=((0.5, 1), (2, 1), (1, 1))),
     type(None): "auto",
 }
-# Specks measures nothing, and has tests of its own.
-MODELS = [BUILT.get(kind) or kind() for kind in table.METHODS if kind is not fd.models.Specks]
+# These are settled by other options, and have tests of their own.
+APART = ("specks", "series", "destriped")
+MODELS = [BUILT.get(k) or k() for k in table.METHODS if getattr(k, "name", "") not in APART]
 
 
 def in_regions(image, model, **options):
@@ -41,7 +42,7 @@ def in_regions(image, model, **options):
 def streamed(image, model, **options):
     """In about the least memory that works, so that there are several tiles."""
     out = np.empty(image.shape, np.float32)
-    for megabytes in (60,) if model == "auto" else (1.5, 2, 3, 5, 30, 60):
+    for megabytes in (60,) if model in ("auto", fd.models.Fast()) else (1.5, 2, 3, 5, 30, 60):
         with contextlib.suppress(TooLittleMemory):
             return fd.denoise_large(image, out, model, memory=1e6 * megabytes, **options).image
     raise AssertionError("no budget was enough")

@@ -20,28 +20,32 @@ from tests.naive_network import OPPONENT, correction
 SHIPPED = networks.load("stencil-1")
 # Noise that grows with brightness and is correlated along x, so that every input counts.
 UNEVEN = NoiseProfile((0.1, 0.4, 0.5, 0.7), (0.04, 0.08, 0.09, 0.12), np.linspace(0.7, 1.6, 10))
-WHITE = fd.Learned(noise=NoiseProfile((0.5,), (0.1,)))
+WHITE = fd.Learned(noise=NoiseProfile((0.5,), (0.1,)), network="stencil-1")
+EACH_NETWORK = pytest.mark.parametrize("name", networks.SHIPPED)
 
 
 def picture(height, width, seed=0):
     return scenes.gaussian(scenes.tiled(1024)[90 : 90 + height, :width], 0.1, seed)
 
 
+@EACH_NETWORK
 @pytest.mark.parametrize("shape", [(2, 2), (5, 37), (16, 16), (33, 200), (130, 97), (420, 640)])
-def test_the_kernels_match_plain_numpy(shape):
-    f = picture(*shape)
-    expected = f + correction(SHIPPED.kinds["grey"], f[..., None], [UNEVEN])[..., 0]
-    np.testing.assert_allclose(fd.denoise(f, fd.Learned(noise=UNEVEN)), expected, atol=1e-5)
+def test_the_kernels_match_plain_numpy(shape, name):
+    f, model = picture(*shape), fd.Learned(noise=UNEVEN, network=name)
+    expected = f + correction(networks.load(name).kinds["grey"], f[..., None], [UNEVEN])[..., 0]
+    np.testing.assert_allclose(fd.denoise(f, model), expected, atol=1e-5)
 
 
-def test_colours_and_slices_match_plain_numpy():
+@EACH_NETWORK
+def test_colours_and_slices_match_plain_numpy(name):
+    kinds, model = networks.load(name).kinds, fd.Learned(noise=UNEVEN, network=name)
     f, noise = scenes.gaussian(scenes.photo("chelsea")[:75, :110], 0.1), (UNEVEN, *WHITE.noise * 2)
-    expected = f + correction(SHIPPED.kinds["colour"], f @ OPPONENT.T, noise) @ OPPONENT
-    np.testing.assert_allclose(fd.denoise(f, fd.Learned(noise=noise)), expected, atol=1e-5)
+    expected = f + correction(kinds["colour"], f @ OPPONENT.T, noise) @ OPPONENT
+    np.testing.assert_allclose(fd.denoise(f, model.replace(noise=noise)), expected, atol=1e-5)
     f = scenes.gaussian(scenes.volume(40)[14:20], 0.1)
-    result = fd.denoise(f, fd.Learned(noise=UNEVEN), spacing=(2, 1, 1))
+    result = fd.denoise(f, model, spacing=(2, 1, 1))
     planes = np.dstack([f[1], f[0], f[2], 0 * f[0], f[3], 0 * f[0], f[4]])
-    change = correction(SHIPPED.kinds["volume"], planes, [UNEVEN], [np.log(2), 0, 0, -1, 0, -1, 0])
+    change = correction(kinds["volume"], planes, [UNEVEN], [np.log(2), 0, 0, -1, 0, -1, 0])
     np.testing.assert_allclose(result[1], f[1] + change[..., 0], atol=1e-5)
 
 
@@ -50,15 +54,38 @@ def test_narrow_bands_give_the_same_image(monkeypatch):
     expected = fd.denoise(f, WHITE)
     monkeypatch.setattr(program, "BAND_PIXELS", 1)
     monkeypatch.setattr(program, "program_for", program.program_for.__wrapped__)
-    assert len(program.program_for(networks.SHAPES["grey"], *f.shape).turns) > 300
+    assert len(program.program_for(SHIPPED.shapes["grey"], *f.shape).turns) > 300
     np.testing.assert_allclose(fd.denoise(f, WHITE), expected, atol=1e-5)
 
 
-def test_the_reach_is_a_bound():
+@pytest.mark.parametrize("band", [1, 2**12])
+def test_the_pipeline_of_many_threads_gives_the_same_image(monkeypatch, band):
+    f = picture(300, 120)
+    expected, planned = fd.denoise(f, WHITE), program.program_for.__wrapped__
+    monkeypatch.setattr(program, "FEW_THREADS", 1)
+    monkeypatch.setattr(program, "BAND_PIXELS", band)
+    monkeypatch.setattr(program, "program_for", lambda *given: planned(*given[:3], threads=2))
+    plan = program.program_for(SHIPPED.shapes["grey"], *f.shape)
+    assert plan.barriers < len(plan.turns) / 3
+
+    def backwards(tasks, turns, counters, *arrays, **more):
+        """The turns of a round may run in any order."""
+        for k in np.lexsort((-turns[:-1, program.JOB], turns[:-1, program.AFTER])):
+            run(1, turns[k : k + 2], program.counters_at(turns[k, program.JOB]), *arrays)
+
+    run = program.run
+    monkeypatch.setattr(program, "run", backwards)
+    monkeypatch.setattr(learned, "TURNS", 10**6)
+    np.testing.assert_allclose(fd.denoise(f, WHITE), expected, atol=1e-5)
+
+
+@EACH_NETWORK
+def test_the_reach_is_a_bound(name):
+    network = networks.load(name)
     f = picture(16, 400).astype(float)[..., None]
     far = f.copy()
-    far[:, : 192 - learned.REACH] = far[:, 208 + learned.REACH :] = 5
-    before, after = (correction(SHIPPED.kinds["grey"], x, WHITE.noise) for x in (f, far))
+    far[:, : 192 - network.reach] = far[:, 208 + network.reach :] = 5
+    before, after = (correction(network.kinds["grey"], x, WHITE.noise) for x in (f, far))
     assert abs(after - before)[:, 192:208].max() < 1e-12 < abs(after - before)[:, 176:192].max()
 
 
@@ -162,7 +189,7 @@ def test_a_stored_model_gives_the_same_image_for_ever():
     assert SHIPPED.checksum == "2c7cf6c26c58a3e8"
     model = fd.solve(picture(64, 64), "learned").model
     stored = json.loads(json.dumps(records.of_model(model)))
-    assert stored["parameters"]["network"] == "stencil-1"
+    assert stored["parameters"]["network"] == networks.DEFAULT
     assert records.to_model(stored, {}) == pickle.loads(pickle.dumps(model)) == model
     with pytest.raises(FileNotFoundError, match="ships only stencil-1"):
         fd.denoise(picture(64, 64), model.replace(network="stencil-9"))
@@ -187,6 +214,7 @@ def test_a_network_of_ones_own(tmp_path):
         lambda: np.savez(path, **arrays | {"grey/step3": np.array([print], object)}),
         lambda: np.savez(path, **arrays | {"grey/step3": arrays["grey/step3"] * np.nan}),
         lambda: np.savez(path, **arrays | {"volume/up1": np.zeros(3)}),
+        lambda: np.savez(path, **arrays | {"colour/first1": np.zeros((36, 3, 40))}),
     ]
     for spoil in spoilers:
         spoil()
@@ -194,8 +222,20 @@ def test_a_network_of_ones_own(tmp_path):
             fd.denoise(f, fd.Learned(network=path))
 
 
+def test_fast_chooses_as_the_default_does_and_needs_a_smaller_halo():
+    f = picture(200, 200)
+    f[np.random.default_rng(0).random(f.shape) < 0.002] = 9
+    f[:20] = -999
+    usual, fast = (fd.solve(f, name) for name in ("auto", "fast"))
+    last = fd.models.last_stage(usual.model).replace(network=networks.FAST)
+    assert fast.model == fd.models.ending_in(usual.model, last)
+    assert [one.name for one in fd.models.parts(fast.model)][:2] == ["screened", "mixed"]
+    assert np.std(fast.image - usual.image) < 0.015
+    assert networks.load(networks.FAST).reach < networks.load(networks.DEFAULT).reach
+
+
 def test_the_weights_fit_their_budget():
-    assert sum(path.stat().st_size for path in networks.FOLDER.iterdir()) < 2e6
+    assert sum(path.stat().st_size for path in networks.FOLDER.iterdir()) < 3.5e6
 
 
 @pytest.mark.slow

@@ -180,3 +180,49 @@ def sort_pairs(_typing: Any, a: Any, b: Any, c: Any, d: Any, e: Any, f: Any, g: 
         return context.get_dummy_value()
 
     return types.void(*[types.intp] * 7), emit
+
+
+class Rows:
+    """A block in memory, while compiling. `rows[y, x]` is the vector that starts at that pixel."""
+
+    def __init__(self, builder: Any, block: Any, lanes: int) -> None:
+        self.builder, self.lanes = builder, lanes
+        self.address, self.pitch = cgutils.unpack_tuple(builder, block)
+
+    def _offset(self, place: int | tuple[int, int]) -> Any:
+        y, x = place if isinstance(place, tuple) else (place, 0)
+        return self.builder.add(self.builder.mul(self.pitch, _INDEX(y * FLOAT)), _INDEX(x * FLOAT))
+
+    def __getitem__(self, place: int | tuple[int, int]) -> Lanes:
+        return _load(self.builder, self.address, self._offset(place), self.lanes)
+
+    def __setitem__(self, place: int, value: Lanes) -> None:
+        _store(value, self.address, self._offset(place))
+
+
+def on_blocks(formula: Callable[..., Lanes | None], lanes: int = GROUP) -> Any:
+    """`(blocks, numbers)`: `formula` of those, and the sum of the lanes that it may return.
+
+    A block is its address and its pitch in floats, and the numbers are float32. The compiler would
+    not vectorise a loop over so short a row.
+    """
+
+    @intrinsic
+    def apply(_typing: Any, blocks: Any, numbers: Any) -> Any:
+        def emit(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+            rows = [Rows(builder, one, lanes) for one in cgutils.unpack_tuple(builder, args[0])]
+            values = cgutils.unpack_tuple(builder, args[1], len(numbers))
+            slots = [
+                builder.ptrtoint(cgutils.alloca_once_value(builder, v), _INDEX) for v in values
+            ]
+            result = formula(*rows, *(_repeated(builder, slot, 0, lanes) for slot in slots))
+            if result is None:
+                return ir.FloatType()(0)
+            kind = ir.FunctionType(ir.FloatType(), [ir.FloatType(), result.value.type])
+            name = f"llvm.vector.reduce.fadd.v{lanes}f32"
+            total = cgutils.get_or_insert_function(builder.module, kind, name)
+            return builder.call(total, [ir.FloatType()(0), result.value], fastmath=("reassoc",))
+
+        return types.float32(blocks, numbers), emit
+
+    return apply

@@ -1,12 +1,15 @@
 """The one place that decides whether a kernel runs on Numba's thread pool."""
 
+import collections
 import contextlib
+import itertools
 import multiprocessing
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numba
 import numpy as np
@@ -16,6 +19,7 @@ import fastdenoise
 from fastdenoise.common import resources
 from fastdenoise.kernels.engine import jit, native
 
+T = TypeVar("T")
 # Below this, waking a thread costs more than it saves.
 PIXELS_PER_THREAD = 2**15
 # Linux's PF_FORKNOEXEC.
@@ -100,7 +104,7 @@ def halting() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def until(stop: threading.Event) -> Iterator[None]:
+def until(stop: threading.Event | None) -> Iterator[None]:
     """Once `stop` is set, interrupt this thread's solve, and no other, at its next kernel."""
     try:
         _local.stop = stop
@@ -136,6 +140,29 @@ def worthwhile(pixels: int) -> int:
     if _pool.unusable or pixels < 2 * PIXELS_PER_THREAD:
         return 1
     return min(allowed(), pixels // PIXELS_PER_THREAD)
+
+
+def each(jobs: Sequence[Callable[[], T]], workers: int) -> Iterator[T]:
+    """The results in order. With several workers, each job runs on one thread."""
+    if workers <= 1:
+        yield from (job() for job in jobs)
+        return
+    stop = getattr(_local, "stop", None)
+
+    def alone(job: Callable[[], T]) -> T:
+        with limit(1), until(stop):
+            return job()
+
+    pool = ThreadPoolExecutor(workers, "fastdenoise")
+    try:
+        # Results wait to be taken, so only a few jobs start ahead.
+        started = (pool.submit(alone, job) for job in jobs)
+        ahead = collections.deque(itertools.islice(started, 2 * workers))
+        while ahead:
+            ahead.extend(itertools.islice(started, 1))
+            yield ahead.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def _spread(function: int, tasks: int, data: int) -> None:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,10 +22,10 @@ from fastdenoise.methods.shared import pyramid
 # The network has seen few contrasts above this many times the noise, and errs in proportion to
 # them. So it is not shown what lies that far beyond the measured range of brightness.
 SHOWN = 50.0
-# How far beyond an aligned tile a pixel can still change it.
-REACH = networks.REACH + balance.REACH
 # Slices further apart than this many pixels say nothing of each other.
 FURTHEST_SLICES = 8.0
+# A hole is filled from this many scales of its surroundings.
+HOLE_SCALES = 4
 # Up to this many pixels, a thread for each plane beats all threads on one.
 SMALL_PLANE = 2**18
 # Of the schedule, between two chances to answer Ctrl-C: about a megapixel.
@@ -72,12 +71,17 @@ class Conditioning(NamedTuple):
         )
 
 
-def working_bytes(kind: str, height: int, width: int) -> int:
+def tasks_for(pixels: int) -> int:
+    return threads.worthwhile(_WORK * pixels // 4)
+
+
+def working_bytes(shape: program.Shape, height: int, width: int, tasks: int) -> int:
     """What one plane in progress takes, besides its input and its result."""
-    scratch = layers.scratch_size(max(networks.SHAPES[kind].widths))
+    scratch = layers.scratch_size(max(shape.widths))
     # Rings stop growing with the height, and a plan for a vast image would take long.
-    arena = program.program_for(networks.SHAPES[kind], min(height, 1024), min(width, 4096)).arena
-    return 4 * int(arena * max(1, width / 4096) + 2 * scratch)
+    most = 1024 if tasks <= program.FEW_THREADS else 4096
+    arena = program.program_for(shape, min(height, most), min(width, 4096), tasks).arena
+    return 4 * int(arena * max(1, width / 4096) + max(2, tasks) * scratch)
 
 
 def _halved(weights: np.ndarray | None, planes: int) -> np.ndarray:
@@ -97,10 +101,8 @@ def _plane(
     memory: Workspace | None = None,
 ) -> float:  # fmt: skip
     """Write `out` from the `planes` of `image`, both (plane, y, x). Returns ‖out − input‖²."""
-    plan, tasks = (
-        program.program_for(packed.shape, *image.shape[1:]),
-        threads.worthwhile(_WORK * out[0].size // 4),
-    )
+    tasks = tasks_for(out[0].size)
+    plan = program.program_for(packed.shape, *image.shape[1:], tasks)
     size = layers.scratch_size(max(packed.shape.widths))
 
     def lines(name: str, count: int) -> np.ndarray:
@@ -109,7 +111,8 @@ def _plane(
     scratch = lines("scratch", tasks * size).reshape(tasks, size)
     height, width = plan.tensors[0, [layers.HEIGHT, layers.WIDTH]]
     levels = workspace.empty(memory, "levels", (height, width, len(out)), np.float32)
-    sums = workspace.empty(memory, "sums", (height, 2 * width // layers.CELL, len(out), 2), float)
+    down, across = (-(-side // layers.CELL) for side in image.shape[1:])
+    sums = workspace.empty(memory, "sums", (down * layers.CELL // 2, across, len(out), 2), float)
     sums.fill(0)
     source, target = layers.strided(image, False), layers.strided(out, True)
     arrays = lines("arena", plan.arena), scratch, packed.weights, packed.biases(description)
@@ -164,9 +167,10 @@ class _Planes:
     ) -> Job:
         """`part` indexes the planes that it writes."""
         out, weights = self.out[part], None if self.weights is None else self.weights[part]
+        reach = self.network.reach
 
         def wrapped(values: Any) -> Any:
-            margins = [(0, 0), (REACH, REACH), (REACH, REACH)]
+            margins = [(0, 0), (reach, reach), (reach, reach)]
             return None if values is None else np.pad(values, margins, "wrap")
 
         def run() -> float:
@@ -180,7 +184,7 @@ class _Planes:
                 np.where(planes < 0, planes, np.arange(len(planes))),
             )
             _plane(*noise, wide, order, wrapped(weights), result := np.empty_like(wide[: len(out)]))
-            out[...] = result[:, REACH:-REACH, REACH:-REACH]
+            out[...] = result[:, reach:-reach, reach:-reach]
             return float(np.sum(np.square(out - image[planes[: len(out)]], dtype=float)))
 
         return run
@@ -202,19 +206,11 @@ class _Planes:
             yield self._job("volume" if self.ratio else "grey", told, image, planes, part)
 
 
-def _run(jobs: list[Job], pixels: int) -> float:
-    def alone(job: Job) -> float:
-        with threads.limit(1):
-            return job()
-
-    workers = threads.worthwhile(_WORK * pixels * len(jobs) // 4)
-    if workers == 1 or len(jobs) < 2 * workers or pixels > SMALL_PLANE:
-        return sum(job() for job in jobs)
-    pool = ThreadPoolExecutor(workers, "fastdenoise")
-    try:
-        return sum(pool.map(alone, jobs))
-    finally:
-        pool.shutdown(cancel_futures=True)
+def planes_at_once(count: int, pixels: int) -> int:
+    """Small planes get a thread each, unless all threads on one plane keep more of them busy."""
+    workers = min(count, tasks_for(pixels * count))
+    busy = count / -(-count // workers)
+    return workers if pixels <= SMALL_PLANE and busy > 0.8 * tasks_for(pixels) else 1
 
 
 def _without_holes(stack: Stack, noise: tuple[NoiseProfile, ...], colour: bool) -> np.ndarray:
@@ -229,7 +225,7 @@ def _without_holes(stack: Stack, noise: tuple[NoiseProfile, ...], colour: bool) 
             knots = noise[0 if colour else channel].brightness
             far = knots[len(knots) // 2] / (math.sqrt(3) if colour else 1)
             if hole.any():
-                pyramid.fill_nearby(planes[item, channel, z], hole, len(networks.WIDTHS), far)
+                pyramid.fill_nearby(planes[item, channel, z], hole, HOLE_SCALES, far)
     return filled
 
 
@@ -248,7 +244,8 @@ def solve(stack: Stack, model: models.Learned) -> tuple[np.ndarray, Outcome]:
             out[:, channel] = images[:, channel]
         else:
             jobs += planes.in_colour(told) if colour else planes.in_grey(told, channel.start)
-    change = _run(jobs, math.prod(planes.images.shape[3:]))
+    pixels = math.prod(planes.images.shape[3:])
+    change = sum(threads.each(jobs, planes_at_once(max(len(jobs), 1), pixels)))
     if missing:
         holes = ~np.isfinite(images)
         np.copyto(out, images, where=holes.any(axis=1, keepdims=True) if colour else holes)

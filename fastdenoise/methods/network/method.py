@@ -8,8 +8,8 @@ import numpy as np
 
 from fastdenoise import models
 from fastdenoise.core.problem import IterationCounts, Stack
-from fastdenoise.kernels.engine import threads
-from fastdenoise.methods.base import Chooser, Method, Reach, Size, Solved, Watch, under
+from fastdenoise.kernels import balance
+from fastdenoise.methods.base import Chooser, Method, Reach, Size, Solved, Steps, Watch, under
 from fastdenoise.methods.network import learned, networks, plug_and_play
 from fastdenoise.methods.shared import transforms
 from fastdenoise.options import Options
@@ -62,10 +62,10 @@ class Network(Method):
     def halo(self, model: Any, counts: IterationCounts, ndim: int) -> Reach:
         if ndim == 1:
             return self.for_lines.halo(models.TV2(), IterationCounts({"": LINE_ITERATIONS}), ndim)
-        return Reach(0, learned.REACH, networks.NEIGHBOURS)
+        return Reach(0, networks.of(model).reach, networks.NEIGHBOURS)
 
-    def alignment(self, model: Any) -> int:
-        return networks.STRIDE
+    def alignment(self, model: Any) -> Steps:
+        return Steps(math.lcm(networks.of(model).stride, balance.CELL))
 
     def peak_bytes(self, model: Any, size: Size) -> int:
         """The stack's copy, the result, a copy without holes, and the planes in progress."""
@@ -75,8 +75,11 @@ class Network(Method):
         *depth, height, width = (space[axis] for axis in size.order)
         kind = "volume" if depth else "colour" if rgb else "grey"
         planes = items * math.prod(depth) * (1 if kind == "colour" else channels)
-        at_once = min(planes, threads.allowed()) if height * width <= learned.SMALL_PLANE else 1
-        working = at_once * learned.working_bytes(kind, height, width)
+        at_once = learned.planes_at_once(planes, height * width)
+        tasks = learned.tasks_for(height * width) if at_once == 1 else 1
+        working = at_once * learned.working_bytes(
+            networks.of(model).shapes[kind], height, width, tasks
+        )
         spectra = size.blurred * (BLUR_VALUES * size.itemsize + BLUR_BYTES) * channels
         copies = (3 + (bool(depth) and rgb)) * size.nbytes + 3 * height * width * size.itemsize
         return copies + working + spectra * math.prod(space)

@@ -8,6 +8,8 @@ import hashlib
 import io
 import zipfile
 import zlib
+from collections.abc import Sequence
+from itertools import count, takewhile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,32 +18,45 @@ import numpy as np
 from fastdenoise import models
 from fastdenoise.common.profiles import BANDS
 from fastdenoise.core.problem import Stack
-from fastdenoise.kernels import layers, program, winograd
+from fastdenoise.kernels import balance, layers, program, winograd
 from fastdenoise.kernels.engine.registers import GROUP
 from fastdenoise.kernels.program import Shape
 
 FOLDER = Path(__file__).parent / "weights"
 # A stored model names its network, so a file here never changes once it is released.
-SHIPPED = ("stencil-1",)
-WIDTHS, HIDDEN, NEIGHBOURS = (32, 48, 48, 32), 24, 3
-SHAPES = {
-    "grey": Shape(WIDTHS, 1, 1),
-    # Three planes need more room at the fine scales.
-    "colour": Shape((48, 64, *WIDTHS[2:]), 3, 3),
-    "volume": Shape(WIDTHS, 2 * NEIGHBOURS + 1, 1),
-}
-STRIDE, REACH = SHAPES["grey"].stride, SHAPES["grey"].reach
+SHIPPED = ("stencil-1", "fast-1")
+DEFAULT, FAST = "stencil-1", "fast-1"
+HIDDEN, NEIGHBOURS = 24, 3
+# The planes that each kind of network reads and writes.
+PLANES = {"grey": (1, 1), "colour": (3, 3), "volume": (2 * NEIGHBOURS + 1, 1)}
+MOST_SCALES, WIDEST, SMALLEST_SIDE = 5, 128, 16
 _MOST_BYTES = 2**26
 
 
 def suits(stack: Stack) -> bool:
     """Whether the images are planes or volumes, and large enough for the network."""
     sides = [stack.images.shape[2 + axis] for axis in stack.axes[-2:]]
-    return len(stack.axes) in (2, 3) and min(sides) >= STRIDE
+    return len(stack.axes) in (2, 3) and min(sides) >= SMALLEST_SIDE
 
 
-def layer_shapes(kind: str) -> dict[str, tuple[int, ...]]:
-    shape, graph = SHAPES[kind], program.graph_of(SHAPES[kind])
+def shape_of(kind: str, widths: Sequence[int]) -> Shape:
+    """`widths` is the channels at each scale, the finest first."""
+    if not 2 <= len(widths) <= MOST_SCALES or any(n % GROUP or not 0 < n <= WIDEST for n in widths):
+        raise ValueError(
+            f"the {kind} network needs 2 to {MOST_SCALES} widths, each a multiple of {GROUP} up "
+            f"to {WIDEST}, not {list(widths)}"
+        )
+    return Shape(tuple(widths), *PLANES[kind])
+
+
+def widths_in(arrays: dict[str, np.ndarray], prefix: str = "") -> list[int]:
+    """A network states its shape by the shapes of its first layers."""
+    names = takewhile(arrays.__contains__, (f"{prefix}first{scale}" for scale in count()))
+    return [np.atleast_1d(arrays[name]).shape[-1] for name in names]
+
+
+def layer_shapes(shape: Shape) -> dict[str, tuple[int, ...]]:
+    graph = program.graph_of(shape)
     found: dict[str, tuple[int, ...]] = {}
     for scale, width in enumerate(shape.widths):
         found |= {
@@ -55,14 +70,14 @@ def layer_shapes(kind: str) -> dict[str, tuple[int, ...]]:
         n for layer, n in zip(graph.layers, graph.channels, strict=True) if layer[0] == layers.STEP
     ]
     found |= {f"step{index}": (3, 3, width, width) for index, width in enumerate(steps)}
-    told = BANDS * shape.written + shape.read * (kind == "volume")
+    told = BANDS * shape.written + shape.read * (shape.read > shape.written)
     return found | {"told": (told + 1, HIDDEN), "biases": (HIDDEN + 1, shape.written, sum(steps))}
 
 
-def aligned(count: int, spare: np.ndarray | None = None) -> np.ndarray:
+def aligned(size: int, spare: np.ndarray | None = None) -> np.ndarray:
     """Floats that start on a cache line, within `spare` if that is given."""
-    spare = np.empty(count + GROUP, np.float32) if spare is None else spare
-    return spare[-spare.ctypes.data % 64 // 4 :][:count]
+    spare = np.empty(size + GROUP, np.float32) if spare is None else spare
+    return spare[-spare.ctypes.data % 64 // 4 :][:size]
 
 
 class Packed(NamedTuple):
@@ -133,7 +148,8 @@ class Network:
         self.checksum = hashlib.sha256(content).hexdigest()[:16]
         try:
             arrays = arrays_in(content)
-            self.kinds = {kind: _checked(kind, arrays) for kind in SHAPES}
+            self.shapes = {kind: shape_of(kind, widths_in(arrays, f"{kind}/")) for kind in PLANES}
+            self.kinds = {kind: _checked(kind, self.shapes[kind], arrays) for kind in PLANES}
         except (
             ValueError,
             TypeError,
@@ -148,16 +164,19 @@ class Network:
                 f"the network {path} is damaged, or not one of ours: {error}"
             ) from error
         self._packed: dict[str, Packed] = {}
+        self.stride = max(shape.stride for shape in self.shapes.values())
+        # How far beyond an aligned tile a pixel can still change it.
+        self.reach = max(shape.reach for shape in self.shapes.values()) + balance.REACH
 
     def packed(self, kind: str) -> Packed:
         if kind not in self._packed:
-            self._packed[kind] = _pack(SHAPES[kind], self.kinds[kind])
+            self._packed[kind] = _pack(self.shapes[kind], self.kinds[kind])
         return self._packed[kind]
 
 
-def _checked(kind: str, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+def _checked(kind: str, own: Shape, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     found = {}
-    for name, shape in layer_shapes(kind).items():
+    for name, shape in layer_shapes(own).items():
         values = found[name] = arrays.get(f"{kind}/{name}", np.empty(0))
         if values.shape != shape:
             raise ValueError(f"it has no {kind}/{name} of shape {shape}")
@@ -190,8 +209,12 @@ def load(name: str, checksum: str | None = None) -> Network:
     return network
 
 
+def of(model: models.Learned) -> Network:
+    return load(model.network or DEFAULT, model.checksum)
+
+
 def named(model: models.Learned) -> models.Learned:
     """With its network's name, and the checksum of a network that does not ship with us."""
-    name = model.network or SHIPPED[-1]
+    name = model.network or DEFAULT
     checksum = load(name, model.checksum).checksum
     return model.replace(network=name, checksum=None if name in SHIPPED else checksum)

@@ -1,0 +1,118 @@
+"""Series: the gain over single frames, what is kept of an event, and the time."""
+
+import time
+import warnings
+
+import numpy as np
+
+import fastdenoise as fd
+
+from .measure import samples
+
+LUMA = (0.299, 0.587, 0.114)
+CUBES, VIDEOS = ("jasper", "indian_pines", "diffusion"), ("street", "carphone", "cockatoo", "bikes")
+
+
+def stored(name):
+    return np.load(samples(f"series/{name}.npz")[0])["data"].astype("f4")
+
+
+def case(name):
+    """The clean series, and the level of the noise to add."""
+    if name in VIDEOS:
+        return np.float32(stored(name) @ LUMA), 20
+    if name == "still":
+        return np.float32(stored("street")[:1] @ LUMA).repeat(40, 0), 20
+    if name == "unrelated":
+        return np.float32([stored(one)[9, :144, :176] @ LUMA for one in VIDEOS]), 20
+    if name == "diffusion":
+        return (brain := stored(name)[:, 0]), brain[brain > 0].mean() / 3
+    return (cube := stored(name)), cube.max() / (10 if name == "jasper" else 30)
+
+
+def noisy(clean, sigma):
+    return clean + np.float32(sigma) * np.random.default_rng(0).standard_normal(clean.shape, "f4")
+
+
+def timed(f, **options):
+    start = time.perf_counter()
+    return fd.denoise(f, channel_axis=None, **options), time.perf_counter() - start
+
+
+class Series:
+    params, param_names, timeout = (*CUBES, "still", *VIDEOS, "unrelated"), ("series",), 300
+
+    def setup(self, name):
+        warnings.simplefilter("ignore", fd.DoubtWarning)
+        self.clean, sigma = case(name)
+        self.noisy = noisy(self.clean, sigma)
+        fd.denoise(self.noisy[:4, :64, :64], series_axis=0)
+        self.runs = [timed(self.noisy, batch_axes=0), timed(self.noisy, series_axis=0)]
+
+    def track_gain_over_single_frames(self, name):
+        single, joint = (np.mean((result - self.clean) ** 2) for result, _ in self.runs)
+        return float(10 * np.log10(single / joint))
+
+    track_gain_over_single_frames.unit = "dB"
+
+    def track_time_over_single_frames(self, name):
+        return self.runs[1][1] / self.runs[0][1]
+
+    track_time_over_single_frames.unit = "ratio"
+
+
+class Event:
+    """A spot of 5×5 pixels and 4σ, in one frame."""
+
+    params, param_names, timeout = ("jasper", "still", "street", "carphone"), ("series",), 300
+
+    def setup(self, name):
+        clean, sigma = case(name)
+        self.frame, plain = len(clean) // 2, noisy(clean, sigma)
+        spotted = plain.copy()
+        spotted[self.frame, 40:45, 50:55] += 4 * sigma
+        change = timed(spotted, series_axis=0)[0] - timed(plain, series_axis=0)[0]
+        self.heights = change[:, 40:45, 50:55].mean((1, 2)) / (4 * sigma)
+
+    def track_height_kept(self, name):
+        return float(self.heights[self.frame])
+
+    def track_largest_leak(self, name):
+        return float(abs(np.delete(self.heights, self.frame)).max())
+
+
+class Length:
+    params, param_names, timeout = (1000, 10000), ("frames",), 600
+    number, repeat = 1, 1
+
+    def setup(self, frames):
+        scene = stored("jasper")[50, :64, :64] / 300
+        self.movie = noisy(
+            scene * (1 + np.sin(np.arange(frames, dtype="f4") / 9) / 4)[:, None, None], 1
+        )
+        fd.denoise(self.movie[:40], series_axis=0)
+
+    def time_series(self, frames):
+        fd.denoise(self.movie, series_axis=0)
+
+    def peakmem_series(self, frames):
+        fd.denoise(self.movie, series_axis=0)
+
+
+class HeldOut:
+    """Real noise. The even frames are denoised, and scored against the mean of the odd ones beside.
+
+    The difference between the two errors is exact, as the held-out noise is the same in both.
+    """
+
+    params, param_names, timeout = ("calcium", "two_photon"), ("movie",), 300
+
+    def track_error_removed_beyond_single_frames(self, name):
+        movie = stored(name)
+        given, held = movie[::2], (movie[1:-2:2] + movie[3::2]) / 2
+        results = given, timed(given, batch_axes=0)[0], timed(given, series_axis=0)[0]
+        noise, single, joint = (np.mean((one[1:] - held) ** 2) for one in results)
+        print("errors of the input, single frames and the series:", noise, single, joint)
+        return float((noise - joint) / (noise - single))
+
+    track_error_removed_beyond_single_frames.unit = "ratio"

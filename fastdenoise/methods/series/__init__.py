@@ -1,0 +1,1 @@
+"""Series: frames, bands or echoes of one scene, denoised together."""
