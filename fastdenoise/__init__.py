@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from fastdenoise.api.custom import solve_l1
     from fastdenoise.api.deblurring import deblur
     from fastdenoise.api.denoising import denoise, solve
+    from fastdenoise.api.destriping import destripe
     from fastdenoise.api.estimates import estimate_noise, estimate_sigma, sure, tune
     from fastdenoise.api.large import denoise_large
     from fastdenoise.api.prox import Prox
@@ -46,8 +47,8 @@ __all__ = [
     "L1L2", "L1TV", "MCP", "SATV", "SCAD", "TGV", "TL1", "TV", "TV2", "ConvergenceWarning",
     "DoubtWarning", "Iterate", "Learned", "LogTV", "Mixed", "Model", "PoissonTV", "Prox", "Result",
     "Screened", "Stabilized", "adaptive_median", "compat", "deblur", "denoise", "denoise_large",
-    "estimate_noise", "estimate_sigma", "inpaint", "io", "metrics", "model_from_json", "solve",
-    "solve_l1", "sure", "tune",
+    "destripe", "estimate_noise", "estimate_sigma", "inpaint", "io", "metrics",
+    "model_from_json", "solve", "solve_l1", "sure", "tune",
 ]  # fmt: skip
 
 # Loaded at first use: importing Numba takes longer than the command's --help should.
@@ -58,6 +59,7 @@ _HOMES = {
     "Prox": "api.prox",
     "deblur": "api.deblurring",
     "denoise_large": "api.large",
+    "destripe": "api.destriping",
     "solve_l1": "api.custom",
 }
 

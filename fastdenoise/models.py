@@ -22,6 +22,7 @@ from fastdenoise.common.parameters import (
     frozen_copy,
     number,
 )
+from fastdenoise.common.patterns import StripePattern
 from fastdenoise.common.profiles import NoiseProfile
 
 Number: TypeAlias = Any  # a float, a tuple with one float per channel, or None
@@ -753,6 +754,91 @@ class Series(Model):
 
 
 @dataclass(frozen=True, eq=False)
+class Stripes(Model):
+    """Removes stripes and nothing else. ``stripe_axis=`` settles one.
+
+    Parameters
+    ----------
+    weight : float, default 1
+        Up to 1, the share of the stripes that is removed. Above 1, wider ones are removed too.
+    axes : (int, int), optional
+        The axis along the stripes, and the one across them.
+    both : bool, default False
+        Whether stripes run along the second axis too.
+    fixed : tuple of float, optional
+        Values that mark saturated or missing pixels, which are kept.
+    patterns : tuple of StripePattern, optional
+        For each direction and then each channel. Without them, each plane is fitted by itself.
+    shape : (int, int), optional
+        Of the plane that the patterns are for.
+
+    Examples
+    --------
+    >>> striped = np.random.default_rng(0).normal(size=(64, 64)) + np.resize([9, 0, -9], 64)
+    >>> len(fd.solve(striped, "stripes", stripe_axis=0).model.patterns[0].offsets)
+    64
+    """
+
+    name: ClassVar = "stripes"
+    weight: Number = number(1.0, least=0)
+    axes: Any = ()
+    both: bool = False
+    fixed: Any = ()
+    patterns: Any = dataclasses.field(default=(), repr=False)
+    shape: Any = ()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        each = (StripePattern(**one) if isinstance(one, dict) else one for one in self.patterns)
+        object.__setattr__(self, "patterns", tuple(each))
+        for name, kind in (("axes", int), ("fixed", float), ("shape", int)):
+            object.__setattr__(self, name, tuple(map(kind, getattr(self, name))))
+
+    @property
+    def directions(self) -> list[tuple[int, int]]:
+        """Each as the axes along and across its stripes."""
+        return [self.axes, self.axes[::-1]][: 1 + self.both]
+
+    def __str__(self) -> str:
+        return "stripes removed"
+
+
+@dataclass(frozen=True, eq=False)
+class Destriped(Model):
+    """Runs a model on an image once its stripes are gone. ``stripe_axis=`` settles one.
+
+    Parameters
+    ----------
+    stripes : Stripes
+        What removes them.
+    model : Model
+        What then removes the noise.
+
+    Examples
+    --------
+    >>> striped = np.random.default_rng(0).normal(size=(64, 64)) + np.resize([9, 0, -9], 64)
+    >>> print(fd.solve(striped, fd.TV(1), stripe_axis=0).model)
+    stripes removed, then tv at weight 1
+    """
+
+    name: ClassVar = "destriped"
+    stripes: Stripes
+    model: Any
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "model", self.model and as_model(self.model))
+        if not (isinstance(self.stripes, Stripes) and self.stripes.axes):
+            raise TypeError("Destriped needs settled Stripes; pass stripe_axis= instead")
+
+    def __str__(self) -> str:
+        return f"{self.stripes}, then {self.model or 'auto'}"
+
+    @property
+    def weight(self) -> Number:
+        return getattr(self.model, "weight", None)
+
+
+@dataclass(frozen=True, eq=False)
 class Screened(Model):
     """Runs a model after setting aside fill values, or parting the colours of a raw frame.
 
@@ -840,6 +926,8 @@ def as_model(model: Any) -> Model | None:
         raise TypeError(f"pass an instance of the model, such as {model.__name__}()")
     if not isinstance(model, str):
         raise TypeError(f"model must be a name or a model such as TV(0.1), not {model!r}")
+    if model.lower() == "stripes":
+        return Stripes()
     check_choice("model", model.lower(), NAMES)
     return None if model.lower() == "auto" else (BY_NAME | CHOICES)[model.lower()]()
 
@@ -881,7 +969,7 @@ def from_channels(each: list[Any]) -> Any:
 
 def stages(model: Model) -> list[Any]:
     """The models that a wrapper holds, in the order in which they run. None stands for "auto"."""
-    return [vars(model)[name] for name in ("impulses", "model") if name in vars(model)]
+    return [vars(model)[name] for name in ("stripes", "impulses", "model") if name in vars(model)]
 
 
 def parts(model: Model) -> list[Model]:
@@ -892,6 +980,10 @@ def parts(model: Model) -> list[Model]:
 def part_named(model: Model | None, name: str) -> Any:
     """The model of that name within `model`, or None."""
     return next((part for part in (parts(model) if model else ()) if part.name == name), None)
+
+
+def has_mosaic(model: Model | None) -> bool:
+    return bool(getattr(part_named(model, "screened"), "mosaic", False))
 
 
 def with_series_axis(model: Any, options: dict[str, Any]) -> dict[str, Any]:

@@ -61,6 +61,7 @@ class Options:
     bounds: Any = None
     strength: float = 1.0
     series_axis: Any = None
+    stripe_axis: Any = None
 
     def __post_init__(self) -> None:
         if self.bounds is not None:
@@ -134,6 +135,7 @@ class LargeOptions(SolverOptions, total=False):
 
     strength: float
     series_axis: int | str | None
+    stripe_axis: int | str | Sequence[int | str] | None
     progress: bool
 
 
@@ -152,6 +154,14 @@ class WholeOptions(LargeOptions, InpaintOptions, total=False):
 class DenoiseOptions(WholeOptions, total=False):
     """The options of `denoise` and `solve`."""
 
+    region: slice | tuple[slice, ...] | None
+
+
+class DestripeOptions(AxisOptions, total=False):
+    """The options of `destripe`."""
+
+    strength: float
+    out: np.ndarray | None
     region: slice | tuple[slice, ...] | None
 
 

@@ -42,6 +42,8 @@ strength : float, default 1
 series_axis : int or str, optional
     The axis of the frames, bands or echoes of one scene, which are then denoised together. That
     gains much, but makes the frames depend on each other.
+stripe_axis : int, str or a pair of them, optional
+    The axis along which stripes run. They are removed first, as by `destripe`.
 progress : bool, optional
     Whether to show a progress bar.
 out : ndarray, optional

@@ -97,6 +97,8 @@ def complete(
         chosen = models.uneven(chosen, **field.parameters) if weighs else chosen
     if joins:
         chosen = series.joined(chosen, measured, series_axis or 0)
+    if models.prefers_network(model) and stack.space and not models.has_mosaic(chosen):
+        misfits.about_stripes(stack, measured.patches)
     frames = models.part_named(chosen, "series").frames if joins else ()
     for doubt in describing.doubts_of(measured, measures, frames):
         warn(doubt, DoubtWarning)

@@ -10,7 +10,7 @@ from fastdenoise.common.notices import warn
 from fastdenoise.core import sample
 from fastdenoise.core.problem import Stack
 from fastdenoise.methods import table
-from fastdenoise.noise import flattest, screening
+from fastdenoise.noise import flattest, screening, striping
 from fastdenoise.noise.doubts import AS_MOSAIC
 
 # A given weight or sigma is wrong if it is this many times off, by a glance at that many pixels.
@@ -93,6 +93,17 @@ def about_scale(stack: Stack, model: models.Model | None, dtype: np.dtype) -> No
         warn(
             f"a {name} of {level:g} is far {'below' if level < noise else 'above'} this image's "
             f"noise, which is about {noise:.2g}; give it in the image's own units"
+        )
+
+
+def about_stripes(stack: Stack, patches: Stack) -> None:
+    if places := striping.axes_in(patches):
+        axes = sorted(stack.space[place] for place in places)
+        first = axes[0] == min(stack.space[place] for place in stack.axes[-2:])
+        way = "both" if len(axes) > 1 else "vertical" if first else "horizontal"
+        warn(
+            "the image has stripes, which are kept; to remove them, pass "
+            f"stripe_axis={tuple(axes) if len(axes) > 1 else axes[0]} or --stripes {way}"
         )
 
 

@@ -38,7 +38,7 @@ def _check_picture(path: str, overwrite: bool, *inputs: str | None) -> None:
 
 def _in_short(model: Any) -> Any:
     """Without the noise's hundred numbers, which the same image gives again."""
-    if model.name == "uneven" and model.levels is None:
+    if model.name in ("series", "destriped") or (model.name == "uneven" and model.levels is None):
         return _in_short(model.model)
     if inner := getattr(model, "model", None):
         return model.replace(model=_in_short(inner))
@@ -47,9 +47,12 @@ def _in_short(model: Any) -> Any:
 
 @click.command()
 @_source
+@flags.series
+@flags.stripes()
 @flags.reading
 def inspect(source: str, **given: Any) -> None:
     """Say what noise a file has, and what `run` would do about it."""
+    from fastdenoise.cli import hints
     from fastdenoise.cli.file_job import source_of
     from fastdenoise.io import choice
     from fastdenoise.run.plan import MOST_SEEN_BYTES, plan
@@ -65,10 +68,12 @@ def inspect(source: str, **given: Any) -> None:
                 say(f"  It would be copied, {choice.CLASSES}.")
                 continue
             samples = reading.samples(fd.io.loaded(image) if image.nbytes < 2**28 else image)
-            pixels = source_of(samples, samples.options() | reading.overrides())
+            pixels = source_of(samples, options := samples.options() | reading.overrides())
             recipe = plan(pixels, "auto", memory=MOST_SEEN_BYTES, describes=True)
             say(*("  Found: " + str(recipe.noise).replace("\n", "\n         ")).splitlines())
             say(f"  Would run: {recipe.model}", f"  In Python: {_in_short(recipe.model)!r}")
+            if not reading.series:
+                say(*(f"  {line}" for line in hints.about_series(samples, options).values()))
         if words := choice.in_words(choice.contents(file.all), most=200):
             say(f"Would be {words}")
 
@@ -130,6 +135,8 @@ def tune(
     "--output", "-o", type=flags.PATH, required=True, help="The sheet, such as sheet.png."
 )
 @_overwrite
+@flags.series
+@flags.stripes()
 @flags.reading
 def compare(
     source: str,

@@ -72,6 +72,7 @@ def _tell(report: Report, quiet: bool, as_json: bool) -> None:
         what = summary(report.details[0]) if report.details else f"copied, {choice.CLASSES}"
         words = choice.in_words(report.contents)
         say(f"{source} -> {target}: {what}, {report.seconds:.2f} s", *[f"  {words}"] * bool(words))
+        say(*(f"  {one['hint']}" for one in report.details[:1] if "hint" in one))
 
 
 def run(job: FileJob, pairs: list[Pair], team: teams.Team, quiet: bool, as_json: bool) -> int:

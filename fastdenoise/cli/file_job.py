@@ -11,7 +11,7 @@ import numpy as np
 
 from fastdenoise import io, models
 from fastdenoise.api import deblurring, denoising, repairing
-from fastdenoise.cli import files
+from fastdenoise.cli import files, hints
 from fastdenoise.cli.paths import Pair
 from fastdenoise.cli.reading import Reading
 from fastdenoise.common import records
@@ -47,7 +47,7 @@ def source_of(samples: Samples, options: dict[str, Any]) -> Source:
 def _noise_record(found: Noise | None, samples: Samples, options: dict[str, Any]) -> dict[str, Any]:
     """A model that needed no measurement gets one now, on a sample if the file is not in memory."""
     if found is None:
-        source = source_of(samples, options)
+        source = source_of(samples, options | {"stripe_axis": None})
         with threads.limit(source.options.threads):
             found = describing.measure(source.whole()[1] if source.in_memory else source.sample())
     return {
@@ -79,12 +79,14 @@ class FileJob:
     memory: int | None = None
     resume: bool = False
     progress: bool = False
+    hints: bool = False
     order: Literal[1, 2] | None = None
     mask: np.ndarray | None = field(default=None, repr=False)
     psf: np.ndarray | None = field(default=None, repr=False)
 
     def _options(self, samples: Samples) -> dict[str, Any]:
-        return samples.options() | self.reading.overrides() | self.options
+        given = samples.options() | self.reading.overrides() | self.options
+        return models.with_series_axis(self.model, given)
 
     def with_threads(self, count: int | None) -> "FileJob":
         return dataclasses.replace(self, reading=dataclasses.replace(self.reading, threads=count))
@@ -117,7 +119,7 @@ class FileJob:
             unfinished = self.streams and staging.folder_for(Path(pair.target)).exists()
             fits = whole and not unfinished and self._fits(image, sharing)
             if pair.slices and sharing == 1 and not fits:
-                warn("a DICOM series is solved whole, which takes more than --memory")
+                warn("a series of files is solved whole, which takes more than --memory")
                 fits = True
             return io.loaded(image) if fits else None
 
@@ -128,6 +130,7 @@ class FileJob:
         if self.order is not None:
             return f"inpainted, order {self.order}"
         given = self.options | self.reading.overrides() | {"per_slice": self.reading.per_slice}
+        given |= {"series": self.reading.series, "stripes": self.reading.stripes}
         given |= {"sigma": Path(sigma).name} if isinstance(sigma := self.reading.sigma, str) else {}
         flags = "".join(f", {k}={v}" for k, v in given.items() if v and k != "threads")
         return f"{task} by {self.model!r}{flags}" if self.model else f"{task} by auto{flags}"
@@ -150,6 +153,8 @@ class FileJob:
             )
             filled, noise = result.image, result.noise
             details = _details(result.model, result.iterations, result.converged)
+            if self.hints and not self.reading.series and models.prefers_network(self.model):
+                details |= hints.about_series(samples, self._options(samples))
         if self.with_noise:
             details["noise"] = _noise_record(noise, samples, options)
         return lambda: self._output(image, samples, samples.encode(image.data, filled)), details
@@ -160,6 +165,7 @@ class FileJob:
 
     def _stream(self, pair: Pair, team: teams.Team) -> Solved:
         given = self.reading.overrides() | self.options | {"progress": self.progress}
+        given = given if self.reading.series else models.with_series_axis(self.model, given)
         request = Request(self.model or "auto", given, team.least(team.budget(self.memory)), team)
         with contextlib.ExitStack() as closer:
             source, datasets = Path(pair.source), self.reading.dataset
@@ -178,9 +184,15 @@ class FileJob:
                 for one in pictures
                 if self.with_noise and team.leads
             ]
+            tells = (
+                self.hints and pictures and team.leads and not (self.resume or self.reading.series)
+            )
+            tells = tells and models.prefers_network(self.model)
+            hint = hints.about_series(pictures[0], self._options(pictures[0])) if tells else {}
             resume = True if self.resume else False if self.overwrite else None
             recipes = large.stream_to_path(parts, Path(pair.target), request, resume, closer.close)
         details = [_details(one.model, one.counts.most, one.converged) for one in recipes]
+        details[:1] = [record | hint for record in details[:1]]
         for record, recipe, noise, one in zip(details, recipes, noises, pictures, strict=False):
             record["noise"] = noise or _noise_record(recipe.noise, one, self._options(one))
         return Solved(lambda _: None, details, choice.contents(images))

@@ -1,4 +1,4 @@
-"""Opens the input of a pair and writes its output: a file, or the slices of a DICOM series."""
+"""Opens the input of a pair and writes its output: a file, or the files of a series."""
 
 import contextlib
 import errno
@@ -8,7 +8,7 @@ from pathlib import Path
 
 from fastdenoise import io
 from fastdenoise.cli.paths import Pair
-from fastdenoise.io import atomic, formats
+from fastdenoise.io import atomic, formats, sequences
 from fastdenoise.io.image import Image, joined
 
 
@@ -23,9 +23,15 @@ def refuse_to_replace(pair: Pair) -> None:
             )
 
 
+def _is_dicom(pair: Pair) -> bool:
+    return formats.is_dicom(Path(pair.slices[0].source))
+
+
 @contextlib.contextmanager
 def opened(pair: Pair, datasets: tuple[str, ...]) -> Iterator[Image]:
-    if pair.slices:
+    if pair.slices and not _is_dicom(pair):
+        yield sequences.joined([Path(one.source) for one in pair.slices], datasets)
+    elif pair.slices:
         from fastdenoise.io.formats import dicom
 
         with io.decoding("DICOM"):
@@ -46,9 +52,11 @@ def write(pair: Pair, images: list[Image], draft: Path | None) -> None:
         return _write_draft(draft, pair, images)
     outputs = [(pair, images)]
     if any(one.target for one in pair.slices):
-        from fastdenoise.io.formats import dicom_series
-
-        slices = zip(pair.slices, dicom_series.taken_apart(images[0]), strict=True)
+        if _is_dicom(pair):
+            from fastdenoise.io.formats.dicom_series import taken_apart
+        else:
+            from fastdenoise.io.sequences import taken_apart
+        slices = zip(pair.slices, taken_apart(images[0]), strict=True)
         outputs = [(one, [image]) for one, image in slices if one.target]
     with contextlib.ExitStack() as drafts:
         for one, content in outputs:

@@ -13,6 +13,7 @@ import click
 from fastdenoise import models
 from fastdenoise.cli.printing import say
 from fastdenoise.common import records, resources
+from fastdenoise.core import axes
 
 DTYPES = "uint8 uint16 uint32 int8 int16 int32 float16 float32 float64"
 PATH = click.Path(readable=False)
@@ -32,6 +33,12 @@ def _size(_context: Any, _flag: Any, text: str | None) -> int | None:
         return None if text is None else resources.parse_bytes(text)
     except ValueError as error:
         raise click.BadParameter(str(error)) from None
+
+
+def _axis(_context: Any, _flag: Any, text: str | None) -> str | None:
+    if text and not re.fullmatch(r"-?\w+", text):
+        raise click.BadParameter(f"{text} is no axis; put the files before --series")
+    return text
 
 
 def _number_or_file(context: click.Context, flag: click.Parameter, text: str | None) -> Any:
@@ -146,6 +153,26 @@ files = _group(
     _flag("--max-iter", type=click.IntRange(1)),
     reading,
 )
+series = _flag(
+    "--series",
+    is_flag=False,
+    flag_value="auto",
+    metavar="[AXIS]",
+    callback=_axis,
+    help="Denoise frames or bands together: along this axis, or else the file's time or bands. "
+    "A folder of numbered frames is then one series.",
+)
+
+
+def stripes(**more: Any) -> Callable[[Any], Any]:
+    return _flag(
+        "--stripes",
+        type=click.Choice(list(axes.STRIPES)),
+        help="Remove stripes that run that way.",
+        **more,
+    )
+
+
 scale = _group(
     _flag(
         "--memory",

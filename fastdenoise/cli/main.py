@@ -11,6 +11,7 @@ import click
 import numpy as np
 
 import fastdenoise as fd
+from fastdenoise import models
 from fastdenoise.cli import analysis_commands, flags, installation_commands
 from fastdenoise.cli.printing import cause, say
 from fastdenoise.common.notices import printable
@@ -41,9 +42,12 @@ def _treat(given: dict[str, Any], **task: Any) -> None:
         raise click.UsageError("choose one of --mpi and --scheduler")
     with batch.team_for(given.get("mpi", False), given.get("scheduler")) as team:
         how = reading.Reading.take(given)
+        joins = bool(how.series or models.part_named(task.get("model"), "series"))
 
         def pending() -> paths.Listing:
-            found = paths.listing(given["inputs"], given["output"], given["suffix"], how.per_slice)
+            found = paths.listing(
+                given["inputs"], given["output"], given["suffix"], how.per_slice, joins
+            )
             # A resumed batch has finished the outputs that exist.
             if not (given["skip_existing"] or (given.get("resume") and not given["overwrite"])):
                 return found
@@ -64,6 +68,8 @@ def _treat(given: dict[str, Any], **task: Any) -> None:
             overwrite=given["overwrite"],
             with_noise=given["as_json"],
             progress=not given["quiet"],
+            hints="mosaic" in click.get_current_context().params
+            and not (given["quiet"] or given["as_json"]),
             **task,
         )
         pairs, others = team.once(pending)
@@ -76,6 +82,8 @@ def _treat(given: dict[str, Any], **task: Any) -> None:
 @commands.command()
 @flags.files
 @flags.model
+@flags.series
+@flags.stripes()
 @click.option(
     "--mosaic/--no-mosaic", default=None, help="Whether it is a raw frame with a Bayer pattern."
 )
@@ -88,11 +96,27 @@ def run(mosaic: bool | None, **given: Any) -> None:
       fastdenoise run photo.jpg -o clean.png
       fastdenoise run 'raw/*.tif' -o clean/ --model tl1 --json
       fastdenoise run stack.tif -o clean.tif --axes ZYX --spacing 3,1,1
+      fastdenoise run movie.tif -o clean.tif --series
       fastdenoise run slide.zarr -o clean.zarr --memory 2GB --resume
       mpiexec -n 8 fastdenoise run volume.npy -o clean.npy --mpi
     """
     model = flags.chosen_model(given)
     _treat(given, model=model if mosaic is None else fd.Screened(model, mosaic=mosaic))
+
+
+@commands.command()
+@flags.files
+@flags.stripes(default="vertical", show_default=True)
+@click.option("--strength", type=click.FloatRange(0), help="Below 1 removes only that share.")
+@flags.scale
+def destripe(**given: Any) -> None:
+    """Remove stripes, and leave the other noise. Stripes at a slant are not handled.
+
+    \b
+    Example:
+      fastdenoise destripe sinograms.tif -o ringless.tif
+    """
+    _treat(given, model=models.Stripes())
 
 
 def _grey(path: str) -> np.ndarray:

@@ -10,14 +10,14 @@ from typing import NamedTuple
 
 import click
 
-from fastdenoise.io import choice, formats, sides
+from fastdenoise.io import choice, formats, sequences, sides
 
 # GDAL keeps overviews and masks in TIFFs with these names.
 _SIDE_FILES = (".ovr", ".msk")
 
 
 class Pair(NamedTuple):
-    """Both as they are printed. A DICOM series has all its `slices` too, in order.
+    """Both as they are printed. A DICOM series or a run of frames has all its `slices`, in order.
 
     A slice with no target is needed for its neighbours, but is not written.
     """
@@ -147,6 +147,15 @@ def _volumes(sources: list[str], per_slice: bool) -> dict[str, list[str]]:
     return rest | {dicom[group[0]]: [dicom[path] for path in group] for group in groups}
 
 
+def _with_frames(volumes: dict[str, list[str]]) -> dict[str, list[str]]:
+    """With each run of numbered single frames as one group."""
+    runs = sequences.runs([first for first, group in volumes.items() if len(group) == 1])
+    taken = {source for run in runs for source in run}
+    return {one: group for one, group in volumes.items() if one not in taken} | {
+        run[0]: run for run in runs
+    }
+
+
 def _is_second_half(source: str, known: set[str]) -> bool:
     half = formats.partner(Path(source))
     return source.lower().endswith(".img") and _real(str(half)) in known
@@ -165,7 +174,10 @@ def _side_files(sources: list[str]) -> set[Path]:
     return {one.path for path, kind in named if kind for one in sides.beside(path, kind).values()}
 
 
-def listing(inputs: Sequence[str], output: str, suffix: str | None, per_slice: bool) -> Listing:
+def listing(
+    inputs: Sequence[str], output: str, suffix: str | None, per_slice: bool, joins: bool = False
+) -> Listing:
+    """If it `joins`, numbered frames are one input."""
     others: list[str] = []
     found = {_real(one[0]): one for typed in inputs for one in _expand(typed, output, others)}
     known, out = set(found), Path(output)
@@ -182,6 +194,7 @@ def listing(inputs: Sequence[str], output: str, suffix: str | None, per_slice: b
         # An input that cannot be read is blamed first, when it is opened.
         _check_name(out)
     volumes = _volumes([source for source, *_ in kept], per_slice and to_folder)
+    volumes = _with_frames(volumes) if joins else volumes
     grouped = {source for group in volumes.values() for source in group}
     targets = _in_folder({source: name for source, name, _ in kept}, out, suffix)
     pairs = []

@@ -38,10 +38,13 @@ class Reading:
     sigma: float | str | None = None
     nodata: tuple[float, ...] = ()
     dataset: tuple[str, ...] = ()
+    series: str | None = None
+    stripes: str | None = None
 
     @classmethod
     def take(cls, flags: dict[str, Any]) -> "Reading":
-        return cls(**{field.name: flags.pop(field.name) for field in dataclasses.fields(cls)})
+        names = [field.name for field in dataclasses.fields(cls)]
+        return cls(**{name: flags.pop(name) for name in names if name in flags})
 
     def _with_axes(self, image: Image) -> Image:
         if not self.axes or image.fixed:
@@ -61,7 +64,10 @@ class Reading:
 
     def samples(self, image: Image, dtype: Any = None, fills: bool = False) -> Samples:
         dtype, nodata = (None, ()) if image.fixed else (dtype, self.nodata)
-        return samples_of(self._with_axes(image), dtype, self.per_slice, fills, nodata)
+        samples = samples_of(self._with_axes(image), dtype, self.per_slice, fills, nodata)
+        if image.fixed:
+            return samples
+        return dataclasses.replace(samples, series=self.series, stripes=self.stripes)
 
     def overrides(self) -> dict[str, Any]:
         """Options of `solve` that replace the file's own."""

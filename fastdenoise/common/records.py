@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 
 from fastdenoise import models
+from fastdenoise.common.patterns import StripePattern
 from fastdenoise.common.profiles import NoiseProfile
 from fastdenoise.models import Model
 
 _OTHERS: tuple[type[Model], ...] = (
-    models.Stabilized, models.Mixed, models.Screened, models.Uneven, models.Specks, models.Series,
+    models.Stabilized, models.Mixed, models.Screened, models.Uneven, models.Specks, models.Series, models.Stripes, models.Destriped,
+
     *models.CHOICES.values(),
 )  # fmt: skip
 _CLASSES = models.BY_NAME | {model.name: model for model in _OTHERS}
@@ -26,7 +28,7 @@ def of_model(model: Model, with_arrays: bool = False) -> dict[str, Any]:
             return {"array": list(value.shape)} | (
                 {"values": value.tolist()} if with_arrays else {}
             )
-        if isinstance(value, NoiseProfile):
+        if isinstance(value, NoiseProfile | StripePattern):
             return {name: plain(entry) for name, entry in vars(value).items()}
         if isinstance(value, tuple):
             return [None if entry in (-math.inf, math.inf) else plain(entry) for entry in value]

@@ -19,6 +19,8 @@ _NAMES = {
     "I": "depth deptht lev level levels plev isobaric pressure bottomtop member number realization "
     "ensemble station obs profile trajectory sample feature variable theta angle bnds bounds nv",
 }
+# The axes along which stripes run.
+STRIPES = {"vertical": {"Y"}, "horizontal": {"X"}, "both": {"Y", "X"}}
 _LETTERS = {name: letter for letter, names in _NAMES.items() for name in names.split()}
 
 
@@ -41,6 +43,22 @@ def letter(name: Any) -> str:
     """What a dimension's name stands for; empty if it is not known."""
     plain = re.sub("[^a-z0-9]", "", str(name or "").lower())
     return _LETTERS.get(plain) or _LETTERS.get(plain.rstrip("0123456789"), "")
+
+
+def series_in(letters: str, shape: Sequence[int], name: str) -> int:
+    """The axis that a letter, a name or a number stands for. "auto" is time, or else bands."""
+    if name == "auto":
+        long = [a for a, one in enumerate(letters) if shape[a] > 1 and one not in "YX"]
+        # Three samples are colours, and slices come last, as they may really be slices.
+        long = [a for a in long if letters[a] != "S" or shape[a] > MOST_UNNAMED_CHANNELS]
+        if not long:
+            raise ValueError(f"--series found no axis of time or bands in {letters}")
+        return min(long, key=lambda a: ({"T": 0, "Z": 2}.get(letters[a], 1), -shape[a]))
+    if re.fullmatch(r"-?\d+", name) and -len(letters) <= int(name) < len(letters):
+        return int(name) % len(letters)
+    if (wanted := name.upper() if len(name) == 1 else letter(name)) and wanted in letters:
+        return letters.index(wanted)
+    raise ValueError(f"--series {name} is no axis of the image, which has {letters}")
 
 
 def named(names: Sequence[Any]) -> str | None:
@@ -95,9 +113,11 @@ def options_for(names: tuple[Any, ...], options: dict[str, Any]) -> dict[str, An
     found, letters = dict(options), [letter(name) or "X" for name in names]
     if (channel := options.get("channel_axis", "auto")) != "auto":
         found["channel_axis"] = channel = number(channel)
-    if (batch := options.get("batch_axes")) is not None:
-        several = hasattr(batch, "__iter__") and not isinstance(batch, str)
-        found["batch_axes"] = batch = tuple(map(number, batch if several else [batch]))
+    for name in ("batch_axes", "stripe_axis"):
+        if (axes := options.get(name)) is not None:
+            several = hasattr(axes, "__iter__") and not isinstance(axes, str)
+            found[name] = tuple(map(number, axes if several else [axes]))
+    batch = found.get("batch_axes")
     if (series := options.get("series_axis")) is not None:
         found["series_axis"] = series = number(series)
     given = [a % len(names) for a in (channel, series, *(batch or ())) if isinstance(a, int)]

@@ -69,6 +69,11 @@ def _axis(name: str, axis: Any, ndim: int) -> int:
     return int(axis) % ndim
 
 
+def _axes(name: str, given: Any, ndim: int) -> list[int]:
+    named = given if np.iterable(given) else () if given is None else (given,)
+    return [_axis(name, axis, ndim) for axis in named]
+
+
 def _spacing(given: Any, spatial: list[int]) -> dict[int, float]:
     sizes = np.ones(len(spatial)) if given is None else np.atleast_1d(np.asarray(given, float))
     if sizes.shape != (len(spatial),):
@@ -104,7 +109,7 @@ def _slices_first(shape: tuple[int, ...], space: list[int], sizes: dict[int, flo
 class Layout:
     """The role of each axis. `space` is the spatial axes that count, in the solvers' order,
     and `order` is their places there as (slice, y, x). A complex image's channels count as a batch.
-    The axis of a `series` is the last of `batch`.
+    The axis of a `series` is the last of `batch`. `stripes` are to be removed along those axes.
     """
 
     shape: tuple[int, ...]
@@ -116,6 +121,7 @@ class Layout:
     color: str
     order: tuple[int, ...]
     series: int | None = None
+    stripes: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, image: Any, options: Options) -> "Layout":
@@ -125,9 +131,7 @@ class Layout:
             raise ValueError("the image is a single number; it needs at least one axis")
         if 0 in shape:
             raise ValueError(f"the image is empty: its shape is {shape}")
-        given: Any = options.batch_axes
-        named = given if np.iterable(given) else () if given is None else (given,)
-        batch = sorted(_axis("batch_axes", axis, ndim) for axis in named)
+        batch = sorted(_axes("batch_axes", options.batch_axes, ndim))
         series = options.series_axis
         if series is not None:
             series = _axis("series_axis", series, ndim)
@@ -165,7 +169,11 @@ class Layout:
                 raise ValueError("a complex image takes no bounds, and its channels are separate")
             batch, channel, color = sorted({*batch, channel} - {None}), None, "coupled"  # type: ignore[type-var, arg-type]
         order = tuple(map(space.index, _slices_first(shape, sorted(space), sizes)))
-        return cls(shape, dtype, tuple(batch), channel, tuple(space), spacing, color, order, series)
+        stripes = tuple(_axes("stripe_axis", options.stripe_axis, ndim))
+        if len(set(stripes)) != len(stripes) or len(stripes) > 2:
+            raise ValueError(f"stripes run along one axis or two, not {options.stripe_axis!r}")
+        roles = tuple(batch), channel, tuple(space)
+        return cls(shape, dtype, *roles, spacing, color, order, series, stripes)
 
     def sized(self, shape: tuple[int, ...]) -> "Layout":
         """For a block of the image."""
@@ -321,7 +329,7 @@ def _stack(
     images: np.ndarray, layout: Layout, options: Options, per_pixel: dict[str, Any]
 ) -> Stack:
     known: dict[str, Any] = {"order": layout.order, "is_complex": layout.is_complex}
-    known["frames"] = layout.frames
+    known |= {"frames": layout.frames, "space": layout.space}
     return Stack(images, layout.spacing, layout.color, options, per_pixel, **known)
 
 

@@ -26,7 +26,7 @@ def split(sigma: Any) -> tuple[Any, np.ndarray | None]:
     return usual, np.minimum(values / (usual or 1), LOUDEST).astype(np.float32)
 
 
-def _stretched(knots: np.ndarray, axis: int, indices: np.ndarray, size: int) -> np.ndarray:
+def stretched(knots: np.ndarray, axis: int, indices: np.ndarray, size: int) -> np.ndarray:
     """The first knot lies on the first of `size` pixels, and the last on the last."""
     places = indices * ((knots.shape[axis] - 1) / max(size - 1, 1))
     below = np.floor(places).astype(int)
@@ -40,10 +40,10 @@ def field(place: Any, frames: Any, shape: tuple[int, ...], indices: list[np.ndar
     place = np.array(place if len(place) else 1, np.float32, ndmin=len(shape) - 1)
     frames = np.array(frames if len(frames) else [1], np.float32)
     for axis, size in enumerate(shape[1:]):
-        place = _stretched(place, axis, indices[1 + axis], size)
+        place = stretched(place, axis, indices[1 + axis], size)
     # One frame by itself could be any of them.
     frames = frames if shape[0] > 1 else frames.min(keepdims=True)
-    return np.multiply.outer(_stretched(frames, 0, indices[0], shape[0]), place)
+    return np.multiply.outer(stretched(frames, 0, indices[0], shape[0]), place)
 
 
 class Field:

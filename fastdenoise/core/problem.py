@@ -110,6 +110,7 @@ class Stack:
     `order` lists the spatial axes as (slice, y, x), where that is not the order that they have.
     A sample has an `origin`. A complex image has its real and imaginary
     parts as two coupled channels. In a series, each run of so many `frames` shows one scene.
+    `space` is the spatial axes' numbers in the caller's array.
     """
 
     images: np.ndarray
@@ -124,6 +125,7 @@ class Stack:
     workspace: Workspace | None = None
     is_complex: bool = False
     frames: int = 0
+    space: tuple[int, ...] = ()
 
     @functools.cached_property
     def extent(self) -> transfer.Extent:

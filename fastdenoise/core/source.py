@@ -89,6 +89,10 @@ class Source:
         """The mask and the model's per-pixel parameters, each sliceable like the image."""
         mask, layout = self.options.mask, self.layout
         each: dict[str, Any] = models.per_pixel(model) | ({} if mask is None else {"mask": mask})
+        stripes = models.part_named(model, "stripes")
+        for axis in stripes.axes if stripes and stripes.patterns else ():
+            places = np.indices(layout.shape, np.int32, sparse=True)[axis]
+            each[f"index {axis}"] = np.broadcast_to(places, layout.shape)
         return levels.of(model, layout) | {
             name: array
             if getattr(array, "shape", None) == layout.shape
@@ -138,4 +142,4 @@ class Source:
 
         patches = sample.gather(layout.stacked, layout.order, patch, design)
         options = dataclasses.replace(patches.options, bounds=self.options.bounds)
-        return dataclasses.replace(patches, options=options)
+        return dataclasses.replace(patches, options=options, frames=layout.frames)

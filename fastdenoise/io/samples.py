@@ -64,7 +64,7 @@ class Samples:
     """Converts any block of `image` that has all its channels. `dtype` is the output's.
 
     With `fills`, missing pixels take their new values. `undeclared` are values that mark no data
-    although the file does not say so.
+    although the file does not say so. `series` and `stripes` are as the command's flags give them.
     """
 
     image: Image
@@ -72,6 +72,8 @@ class Samples:
     per_slice: bool = False
     fills: bool = False
     undeclared: tuple[float, ...] = ()
+    series: str | None = None
+    stripes: str | None = None
 
     @property
     def description(self) -> str:
@@ -98,17 +100,31 @@ class Samples:
     def options(self) -> dict[str, Any]:
         """What the file's axes say, as options of `solve`."""
         image = self.image
-        _, batch, space = axes.roles(image.axes, "YX" if self.per_slice else "ZYX")
+        letters, more = list(image.axes), dict[str, Any]()
+        if self.series:
+            more["series_axis"] = axis = axes.series_in(image.axes, image.data.shape, self.series)
+            if axis == self._axis and image.alpha:
+                raise ValueError("the samples of a pixel cannot be a series, as one is alpha")
+            letters[axis] = "T"
+        if self.stripes:
+            if not (ways := axes.STRIPES[self.stripes]) <= set(letters):
+                raise ValueError(f"stripes need the axes Y and X, but the image has {image.axes}")
+            more["stripe_axis"] = sorted(map(letters.index, ways))
+        channel, batch, space = axes.roles(letters, "YX" if self.per_slice else "ZYX")
         sizes = [image.spacing.get(image.axes[axis]) for axis in space]
-        channels = 1 if self._axis is None else image.data.shape[self._axis] - len(image.alpha)
+        channels = 1 if channel is None else image.data.shape[channel] - len(image.alpha)
         mask = {} if image.mask is None else {"mask": self._mask()}
-        return mask | {
-            "channel_axis": self._axis,
-            "batch_axes": batch,
-            "spacing": sizes if all(size and 0 < size < np.inf for size in sizes) else None,
-            # Left unset, three channels are RGB unless they prove to be unlike.
-            "color": None if image.color == "rgb" and channels == 3 else "separate",
-        }
+        return (
+            mask
+            | more
+            | {
+                "channel_axis": channel,
+                "batch_axes": batch,
+                "spacing": sizes if all(size and 0 < size < np.inf for size in sizes) else None,
+                # Left unset, three channels are RGB unless they prove to be unlike.
+                "color": None if image.color == "rgb" and channels == 3 else "separate",
+            }
+        )
 
     def _mask(self) -> Any:
         mask = self.image.mask

@@ -13,6 +13,7 @@ from fastdenoise.methods.base import Method, Size, Solved, Watch
 from fastdenoise.methods.l1tv import method as l1tv
 from fastdenoise.methods.network import method as network
 from fastdenoise.methods.series import method as series
+from fastdenoise.methods.stripes import method as stripes
 from fastdenoise.methods.tv import method as tv
 from fastdenoise.options import Options
 
@@ -40,6 +41,8 @@ METHODS: dict[type, Method] = {
     models.Mixed: wrappers.Mixing(of),
     models.Uneven: wrappers.Weighing(of),
     models.Series: series.Joining(of),
+    models.Stripes: stripes.Destriping(),
+    models.Destriped: wrappers.Sequencing(of),
     models.Screened: wrappers.Screening(of),
     **dict.fromkeys((*models.CHOICES.values(), type(None)), wrappers.Automatic(of)),
 }
@@ -113,8 +116,29 @@ def _check_series(model: Any, layout: Layout, options: Options) -> None:
         )
 
 
+def _check_stripes(model: Any, layout: Layout) -> None:
+    if not (model.axes or layout.stripes):
+        raise ValueError("name the axis along which the stripes run, with stripe_axis")
+    fits = set(model.axes) <= set(layout.space)
+    if fits and model.patterns:
+        shape, count = tuple(layout.shape[axis] for axis in model.axes), 1 + model.both
+        fits = shape == model.shape and len(model.patterns) == layout.channels * count
+    if not fits:
+        raise ValueError(
+            f"the model's stripes were fitted to another shape of image than {layout.shape}; "
+            "pass stripe_axis and no settled model to fit them anew"
+        )
+
+
 def check(model: models.Model | None, layout: Layout, options: Options) -> None:
     """Raise if the model cannot take such an image, or these options."""
+    if found := models.part_named(model, "stripes"):
+        _check_stripes(found, layout)
+        if model is found:
+            return
+        if not (model and model.name == "destriped"):
+            raise ValueError("stripes are removed before all else, so Destriped must be outermost")
+        model = models.stages(model)[1]
     bare: Any = models.unscreened(model)
     screened = bare is not model
     if layout.series is not None or models.part_named(model, "series"):

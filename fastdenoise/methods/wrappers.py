@@ -1,4 +1,4 @@
-"""The methods that hold others: `Stabilized`, `Mixed`, `Uneven`, `Screened`, and "auto"."""
+"""The methods that hold others: `Stabilized`, `Mixed`, `Destriped`, `Uneven`, `Screened`, "auto"."""
 
 import dataclasses
 import math
@@ -87,6 +87,14 @@ def factors_of(stack: Stack, model: models.Uneven) -> np.ndarray:
         return factors.transpose(0, *(1 + np.argsort(stack.axes)))[:, None]
     turned = stack.color == "rgb" and model.levels is not None
     return transforms.levels_in(transforms.OPPONENT, factors) if turned else factors
+
+
+class Sequencing(Wrapper):
+    """Removes the stripes, and then the noise."""
+
+    def apply(self, stack: Stack, model: Any, watch: Watch | None = None) -> Solved:
+        plain = self.of(model.stripes).apply(stack, model.stripes)[0]
+        return self._inner(model)(stack.holding(plain), watch)
 
 
 class Weighing(Wrapper):

@@ -16,6 +16,7 @@ from fastdenoise.kernels.engine import threads
 from fastdenoise.methods import table
 from fastdenoise.methods.tv import dual
 from fastdenoise.options import Options
+from fastdenoise.run import stripes
 from fastdenoise.run.recipe import Recipe, warn_unless_converged
 
 BLANK_ITERATIONS = 100
@@ -36,7 +37,10 @@ def requested(source: Source, model: Any) -> models.Model | None:
     if models.prefers_network(chosen) and _solver_options(source):
         chosen = models.ending_in(chosen, models.Variational())
     joins = source.layout.series is not None and not models.part_named(chosen, "series")
-    if source.levels is not None and (joins or table.of(chosen).measures(chosen)):
+    weighs = (joins or table.of(chosen).measures(chosen)) and not models.part_named(
+        chosen, "stripes"
+    )
+    if source.levels is not None and weighs:
         chosen = models.uneven(chosen, levels=source.levels)
     table.check(chosen, source.layout, source.options)
     if source.options.out is not None:
@@ -70,10 +74,9 @@ def _for_blur(source: Source, model: models.Model | None) -> models.Model | None
             f"{type(model).__name__} cannot deblur; "
             "use learned, tv, tv2, tl1, mcp, l1l2, logtv or l1tv"
         )
-    if source.options.bounds or source.layout.series is not None:
-        raise ValueError(
-            f"only denoising takes {'bounds' if source.options.bounds else 'a series'}"
-        )
+    for name in ("bounds", "series_axis", "stripe_axis"):
+        if getattr(source.options, name) is not None:
+            raise ValueError(f"only denoising takes {name}")
     if "weight" in models.per_pixel(model) or getattr(model, "bounds", None):
         raise ValueError("deblur takes neither a per-pixel weight nor bounds")
     return model
@@ -119,6 +122,30 @@ def _recipe(source: Source, model: models.Model, **more: Any) -> Recipe:
     return Recipe(source.layout, model, options, **more)
 
 
+def _destriping(
+    source: Source, model: Any, memory: int | None, tiled: bool, describes: bool
+) -> Recipe:
+    """The stripes are fitted first, and the rest is planned for the image without them."""
+    given = models.part_named(asked := models.as_model(model), "stripes")
+    with threads.limit(source.options.threads):
+        if given and given.axes:
+            found = models.stronger(given, float(source.options.strength))
+        else:
+            found = stripes.settled(source, source.layout.stripes, given.weight if given else 1)
+    if given and asked is given:
+        counts = IterationCounts({found.name: 1}, fixed=True)
+        return _recipe(source, found, counts=counts)
+    view, rest = (
+        stripes.without(source, found),
+        models.stages(asked)[1] if given and asked else model,
+    )
+    misfits.about_integers(source.pixels.dtype, inner := requested(view, rest))
+    patches = view.sample(inner) if tiled else None
+    recipe = plan(view, rest, memory=memory, patches=patches, describes=describes)
+    model = models.Destriped(found, recipe.model)
+    return dataclasses.replace(recipe, layout=source.layout, model=model, unseen=None)
+
+
 def plan(
     source: Source,
     model: Any,
@@ -136,6 +163,14 @@ def plan(
     """
     asked, layout, blurred = requested(source, model), source.layout, psf is not None
     asked = _for_blur(source, asked) if blurred else asked
+    if layout.stripes or models.part_named(asked, "stripes"):
+        return _destriping(
+            source,
+            asked if models.part_named(asked, "stripes") else model,
+            memory,
+            bool(patches),
+            describes,
+        )
     looks, size = looks_at(source, asked), math.prod(layout.stacked) * layout.real.itemsize
     _warn_if_network_is_off(source, model)
     if not blurred:
@@ -171,5 +206,6 @@ def resumed(
     source: Source, model: Any, patches: Stack, settled: models.Model, **stored: Any
 ) -> Recipe:
     """The recipe of an unfinished run, which has `settled` its model and `stored` its counts."""
-    unseen = choose.watch_for_fills(patches, requested(source, model), settled)
+    striped = models.part_named(settled, "stripes")
+    unseen = None if striped else choose.watch_for_fills(patches, requested(source, model), settled)
     return _recipe(source, settled, unseen=unseen, **stored)

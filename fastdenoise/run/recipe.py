@@ -20,6 +20,7 @@ from fastdenoise.methods.base import Solved
 from fastdenoise.noise.kinds import Noise
 from fastdenoise.noise.screening import Unseen
 from fastdenoise.options import ConvergenceWarning, Options
+from fastdenoise.run import stripes
 
 
 def warn_unless_converged(outcome: Outcome, options: Options) -> None:
@@ -50,7 +51,7 @@ class Recipe:
     @property
     def _pitch(self) -> int:
         """The distance between pixels of one colour, in a colour filter array."""
-        return 2 if getattr(self.model, "mosaic", False) else 1
+        return 2 if models.has_mosaic(self.model) else 1
 
     @property
     def steps(self) -> tuple[int, ...]:
@@ -76,6 +77,8 @@ class Recipe:
                 min(plane, most_in_plane) if place < 2 else slices
             )
         halo = [frames if a == layout.series else n * self._pitch for a, n in enumerate(halo)]
+        for axis in stripes.whole_axes(self.model):
+            halo[axis] = layout.shape[axis]
         return tuple(-(-n // k) * k for n, k in zip(halo, self.steps, strict=True))
 
     def peak_bytes(self, shape: tuple[int, ...]) -> int:

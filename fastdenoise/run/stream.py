@@ -96,7 +96,7 @@ class Stream:
         try:
             recipe, plan = self._planned(patches, steps, self.request.model)
         except tiling.TooLittleMemory:
-            if self.asked not in (None, models.Fast()):
+            if self.asked not in (None, models.Fast()) or self.source.layout.series is not None:
                 raise
             recipe, plan = self._planned(patches, steps, models.Variational())
             warn("the learned stencil's tiles need more memory, so a variational model is used")

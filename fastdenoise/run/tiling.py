@@ -89,7 +89,7 @@ def fit(
     A plane that is written `by_rows` gets wide tiles, which have fewer rows.
     """
     space = np.flatnonzero(whole.halo)
-    enough, waste = ENOUGH_PIXELS[min(len(space), 3)], list(whole.halo)
+    enough, waste = ENOUGH_PIXELS[min(max(len(space), 1), 3)], list(whole.halo)
     if by_rows and len(space) == 2:
         waste[space[-1]] += ROW_HALO
 

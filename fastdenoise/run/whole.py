@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from fastdenoise import models
 from fastdenoise.core import layout as layouts
 from fastdenoise.core import levels
 from fastdenoise.core.problem import Outcome
@@ -67,7 +68,7 @@ def run(source: Source, recipe: Recipe, psf: np.ndarray | None = None) -> Result
     output, stack = Output(source), source.whole()[1]
     with output.watching() as watch:
         stack = stack if psf is None else dataclasses.replace(stack, psf=psf)
-        if getattr(recipe.model, "mosaic", False) and levels.of(recipe.model, source.layout):
+        if models.has_mosaic(recipe.model) and levels.of(recipe.model, source.layout):
             # The field lies over the whole frame, as it does for tiles, and not over each colour.
             stack = source.block(tuple(slice(0, n) for n in source.layout.shape), recipe.model)[1]
         stacked, outcome = table.solve(stack, recipe.model, watch)

@@ -157,6 +157,8 @@ def test_it_replays_on_any_axis_and_in_any_units():
     replay = fd.solve(f, fd.model_from_json(result.model.to_json()))
     assert (replay.model, replay.noise) == (result.model, None)
     np.testing.assert_array_equal(replay.image, result.image)
+    lazy = fd.denoise(da.from_array(f, 8), "fast", series_axis=0)
+    np.testing.assert_allclose(lazy.compute(), result.image, atol=1e-4)
     named = xr.DataArray(f.transpose(1, 2, 0), dims=("y", "x", "band"))
     last = fd.denoise(named, "fast", series_axis="band")
     np.testing.assert_allclose(last.values.transpose(2, 0, 1), result.image, atol=1e-4)

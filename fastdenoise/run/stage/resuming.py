@@ -53,6 +53,7 @@ def identity(
     # Stages from before this option had a strength of 1.
     asked["parameters"] += [options.strength] * (options.strength != 1)
     asked["parameters"] += [["series", layout.series]] * (layout.series is not None)
+    asked["parameters"] += [["stripes", layout.stripes]] * bool(layout.stripes)
     asked["choice"] = [options.sigma, options.color is None, model is None]
     asked["bounds"] = options.bounds and list(map(repr, options.bounds))
     return dict(json.loads(json.dumps(asked, default=float)))

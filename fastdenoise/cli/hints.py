@@ -1,0 +1,35 @@
+"""Says when a file's frames would gain from being denoised together."""
+
+import dataclasses
+from typing import Any
+
+from fastdenoise import models
+from fastdenoise.auto import series
+from fastdenoise.core.source import Source
+from fastdenoise.io.samples import Samples
+from fastdenoise.kernels.engine import threads
+from fastdenoise.noise import measuring, screening
+
+WORTH_SAYING = 1.0
+
+
+def about_series(samples: Samples, options: dict[str, Any]) -> dict[str, str]:
+    """One line under "hint", if there is anything to say."""
+    try:
+        joined = dataclasses.replace(samples, series="auto").options()
+        given = {name: options[name] for name in ("sigma", "threads") if name in options}
+        source = Source(samples.image.data, joined | given, decode=samples.decode)
+    except (ValueError, TypeError):
+        return {}
+    letter = samples.image.axes[joined["series_axis"]]
+    # Slices that have a spacing are known to be a volume.
+    if (letter in samples.image.spacing and letter == "Z") or len(source.layout.space) not in (2, 3):
+        return {}
+    with threads.limit(source.options.threads):
+        patches = source.sample()
+        screen = screening.complete(patches, models.Screened("auto"))
+        gain = series.outlook(measuring.screened(patches, screen)).gain
+    if gain < WORTH_SAYING:
+        return {}
+    words = f"if axis {letter} holds frames or bands of one scene, --series should gain"
+    return {"hint": f"Hint: {words} about {gain:.0f} dB over denoising each alone."}

@@ -1,0 +1,84 @@
+"""A plane as the fit sees it: the means of a few hundred bands of rows. Stripes are columns."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+ROWS, MOST, PIXELS = 4, 256, 2**21
+# The least plane in which stripes can be told from the scene.
+LEAST_ROWS, LEAST_COLUMNS = 16, 8
+# A run of at most this many columns can be dead. A wider one is a gap, or padding.
+WIDEST_DEAD = 3
+# A column is dead if it varies this many times less than those around it.
+NUMB = 5
+
+
+class Bands(NamedTuple):
+    """`values` is (band, column), with NaN for no data. Each band starts at one of `rows`."""
+
+    values: np.ndarray
+    rows: np.ndarray
+    height: int
+    dead: np.ndarray
+
+
+def first_rows(height: int, width: int, most: int = MOST) -> np.ndarray:
+    count = min(height // ROWS, most, max(PIXELS // width, 32))
+    return np.linspace(0, height - ROWS, count).round().astype(int)
+
+
+def median(values: np.ndarray) -> np.ndarray:
+    """Along the first axis, without NaN; 0 where there is nothing else. Sorting is the fastest."""
+    ordered = np.sort(np.ascontiguousarray(values.T))
+    count = np.sum(ordered == ordered, -1, keepdims=True)
+    middle = (np.take_along_axis(ordered, k.clip(0) // 2, -1) for k in (count - 1, count))
+    return np.nan_to_num(sum(middle)[..., 0].T / 2)  # type: ignore[index]
+
+
+def _dead(values: np.ndarray) -> np.ndarray:
+    """Columns that hardly follow the scene or the noise, between ones that do."""
+    half = len(values) // 2
+    changes = abs(values[half : 2 * half] - values[:half]).sum(
+        0, where=np.isfinite(values[half : 2 * half] + values[:half])
+    )
+    known = np.isfinite(values).mean(0) > 0.9
+    around = np.lib.stride_tricks.sliding_window_view(
+        np.pad(changes, WIDEST_DEAD + 1, "reflect"), 2 * WIDEST_DEAD + 3
+    )
+    sides = np.minimum(around[:, : WIDEST_DEAD + 1].max(1), around[:, -WIDEST_DEAD - 1 :].max(1))
+    dead = known & (NUMB * changes < np.minimum(sides, np.median(around, axis=1)))
+    # A run that touches the edge is the picture's border.
+    inside = np.logical_or.accumulate(~dead) & np.logical_or.accumulate(~dead[::-1])[::-1]
+    return np.flatnonzero(dead & inside)
+
+
+def interpolate(plane: np.ndarray, dead: np.ndarray) -> None:
+    """In place, between the nearest live columns. Where one of those has no data, the other."""
+    live = np.setdiff1d(np.arange(plane.shape[1]), dead)
+    if not (dead.size and live.size):
+        return
+    after = np.searchsorted(live, dead)
+    left, right = live[(after - 1).clip(0)], live[after.clip(0, len(live) - 1)]
+    a, b = plane[:, left], plane[:, right]
+    a, b = np.where(np.isfinite(a), a, b), np.where(np.isfinite(b), b, a)
+    new = a + (dead - left) / np.maximum(right - left, 1) * (b - a)
+    plane[:, dead] = np.where(np.isfinite(new + plane[:, dead]), new, plane[:, dead])
+
+
+def of_rows(runs: np.ndarray, rows: np.ndarray, height: int, fixed: Sequence[float]) -> Bands:
+    """From (band, row, column). The `fixed` values are saturation or fills, and say nothing."""
+    with np.errstate(invalid="ignore"):
+        values = runs.mean(1)
+        values[~np.isfinite(values)] = np.nan
+        dead = _dead(values)
+        if len(fixed):
+            values[np.isin(runs, np.array(fixed, runs.dtype)).any(1)] = np.nan
+        values[:, dead] = 0
+        interpolate(values, dead)
+    return Bands(values, rows, height, dead)
+
+
+def of(plane: np.ndarray, fixed: Sequence[float]) -> Bands:
+    rows = first_rows(*plane.shape)
+    return of_rows(plane[rows[:, None] + np.arange(ROWS)], rows, len(plane), fixed)

@@ -1,0 +1,29 @@
+"""A glance for stripes, which the default keeps: they may be the subject."""
+
+import numpy as np
+
+from fastdenoise.core.problem import Stack
+
+PATCHES, ROWS = 6, 32
+# Of the typical column: the product of how steadily it stands out at a patch's two ends.
+STEADY = 0.08
+
+
+def _steadiness(planes: np.ndarray) -> float:
+    """For (patch, row, column). Differences between columns, so that a curved scene gives none."""
+    count = min(ROWS, planes.shape[1] // 3)
+    with np.errstate(all="ignore"):
+        bends = (np.diff(end, 2) for end in (planes[:, :count], planes[:, -count:]))
+        top, bottom = (np.diff((one > 0).mean(1) - (one < 0).mean(1)) for one in bends)
+    return float(np.median(top * bottom))
+
+
+def axes_in(patches: Stack) -> list[int]:
+    """The places, among a sample's spatial axes, of those along which most of it is striped."""
+    plane = patches.axes[-2:]
+    if len(plane) < 2 or min(patches.images.shape[2 + axis] for axis in plane) < 48:
+        return []
+    view = np.moveaxis(patches.images[:PATCHES, 0], [1 + axis for axis in plane], (-2, -1))
+    planes = view.reshape(len(view), -1, *view.shape[-2:])[:, 0]
+    pairs = zip(plane, (planes, planes.swapaxes(1, 2)), strict=True)
+    return [axis for axis, one in pairs if _steadiness(one) > STEADY]

@@ -1,0 +1,70 @@
+"""`--series`, `--stripes` and `destripe` on files."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+
+import fastdenoise as fd
+from tests.methods.test_series import noisy, still
+from tests.methods.test_stripes import STRIPED
+
+MOVIE = np.uint8(np.clip(200 * noisy(still(11)) + 20, 0, 255))
+FAST = "-m", "fast"
+
+
+@pytest.mark.parametrize(
+    ("axes", "words"), [("TYX", ()), ("CYX", ()), ("ZYX", ("z",)), ("TYX", (0,))]
+)
+def test_a_files_frames_or_bands_are_joined(command, axes, words):
+    tifffile.imwrite("in.tif", MOVIE, imagej=True, metadata={"axes": axes})
+    code, out, _ = command("run", "in.tif", "-o", "out.tif", *FAST, "--json", "--series", *words)
+    assert (code, json.loads(out)["model"]) == (0, "series")
+    expected = fd.denoise(MOVIE, "fast", series_axis=0)
+    np.testing.assert_allclose(tifffile.imread("out.tif"), expected, atol=0.51)
+    assert command("run", "in.tif", "-o", "again.tif", "--settled", out, "--series", *words)[0] == 0
+    np.testing.assert_array_equal(tifffile.imread("again.tif"), tifffile.imread("out.tif"))
+
+
+def test_numbered_frames_are_one_series_in_natural_order(command):
+    Path("in").mkdir()
+    for number, frame in enumerate(MOVIE):
+        fd.io.write(f"in/cell2_t{number}.png", frame)
+    assert command("run", "in", "-o", "out", *FAST, "--series")[0] == 0
+    result = [np.asarray(fd.io.read(f"out/cell2_t{number}.png")) for number in range(11)]
+    np.testing.assert_allclose(result, fd.denoise(MOVIE, "fast", series_axis=0), atol=0.51)
+    fd.io.write("in/cell2_t4.png", MOVIE[0, :9])
+    code, _, err = command("run", "in", "-o", "other", *FAST, "--series")
+    assert code == 1
+    assert "cell2_t4.png is no frame like" in err
+
+
+def test_frames_that_share_much_get_a_hint(command):
+    np.save("still.npy", MOVIE)
+    np.save("unrelated.npy", [np.rot90(MOVIE[k], k) for k in range(4)] + [255 - MOVIE[5].T])
+    for words in (("inspect",), ("run", "-o", "out/", *FAST)):
+        assert "--series should gain" in command(*words, "still.npy")[1]
+        assert "--series" not in command(*words, "unrelated.npy")[1]
+
+
+def test_a_wrong_axis_is_named(command):
+    np.save("in.npy", MOVIE[0])
+    assert "no axis of time or bands" in command("run", "in.npy", "-o", "o.npy", "--series")[2]
+    assert "is no axis of the image" in command("run", "in.npy", "-o", "o.npy", "--series", "T")[2]
+    assert "put the files before" in command("run", "--series", "in.npy", "x", "-o", "o.npy")[2]
+
+
+@pytest.mark.parametrize("more", [(), ("--memory", "2MB")], ids=["whole", "streamed"])
+def test_stripes_go_with_or_without_the_noise(command, more):
+    np.save("in.npy", STRIPED.T)
+    code, _, err = command("destripe", "in.npy", "-o", "a.npy", "--stripes", "horizontal", *more)
+    assert code == 0, err
+    np.testing.assert_allclose(np.load("a.npy"), fd.destripe(STRIPED.T, 1), atol=1e-3)
+    code, out, _ = command(
+        "run", "in.npy", "-o", "b.npy", "--stripes", "horizontal", "-w", 4, *more
+    )
+    assert code == 0
+    assert "stripes removed, then tv" in out
+    assert np.std(np.load("b.npy") - fd.denoise(STRIPED.T, fd.TV(4), stripe_axis=1)) < 0.1

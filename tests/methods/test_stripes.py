@@ -1,0 +1,167 @@
+"""Stripes: each kind goes, the scene stays, and every way in gives the same image."""
+
+import warnings
+
+import dask.array as da
+import numpy as np
+import pytest
+import xarray as xr
+
+import fastdenoise as fd
+from benchmarks import scenes, stripes
+from fastdenoise.kernels.stripes import solve_banded
+from tests.conftest import needs_data
+
+CLEAN = 255 * scenes.photo().reshape(256, 2, 256, 2).mean((1, 3))
+STRIPED, PLAIN = stripes.striped("offsets", CLEAN, 0)
+
+
+def left(result, plain=PLAIN):
+    return float(np.std(result - plain))
+
+
+def test_the_banded_solver_matches_a_dense_one():
+    rng, size, width = np.random.default_rng(0), 30, 4
+    root = np.triu(np.tril(rng.normal(size=(size, size)), width - 1)) + 4 * np.eye(size)
+    dense, values = root.T @ root, rng.normal(size=size)
+
+    def band(matrix):
+        return np.array([np.pad(matrix.diagonal(k), (0, k)) for k in range(width)]).T.copy()
+
+    expected = np.linalg.solve(dense, values)
+    solve_banded(1, band(dense), values, inverse := np.zeros((size, width)))
+    np.testing.assert_allclose(values, expected, atol=1e-12)
+    np.testing.assert_allclose(inverse, band(np.linalg.inv(dense)), atol=1e-12)
+
+
+@pytest.mark.parametrize("kind", [name for name in stripes.KINDS if name != "none"])
+def test_most_of_each_kind_goes_and_the_mean_stays(kind):
+    f, plain = stripes.striped(kind, CLEAN, 2)
+    result = fd.destripe(f, 0)
+    assert left(result, plain) < (0.6 if kind in ("wide", "faint") else 0.4) * left(f, plain)
+    assert result.mean() == pytest.approx(f.mean(), abs=0.1)
+
+
+def test_a_picture_without_stripes_comes_back_and_slants_are_named():
+    slanted = (
+        PLAIN + np.float32(np.random.default_rng(0).normal(0, 9, 512))[sum(np.indices((256, 256)))]
+    )
+    for image in (PLAIN, slanted, np.ones((40, 40), "f4")):
+        with pytest.warns(UserWarning, match="no stripes were found.*slant"):
+            np.testing.assert_array_equal(fd.destripe(image, 0), image)
+
+
+def test_dead_stuck_and_erratic_columns_are_interpolated():
+    f = STRIPED.copy()
+    f[:, 30], f[:, 90:92], f[:, 170] = 0, 65535, f[:, 170] + 60 * np.sin(np.arange(256) / 9)
+    result = fd.solve(f, "stripes", stripe_axis=0)
+    assert result.model.patterns[0].dead == (30, 90, 91, 170)
+    assert left(result.image) < 3
+
+
+def test_a_pole_a_wall_and_a_fibre_stay():
+    scene = np.zeros((256, 256), "f4")
+    scene[:, 60:65], scene[:, 180:], scene[40:140, 120] = 70, -70, 70
+    change = fd.destripe(STRIPED + scene, 0) - fd.destripe(STRIPED, 0)
+    assert change[:, 60:65].mean() - change[:, [58, 59, 65, 66]].mean() > 55
+    assert change[:, 176:180].mean() - change[:, 180:184].mean() > 55
+    assert change[40:140, 120].mean() > 55
+
+
+def test_both_ways_colour_names_and_units():
+    both = STRIPED + np.float32(np.random.default_rng(5).normal(0, 10, (256, 1)))
+    assert left(fd.destripe(both, (0, 1))) < 4.5
+    expected = fd.destripe(STRIPED, 0)
+    named = xr.DataArray(STRIPED.T, dims=("x", "y"))
+    np.testing.assert_allclose(fd.destripe(named, "y").values.T, expected, atol=1e-2)
+    colour = np.dstack([STRIPED, STRIPED[:, ::-1], 2 * STRIPED])
+    np.testing.assert_allclose(fd.destripe(colour, 0)[..., 2], 2 * expected, atol=1e-2)
+    for scale in (1e-12, 1e12):
+        scaled = fd.destripe(np.float32(scale) * (STRIPED + 300), 0)
+        np.testing.assert_allclose(scaled / scale - 300, expected, atol=0.05)
+    np.testing.assert_allclose(
+        fd.destripe(STRIPED, 0, strength=0.5), (STRIPED + expected) / 2, atol=1e-3
+    )
+    np.testing.assert_array_equal(fd.denoise(STRIPED, stripe_axis=0, strength=0), STRIPED)
+
+
+def test_missing_saturated_and_filled_pixels_are_kept():
+    f, mask = STRIPED.copy(), np.random.default_rng(0).random(STRIPED.shape) < 0.05
+    f[:60, :70], f[200:, 100:160], f[100:110] = -9999, 400, np.nan
+    kept = mask | np.isnan(f) | (f == -9999) | (f == 400)
+    result = fd.destripe(f, 0, mask=mask)
+    np.testing.assert_array_equal(result[kept], f[kept])
+    np.testing.assert_array_equal(
+        fd.destripe(np.where(mask, 7, f), 0, mask=mask)[~mask], result[~mask]
+    )
+    assert left(result[~kept], PLAIN[~kept]) < 3.5
+
+
+def test_a_stack_shows_a_shared_pattern_and_fits_its_planes_otherwise():
+    rng = np.random.default_rng(0)
+    plain = np.float32([rng.normal(np.roll(CLEAN, 37 * k, 1)[:64], 10) for k in range(24)])
+    shared = fd.solve(f := plain + np.float32(rng.normal(0, 2, 256)), "stripes", stripe_axis=1)
+    assert shared.model.patterns
+    with warnings.catch_warnings(action="ignore"):
+        assert left(shared.image, plain) < 0.6 * left(fd.destripe(f[0], 0), plain[0])
+    own = fd.solve(
+        f := plain[:6] + np.float32(rng.normal(0, 10, (6, 1, 256))), "stripes", stripe_axis=1
+    )
+    assert not own.model.patterns
+    np.testing.assert_allclose(own.image[3], fd.destripe(f[3], 0), atol=1e-3)
+    np.testing.assert_allclose(fd.destripe(da.from_array(f, (2, 32, 64)), 1), own.image, atol=1e-3)
+    lazy = fd.denoise(da.from_array(f, (2, 32, 64)), "fast", stripe_axis=1, batch_axes=0)
+    np.testing.assert_allclose(lazy, fd.denoise(f, "fast", stripe_axis=1, batch_axes=0), atol=0.05)
+
+
+@pytest.mark.parametrize(
+    ("model", "axis", "memory"), [("stripes", (0, 1), "1MB"), ("tv", 0, "3MB")]
+)
+def test_tiles_that_are_shorter_than_a_stripe_give_the_same_image(model, axis, memory, tmp_path):
+    f = stripes.striped("starting", CLEAN, 2)[0]
+    f[:, 128] = 0
+    whole = fd.solve(f, model, stripe_axis=axis)
+    tiles = fd.denoise_large(f, tmp_path / "out.npy", model, stripe_axis=axis, memory=memory)
+    assert tiles.model == whole.model == fd.model_from_json(whole.model.to_json())
+    np.testing.assert_array_equal(fd.denoise(f, whole.model), whole.image)
+    lazy = fd.denoise(da.from_array(f, 64), model, stripe_axis=axis)
+    for result in (np.load(tmp_path / "out.npy"), lazy):
+        assert left(np.asarray(result), whole.image) < (0.1 if model == "tv" else 1e-4)
+    part = fd.denoise(f, model, stripe_axis=axis, region=np.s_[100:140, 120:130])
+    assert left(part, whole.image[100:140, 120:130]) < 0.1
+    with pytest.raises(ValueError, match="fitted to another shape"):
+        fd.denoise(f[:200], whole.model)
+
+
+def test_the_default_keeps_stripes_and_names_the_option():
+    for f, words in (
+        (STRIPED, "stripe_axis=0 or --stripes vertical"),
+        (STRIPED.T, "=1 or .* horiz"),
+    ):
+        with pytest.warns(UserWarning, match=words):
+            assert np.std(np.diff(fd.denoise(f).mean(int("horiz" in words)))) > 10
+    with warnings.catch_warnings(action="error"):
+        without, removed = fd.denoise(PLAIN), fd.denoise(STRIPED, stripe_axis=0)
+    assert left(removed, CLEAN) < 1.25 * left(without, CLEAN)
+
+
+@pytest.mark.parametrize(
+    ("image", "axis", "more", "cause"),
+    [
+        (PLAIN[0], 0, {}, "plane or a volume"),
+        (PLAIN, 2, {}, "only 2 axes"),
+        (PLAIN, (0, 0), {}, "one axis or two"),
+        (PLAIN[None].repeat(5, 0), 0, {"batch_axes": 0}, "spatial axis"),
+        (PLAIN + 0j, 0, {}, "complex"),
+        (PLAIN, 0, {"sigma": 3}, "unknown option 'sigma'"),
+    ],
+)
+def test_what_cannot_be_done_is_named(image, axis, more, cause):
+    with pytest.raises((ValueError, TypeError), match=cause):
+        fd.destripe(image, axis, **more)
+
+
+@needs_data
+def test_a_real_sinogram_loses_its_two_bad_columns_and_little_else():
+    sinogram = np.asarray(fd.io.read(scenes.DATA / "stripes/neutron_sinogram.tif"))
+    assert np.flatnonzero((fd.destripe(sinogram, 0) != sinogram).any(0)).tolist() == [314, 346]
