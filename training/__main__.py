@@ -8,7 +8,7 @@ from fastdenoise.common import extras
 from fastdenoise.methods.network import networks
 from fastdenoise.noise.estimator import MEMBERS
 from training import export, scenes
-from training.recipes import ESTIMATOR_ROUNDS, ESTIMATOR_STEPS, RECIPES
+from training.recipes import ESTIMATOR_ROUNDS, ESTIMATOR_STEPS, RECIPES, Stage
 
 
 def _estimator(photographs, stages, steps, seed):
@@ -25,16 +25,24 @@ def _estimator(photographs, stages, steps, seed):
 
 
 def _stages(like, kinds, start, widths, **given):
-    """The recipe's, for these `kinds`, with what the flags change."""
+    """The recipe's stages with their numbers. A start or widths give one stage for each kind."""
+    stages = RECIPES[like]
+    if start or widths:
+        shapes, firsts = networks.load(start or like).shapes, {"grey": None}
+        stages = [
+            Stage(
+                kind,
+                widths or shapes[kind].widths,
+                20000,
+                0.002 if start else 0.006,
+                start or firsts.get(kind, None if kinds else "grey"),
+            )
+            for kind in networks.PLANES
+        ]
     changes = {name: value for name, value in given.items() if value}
-    for kind, stage in RECIPES[like].items():
-        if kind in (kinds or RECIPES[like]):
-            if start:
-                stage = stage._replace(start=start, widths=networks.load(start).shapes[kind].widths)
-            elif widths:
-                stage = stage._replace(start=None if kind == "grey" or kinds else "grey")
-            shape = networks.shape_of(kind, widths or stage.widths)
-            yield kind, shape, stage._replace(**changes)
+    for number, stage in enumerate(stages):
+        if stage.kind in (kinds or networks.PLANES):
+            yield number, networks.shape_of(stage.kind, stage.widths), stage._replace(**changes)
 
 
 @click.command(context_settings={"show_default": True})
@@ -75,12 +83,11 @@ def main(pictures, output, like, kinds, steps, start, widths, rate, seed, estima
     if estimator:
         export.save(output, _estimator(photographs, stages, steps, seed))
         return
-    for kind, shape, stage in recipe:
-        first = trained.get(stage.start) or (stage.start and networks.load(stage.start).kinds[kind])
-        own_seed = 3 * seed + list(networks.PLANES).index(kind)
-        checkpoint = stages / f"{kind}-{seed}.pt"
+    for number, shape, (kind, _, count, pace, origin) in recipe:
+        first = trained.get(origin) or (origin and networks.load(origin).kinds[kind])
+        checkpoint = stages / f"{kind}-{seed}-{number}.pt"
         trained[kind] = denoiser.train(
-            photographs, kind, shape, stage.steps, checkpoint, first, stage.rate, own_seed
+            photographs, kind, shape, count, checkpoint, first, pace, 10 * seed + number
         )
         # The kinds that are not trained keep their weights, so the file is always whole.
         export.save(output, trained)

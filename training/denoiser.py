@@ -10,8 +10,9 @@ from training.network import Network
 from training.optimiser import Optimiser
 
 WARM_UP, DECAYING, SAVE_EVERY = 150, 0.7, 200
-# Errors below this share of the noise's variance count less.
-FLOOR = 0.02
+# Errors below this share of the noise's variance count less. In a blank field even a faint
+# one would be a false finding.
+FLOOR, BLANK_FLOOR = 0.02, 0.002
 
 
 def _shape(step, done):
@@ -37,7 +38,8 @@ def train(photographs, kind, shape, steps, checkpoint, start=None, rate=0.006, s
         planes, levels, wanted, told = batches.draw(step, *_shape(step, step / steps))
         error = (network(planes, levels, told) - wanted).square().mean((1, 2, 3))
         # The logarithm makes a decibel count alike at every level of noise.
-        loss = (error + FLOOR).log().mean()
+        blank = (planes[..., :1] + wanted[..., :1]).std((1, 2, 3)) < 1e-3
+        loss = (error + torch.where(blank, BLANK_FLOOR, FLOOR)).log().mean()
         optimiser.step(loss, rate * min(step / WARM_UP, 1, (1.002 - step / steps) / DECAYING))
         losses.append(loss.item())
         if step % SAVE_EVERY == 0 or step == steps:

@@ -31,7 +31,7 @@ SENSORS = {
     },
     "volume": {
         sensors.white: 52, sensors.photons: 20, sensors.filtered: 18, sensors.magnitude: 9,
-        sensors.speckle: 3, sensors.coherent: 1,
+        sensors.speckle: 3, sensors.coherent: 1, sensors.enlarged: 4,
     },
     "glow": {sensors.photons: 54, sensors.white: 9, sensors.filtered: 21, sensors.one_colour: 16},
 }  # fmt: skip
@@ -115,9 +115,24 @@ def simulate(rng, photographs, kind, side):
     slices = scenes.volume(rng, photographs, side, SLICES, ratio)
     # Many stacks come without their spacing.
     told = 1 if ratio == 1 or rng.random() < 0.3 else ratio * scenes.spread(rng, 0.75, 1.4)
-    return finished(rng, observe(rng, sensor_for(rng, kind, None), slices), kind)._replace(
-        ratio=told
+    example = finished(rng, observe(rng, sensor_for(rng, kind, None), slices), kind)
+    return (
+        _resliced(rng, example)
+        if ratio > 1 and rng.random() < 0.15
+        else example._replace(ratio=told)
     )
+
+
+def _resliced(rng, example):
+    """Thick slices that were interpolated to thin ones, which then share their noise."""
+    places = (
+        SLICES // 2
+        + rng.uniform(-0.5, 0.5)
+        + (np.arange(SLICES) - SLICES // 2) / rng.uniform(1.5, 3)
+    )
+    mix = np.maximum(1 - abs(places[:, None] - np.arange(SLICES)), 0).astype(np.float32)
+    noisy, clean = (np.tensordot(mix, one, 1) for one in example[:2])
+    return example._replace(noisy=noisy, clean=clean)
 
 
 def truth(example, planes, guide):

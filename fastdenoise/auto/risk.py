@@ -1,6 +1,7 @@
 """A model's mean squared error without the clean image: by Monte-Carlo SURE, or from a pilot."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from fastdenoise import models
 from fastdenoise.core.problem import IterationCounts, Stack
+from fastdenoise.kernels.engine import threads
 from fastdenoise.methods import table
 from fastdenoise.options import Options
 
@@ -16,6 +18,7 @@ from fastdenoise.options import Options
 EPSILON = 0.08
 # Weights are tried at powers of this, and no further out than this many steps.
 RATIO, REACH = 1.35, 14
+AHEAD = range(-2, 3)
 
 
 class Risk:
@@ -80,7 +83,12 @@ def minimise(
 
     It walks downhill until the minimum is bracketed, and ends on a parabola's vertex.
     """
-    seen = {0: risk(start) if first is None else first}
+    seen = {} if first is None else {0: first}
+    if threads.allowed() >= 2 * len(AHEAD):
+        # A trial is too small to share, so spare threads try the likely weights side by side.
+        steps = [step for step in AHEAD if step not in seen]
+        trials = [functools.partial(risk, start * RATIO**step) for step in steps]
+        seen |= dict(zip(steps, threads.each(trials, len(trials)), strict=True))
 
     def at(step: int) -> float:
         if step not in seen:

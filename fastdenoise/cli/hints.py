@@ -23,7 +23,10 @@ def about_series(samples: Samples, options: dict[str, Any]) -> dict[str, str]:
         return {}
     letter = samples.image.axes[joined["series_axis"]]
     # Slices that have a spacing are known to be a volume.
-    if (letter in samples.image.spacing and letter == "Z") or len(source.layout.space) not in (2, 3):
+    if (letter in samples.image.spacing and letter == "Z") or len(source.layout.space) not in (
+        2,
+        3,
+    ):
         return {}
     with threads.limit(source.options.threads):
         patches = source.sample()

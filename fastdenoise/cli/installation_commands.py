@@ -18,7 +18,7 @@ from fastdenoise.common import resources
 _PACKAGES = "numba llvmlite numpy pyfftw tifffile imagecodecs pillow"
 _EXTRAS = (
     "matplotlib optuna astropy nibabel mrcfile h5py hdf5plugin netCDF4 zarr pydicom pynrrd ncempy "
-    "dask mpi4py"
+    "dask mpi4py czifile nd2 liffile fabio spectral av"
 )
 
 
@@ -97,7 +97,7 @@ def warmup(
                 ):
                     mask = np.arange(image.size).reshape(image.shape) % 997 == 0 if holes else None
                     # With a count of iterations, these two would take other routes.
-                    whole = model == "auto" or name == "tv"
+                    whole = model in ("auto", "fast") or name == "tv"
                     short: Any = {} if whole else {"tol": 0, "max_iter": 2}
                     fd.denoise(image, model, mask=mask, spacing=spacing, threads=threads, **short)
                 say(f"{name}, {text}, {dtype}: ready in {time.perf_counter() - start:.1f} s")
@@ -129,6 +129,7 @@ def info() -> None:
 
     numba.get_num_threads()  # starts the layer
     kernels, processor = list(jit.kernel_folder().glob("*.nbc")), binding.get_host_cpu_name()
+    limits = resources.core_limits() | {"NUMBA_NUM_THREADS": numba.config.NUMBA_NUM_THREADS}  # type: ignore[attr-defined]
     rows = {
         "fastdenoise": fd.__version__,
         "python": f"{platform.python_version()} on {platform.system()}, {processor}",
@@ -136,6 +137,7 @@ def info() -> None:
         "extras": _versions(_EXTRAS),
         "threading layer": threads.running_layer(),
         "cores": resources.cores(),
+        "threads": f"{threads.allowed()}, set by {min(limits, key=limits.__getitem__)}",
         "memory": resources.format_bytes(resources.memory()),
         "kernel cache": f"{jit.kernel_folder()} ({len(kernels)} kernels)",
         "FFTW wisdom": fft_plans.wisdom_file(),

@@ -12,7 +12,7 @@ import numpy as np
 
 import fastdenoise as fd
 from fastdenoise import models
-from fastdenoise.cli import analysis_commands, flags, installation_commands
+from fastdenoise.cli import analysis_commands, bench, flags, installation_commands
 from fastdenoise.cli.printing import cause, say
 from fastdenoise.common.notices import printable
 
@@ -185,6 +185,7 @@ for _command in (
     analysis_commands.tune,
     analysis_commands.compare,
     installation_commands.warmup,
+    bench.bench,
     installation_commands.info,
 ):
     commands.add_command(_command)

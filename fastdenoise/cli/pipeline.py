@@ -7,7 +7,7 @@ import itertools
 import threading
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import Future, wait
 from typing import Any
 
 from fastdenoise.cli.file_job import FileJob
@@ -34,7 +34,7 @@ def one_by_one(job: FileJob, pairs: Iterable[Pair]) -> Iterator[Report]:
 
     with contextlib.ExitStack() as closer:
         closer.callback(lambda: [report.finish(None) for report in recent])
-        reader, writer = (closer.enter_context(ThreadPoolExecutor(1)) for _ in range(2))
+        reader, writer = (closer.enter_context(threads.executor(1)) for _ in range(2))
         reads = map(start, pairs)
         following = next(reads, None)
         writing: Future[Report] | None = None
@@ -101,7 +101,7 @@ def reports(job: FileJob, pairs: Sequence[Pair]) -> Iterator[Report]:
         started.add(future := pool.submit(work, pair))
         return future
 
-    with threads.sharing(cores), ThreadPoolExecutor(workers) as pool:
+    with threads.sharing(cores), threads.executor(workers) as pool:
         results = _in_order(submit, pairs, AHEAD * workers)
         try:
             for large, run in itertools.groupby(results, lambda one: isinstance(one, Pair)):

@@ -1,6 +1,7 @@
 """What this process may use: cores, memory and a cache folder."""
 
 import contextlib
+import ctypes
 import functools
 import math
 import os
@@ -14,6 +15,7 @@ import platformdirs
 
 CGROUP_ROOT = Path("/sys/fs/cgroup")
 CGROUP_MEMBERSHIP = Path("/proc/self/cgroup")
+BINDINGS = ("OMP_PROC_BIND", "OMP_PLACES", "GOMP_CPU_AFFINITY")
 # A thread's stack and heap reserve this much.
 ADDRESSES_PER_THREAD = 72 * 2**20
 
@@ -42,17 +44,57 @@ def _cpu_quota() -> float:
     return min((int(q) / int(period) for q, period in pairs if q.isdigit()), default=math.inf)
 
 
+def _openmp_places() -> set[int]:
+    """The cores that a loaded OpenMP binds threads to. It pins its first thread to one of them."""
+    if not any(os.environ.get(name) for name in BINDINGS):
+        return set()
+    with contextlib.suppress(OSError, AttributeError):
+        maps = Path("/proc/self/maps").read_text()
+        for name in re.findall(r"/.*/lib[gi]?omp[^/\s]*", maps)[:1]:
+            library, found = ctypes.CDLL(name), set[int]()
+            for place in range(library.omp_get_num_places()):
+                ids = (ctypes.c_int * library.omp_get_place_num_procs(place))()
+                library.omp_get_place_proc_ids(place, ids)
+                found |= set(ids)
+            return found
+    return set()
+
+
+_places: set[int] = set()
+
+
 def affinity() -> set[int]:
+    """The cores that the job owns."""
     ask = getattr(os, "sched_getaffinity", None)
-    return set(ask(0) if ask else range(os.cpu_count() or 1))
+    _places.update(() if _places else _openmp_places())
+    return set(ask(0) if ask else range(os.cpu_count() or 1)) | _places
+
+
+def unpin() -> None:
+    """A new thread inherits the one core that OpenMP has pinned its parent to."""
+    if _places:
+        with contextlib.suppress(OSError):
+            os.sched_setaffinity(0, _places)
+
+
+def core_limits(sharing: int = 1, one_task: bool = False) -> dict[str, float]:
+    """What bounds the cores of one of `sharing` processes, which may share `one_task` of SLURM."""
+    limits = {
+        "the affinity mask": len(affinity()) // sharing,
+        "the cgroup's quota": _cpu_quota() / sharing,
+    }
+    for name, among in (
+        ("SLURM_CPUS_PER_TASK", sharing if one_task else 1),
+        ("OMP_NUM_THREADS", 1),
+    ):
+        # OpenMP's may be a list, with a count for each level of nesting.
+        if (count := os.environ.get(name, "").partition(",")[0].strip()).isdecimal() and int(count):
+            limits[name] = int(count) // among
+    return limits
 
 
 def cores(sharing: int = 1) -> int:
-    """The cores left by the affinity mask, the cgroup quota and SLURM, to one of `sharing`."""
-    limits = [len(affinity()) // sharing, _cpu_quota() / sharing]
-    if (allotted := os.environ.get("SLURM_CPUS_PER_TASK", "")).isdigit():
-        limits.append(int(allotted))
-    return max(1, math.ceil(min(limits)))
+    return max(1, math.ceil(min(core_limits(sharing).values())))
 
 
 @functools.cache

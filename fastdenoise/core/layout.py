@@ -13,6 +13,7 @@ from fastdenoise.options import Options
 
 # Kernels work on 16 pixels of a row at once, and threads share out the first axis.
 SHORT_ROW, SHALLOW = 32, 64
+CACHED_PIXELS = 2**16
 
 
 def float_type(dtype: Any) -> np.dtype:
@@ -46,19 +47,35 @@ def like(original: Any, result: Any) -> Any:
     return np.ma.MaskedArray(result, np.ma.getmaskarray(original).copy()) if masked else result
 
 
+def round_into(out: np.ndarray, values: np.ndarray, low: int, high: int) -> tuple[float, float]:
+    """Round and clip to integers in one pass over memory. Returns the range before clipping."""
+    real, ends = float_type(np.result_type(out.dtype, values.dtype)), []
+    # The largest 64-bit integers round up as floats, and would wrap.
+    top = float(high) if out.itemsize < 8 else np.nextafter(float(high), 0)
+    flags: Any = ["external_loop", "buffered", "zerosize_ok"], [["readonly"], ["writeonly"]]
+    with (
+        np.nditer([values, out], *flags, buffersize=CACHED_PIXELS) as pieces,
+        np.errstate(invalid="ignore"),
+    ):
+        for given, whole in pieces:
+            rounded = np.rint(given, dtype=real)
+            ends.append((rounded.min(), rounded.max()))
+            whole[...] = rounded.clip(low, top, out=rounded)
+    return float(np.min(ends, initial=high)), float(np.max(ends, initial=low))
+
+
 def cast_into(out: np.ndarray, values: np.ndarray, original: np.ndarray) -> None:
     """Copy `values`, rounded and clipped if `out` holds integers. `original` is the input."""
     if out.dtype.kind in "fc":
         out[...] = values
         return
     limits = np.iinfo(out.dtype)
-    rounded = np.rint(values, dtype=float_type(np.result_type(out.dtype, values.dtype)))
-    # The largest 64-bit integers round up as floats, and would wrap.
-    top = float(limits.max) if limits.bits < 64 else np.nextafter(float(limits.max), 0)
-    whole = np.clip(rounded, limits.min, top, out=rounded).astype(out.dtype)
-    if limits.bits == 64 and original.dtype == out.dtype:
-        np.copyto(whole, original, where=values == original)
-    out[...] = whole
+    # `out` may be the input, whose 64-bit integers floats cannot carry there and back.
+    exact = limits.bits == 64 and original.dtype == out.dtype
+    whole = np.empty_like(out) if exact else out
+    round_into(whole, values, limits.min, limits.max)
+    if exact:
+        out[...] = np.where(values == original, original, whole)
 
 
 def _axis(name: str, axis: Any, ndim: int) -> int:

@@ -49,7 +49,7 @@ def field(place: Any, frames: Any, shape: tuple[int, ...], indices: list[np.ndar
 class Field:
     """A model's field as an array like the image, which is computed where it is sliced."""
 
-    dtype = np.dtype(np.float32)
+    dtype, thread_safe = np.dtype(np.float32), True
 
     def __init__(self, model: Any, layout: Layout) -> None:
         self.model, self.layout = model, layout

@@ -210,6 +210,10 @@ class Deferred:
         check_size(math.prod(self.shape) * self.dtype.itemsize)
         return np.asarray(self._load(), dtype).reshape(self.shape)
 
+    @property
+    def thread_safe(self) -> bool:
+        return bool(getattr(self._parts, "thread_safe", False))
+
     def __getitem__(self, index: Any) -> np.ndarray:
         if self._parts is None:
             self._parts = self._open()

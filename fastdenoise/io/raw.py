@@ -66,6 +66,8 @@ class RawArray:
     shape: tuple[int, ...]
     dtype: np.dtype
     offset: int
+    # Each read opens the file anew.
+    thread_safe = True
 
     @classmethod
     def of_npy(cls, path: Path, shape: tuple[int, ...], dtype: np.dtype) -> "RawArray":

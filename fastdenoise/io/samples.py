@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fastdenoise.core import axes
+from fastdenoise.core import axes, layout
 from fastdenoise.io.image import Image, warn
 
 
@@ -22,20 +22,12 @@ def stored(image: Image, values: np.ndarray, dtype: np.dtype) -> np.ndarray:
         return values.astype(dtype, copy=False)
     limits = np.iinfo(dtype)
     low, high = (0, 2**image.bits - 1) if own and image.bits else (limits.min, limits.max)
-    rounded = np.rint(
-        values, dtype=np.float64 if dtype.itemsize > 2 else np.result_type(values, np.float32)
-    )
-    least, most = rounded.min(), rounded.max()
+    least, most = layout.round_into(whole := np.empty(values.shape, dtype), values, low, high)
     if np.isnan(least):
         raise ValueError(f"{dtype.name} cannot hold the image's NaN; choose a float dtype")
     if not own and (least < low or most > high):
         warn(f"values beyond {dtype.name}'s range, {low} to {high}, were clipped")
-    # The largest 64-bit integers round up as floats, and would wrap.
-    return np.asarray(
-        rounded.clip(
-            low, np.nextafter(float(high), 0) if limits.bits == 64 else high, out=rounded
-        ).astype(dtype)
-    )
+    return whole
 
 
 def _holds(dtype: np.dtype, value: float | None) -> bool:

@@ -5,7 +5,6 @@ import functools
 import math
 import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -71,10 +70,13 @@ def each_problem(
 
     pixels = images[0, :width].size
     workers = min(threads.allowed(), max(1, pixels // PIXELS_PER_WORKER))
-    few = len(places) < workers * (1 if threads.worthwhile(pixels) == 1 else 4)
+    sharing = threads.worthwhile(pixels)
+    # Images differ in their iterations, so a few would leave threads idle at the end.
+    few = len(places) < 4 * sharing and sharing >= workers
+    workers = threads.at_once(len(places), workers, sharing)
     if workers == 1 or few or pixels > SMALL_IMAGE or stack.options.callback:
         return out, combine([run(place) for place in places])
-    pool, turn = ThreadPoolExecutor(workers), threading.Lock()
+    pool, turn = threads.executor(workers), threading.Lock()
     try:
         return out, combine(list(pool.map(run_alone, places)))
     finally:

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import itertools
 import queue
+import math
 import time
 from collections.abc import Callable, Generator, Iterable, Sequence
 from typing import Any, TypeVar
@@ -34,9 +35,11 @@ def worker_threads() -> int:
 def _share(_scheduler: str, address: str) -> int:
     workers = _distributed().get_client().nthreads()
     host = address.rpartition(":")[0]
-    return resources.cores(
-        max(1, sum(n for a, n in workers.items() if a.rpartition(":")[0] == host))
-    )
+    sharing = max(1, sum(n for a, n in workers.items() if a.rpartition(":")[0] == host))
+    limits = resources.core_limits(sharing, one_task=True)
+    # Dask itself sets this to 1 in every worker.
+    limits.pop("OMP_NUM_THREADS", None)
+    return max(1, math.ceil(min(limits.values())))
 
 
 def worker_budget(dask_worker: Any = None) -> int:

@@ -52,6 +52,10 @@ class FilePixels:
         self.filename, self.datasets, self.index = str(path.absolute()), datasets, index
         self._data, self.field, self.shape, self.dtype = data, field, tuple(data.shape), data.dtype
 
+    @property
+    def thread_safe(self) -> bool:
+        return bool(getattr(self._data, "thread_safe", False))
+
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_data": None}
 

@@ -1,14 +1,14 @@
 """Runs one process's tiles, with reading, solving and writing overlapped.
 
 Threads that share a tile all stall when the reader or the writer takes the core of one. So where
-memory allows, each thread is a lane with tiles of its own.
+memory allows, each thread is a lane with tiles of its own. Otherwise they form teams.
 """
 
 import contextlib
 import math
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from typing import Any
 
 import numpy as np
@@ -23,16 +23,20 @@ from fastdenoise.run.write_runs import WriteRuns
 Sink = Callable[[Done, np.ndarray], None]
 # With fewer, too many lanes stand idle while the last tiles are solved.
 TILES_PER_LANE = 4
+LANES_PER_HELPER = 2
 # A kill loses the tiles that are held back: at most this many a lane, and this share of the job.
 HELD_PER_LANE, HELD_SHARE = 4, 0.1
 
 
-def _count(work: Work, tiles: int, limit: int | None) -> int:
-    """A lane for each thread, or else one for all."""
+def _teams(work: Work, tiles: int, limit: int | None) -> list[int]:
+    """The threads of each lane."""
     with threads.limit(limit):
         cores = threads.allowed()
     most = min(work.memory // work.needs, tiles // TILES_PER_LANE, resources.affordable_threads())
-    return cores if cores <= most else 1
+    # Under the workqueue layer, only one thread at a time can have helpers.
+    alone = cores > most and threads.running_layer() == "workqueue"
+    count = 1 if alone else max(1, min(cores, most))
+    return [len(team) for team in np.array_split(range(cores), count)]
 
 
 @contextlib.contextmanager
@@ -41,7 +45,15 @@ def _sink(
 ) -> Iterator[Sink]:
     """What was solved before an error is written too."""
     if type(work.store) is not stores.OneFile:
-        yield lambda tile, values: finished(work.write(tile, values))
+        # The caller's own array need not be thread-safe.
+        turn = threading.Lock() if type(work.store) is stores.Given else contextlib.nullcontext()
+
+        def write(tile: Done, values: np.ndarray) -> None:
+            with turn:
+                work.write(tile, values)
+            finished(tile)
+
+        yield write
         return
     plan = work.inputs.plan
     # A tile's values may be a view of its whole window.
@@ -60,11 +72,13 @@ def _sink(
 
 
 class _Lanes:
-    """They share one reader and one writer, as a source or a target need not be thread-safe."""
+    """They share readers and writers. A source that may not be thread-safe has one reader."""
 
-    def __init__(self, work: Work, numbers: Sequence[int], sink: Sink) -> None:
+    def __init__(self, work: Work, numbers: Sequence[int], sink: Sink, count: int) -> None:
         self.work, self.numbers, self.sink = work, iter(numbers), sink
-        self.reader, self.writer = ThreadPoolExecutor(1), ThreadPoolExecutor(1)
+        helpers = max(1, count // LANES_PER_HELPER)
+        self.reader = threads.executor(helpers if work.inputs.are_thread_safe else 1)
+        self.writer = threads.executor(helpers)
         self.interrupted = threading.Event()
         self.errors: list[BaseException] = []
 
@@ -96,11 +110,11 @@ class _Lanes:
         except Exception as error:
             self.errors.append(error)
 
-    def run(self, count: int, cores: int | None) -> None:
-        with self.reader, self.writer, ThreadPoolExecutor(count) as pool:
+    def run(self, teams: Sequence[int | None]) -> None:
+        with self.reader, self.writer, threads.executor(len(teams)) as pool:
             try:
-                others = [pool.submit(self._lane, cores) for _ in range(count - 1)]
-                self._lane(cores)
+                others = [pool.submit(self._lane, cores) for cores in teams[1:]]
+                self._lane(teams[0])
                 for lane in others:
                     lane.result()
             except BaseException as error:
@@ -115,6 +129,11 @@ def run(
     work: Work, numbers: Sequence[int], limit: int | None, finished: Callable[[Done], None]
 ) -> None:
     """`finished` is told of each tile once it is written, though not yet synced."""
-    count = _count(work, len(numbers), limit)
-    with _sink(work, numbers, count, finished) as sink:
-        _Lanes(work, numbers, sink).run(count, limit if count == 1 else 1)
+    teams, telling = _teams(work, len(numbers), limit), threading.Lock()
+
+    def tell(tile: Done) -> None:
+        with telling:
+            finished(tile)
+
+    with _sink(work, numbers, len(teams), tell) as sink:
+        _Lanes(work, numbers, sink, len(teams)).run(teams if len(teams) > 1 else [limit])

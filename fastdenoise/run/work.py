@@ -101,6 +101,11 @@ class Inputs:
     arrays: dict[str, Any]
     plan: tiling.Tiling
 
+    @property
+    def are_thread_safe(self) -> bool:
+        each = (self.source, *self.arrays.values())
+        return all(isinstance(a, np.ndarray) or getattr(a, "thread_safe", False) for a in each)
+
     def read(self, number: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         window = self.plan[number].window
         arrays = {name: source.read(array, window) for name, array in self.arrays.items()}

@@ -5,6 +5,7 @@ A tile alone is a short write for each of its rows, which takes over twice the p
 
 import collections
 import itertools
+import threading
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -24,18 +25,20 @@ class WriteRuns:
         self._across = store.plan.across
         self._due = collections.Counter(number // self._across for number in numbers)
         self._held: dict[int, dict[Done, np.ndarray]] = {}
+        self._lock = threading.Lock()
 
     def add(self, tile: Done, values: np.ndarray) -> None:
+        """Several threads may add at once, and then write different bands side by side."""
         band = tile.number // self._across
-        self._held.setdefault(band, {})[tile] = values
-        self._due[band] -= 1
-        if not self._due[band]:
-            self._write(band)
-        elif sum(map(len, self._held.values())) > self.most:
-            self._write(min(self._held))
+        with self._lock:
+            self._held.setdefault(band, {})[tile] = values
+            self._due[band] -= 1
+            if self._due[band] and sum(map(len, self._held.values())) <= self.most:
+                return
+            held = self._held.pop(min(self._held) if self._due[band] else band)
+        self._write(held)
 
-    def _write(self, band: int) -> None:
-        held = self._held.pop(band)
+    def _write(self, held: dict[Done, np.ndarray]) -> None:
         places = enumerate(sorted(held))
         for _, neighbours in itertools.groupby(places, lambda one: one[1].number - one[0]):
             tiles = [tile for _, tile in neighbours]
@@ -46,4 +49,4 @@ class WriteRuns:
 
     def flush(self) -> None:
         for band in sorted(self._held):
-            self._write(band)
+            self._write(self._held.pop(band))

@@ -1,9 +1,15 @@
 """Threads, forks, signals, imports and caches, each in a process of its own."""
 
+import itertools
+import json
+import sys
+
 import numpy as np
 import pytest
+from numba.core.registry import cpu_target
 
 from fastdenoise.common import resources
+from fastdenoise.kernels.engine import jit, threads
 from fastdenoise.methods.admm import fft_plans
 from tests.conftest import python
 
@@ -150,3 +156,87 @@ def test_fftws_wisdom_moves_under_the_lock(monkeypatch):
 def test_a_disabled_jit_is_named():
     code = "try: solve('auto')\nexcept RuntimeError as error: print(error)"
     assert "NUMBA_DISABLE_JIT is set" in python(SETUP + code, NUMBA_DISABLE_JIT=1)
+
+
+def test_omp_num_threads_and_a_shared_slurm_task_count(monkeypatch, command):
+    monkeypatch.setattr(resources, "affinity", lambda: set(range(64)))
+    monkeypatch.setattr(resources, "_cpu_quota", lambda: np.inf)
+    monkeypatch.setenv("SLURM_CPUS_PER_TASK", "16")
+    monkeypatch.setenv("OMP_NUM_THREADS", "nonsense")
+    assert resources.cores(sharing=2) == 16
+    assert min(resources.core_limits(4, one_task=True).values()) == 4
+    monkeypatch.setenv("OMP_NUM_THREADS", "1,4")
+    assert "1, set by OMP_NUM_THREADS" in command("info")[1]
+
+
+@pytest.mark.skipif(sys.platform != "linux" or resources.cores() < 2, reason="needs Linux's masks")
+def test_openmps_binding_and_teams_leave_us_our_threads():
+    code = """
+import os
+from fastdenoise.common import resources
+from fastdenoise.kernels.engine import threads
+owned, tasks = os.sched_getaffinity(0), []
+for count in (400, 260, 400):
+    fd.denoise(f[:count], fd.TV(0.1), threads=4)
+    tasks.append(set(os.listdir("/proc/self/task")))
+(mask,) = threads.each([lambda: os.sched_getaffinity(0)], 2)
+print(len(os.sched_getaffinity(0)), resources.affinity() == owned == mask, tasks[0] == tasks[2])
+"""
+    settings = {"NUMBA_THREADING_LAYER": "omp", "OMP_PROC_BIND": "close", "OMP_PLACES": "threads"}
+    assert python(SETUP + code, NUMBA_NUM_THREADS=4, **settings) == "1 True True"
+
+
+def test_a_spawned_process_is_no_fork(tmp_path):
+    (script := tmp_path / "script.py").write_text(
+        "import multiprocessing\n"
+        "def child():\n"
+        "    from fastdenoise.kernels.engine import threads\n"
+        "    return threads._was_forked()\n"
+        "if __name__ == '__main__':\n"
+        "    for method in ('spawn', 'fork'):\n"
+        "        print(multiprocessing.get_context(method).Pool(1).apply(child))\n"
+    )
+    code = "import runpy, sys; runpy.run_path(sys.argv[1], run_name='__main__')"
+    assert python(code, script).split() == ["False", "True"]
+
+
+def test_more_threads_never_keep_fewer_busy():
+    for count, sharing in itertools.product((3, 40), (1, 2, 4)):
+        teams = [threads.at_once(count, n, min(n, sharing)) for n in range(sharing, 64)]
+        busy = [sharing if n == 1 else count / -(-count // n) for n in teams]
+        assert (np.array(busy) >= 0.8 * np.maximum.accumulate(busy)).all()
+
+
+def test_many_threads_choose_the_same_weight_and_stream_in_teams(tmp_path):
+    code = """
+from fastdenoise.run import overlap
+f, seen, teams = np.tile(f, (3, 3)), [], overlap._teams
+overlap._teams = lambda *given: seen.append(teams(*given)) or seen[-1]
+np.save("in.npy", f)
+one, many = (fd.denoise_large("in.npy", f"{n}.npy", "tv", sigma=0.2, memory="12MB", threads=n) for n in (1, 12))
+same = np.array_equal(np.load("1.npy"), np.load("12.npy"))
+print(one.model == many.model, same, sum(seen[1]), 1 < len(seen[1]) < 12)
+"""
+    settings = {"NUMBA_THREADING_LAYER": "omp", "OMP_WAIT_POLICY": "passive"}
+    assert (
+        python(SETUP + code, cwd=tmp_path, NUMBA_NUM_THREADS=12, **settings) == "True True 12 True"
+    )
+
+
+def test_compiling_is_announced_once_and_only_on_a_terminal(monkeypatch, capsys):
+    for terminal in (False, True):
+        monkeypatch.setattr(sys.stderr, "isatty", lambda terminal=terminal: terminal)
+        jit._announce.cache_clear()
+        for _ in range(2):
+            jit._DiskCache("absent").load_overload((), cpu_target.target_context)
+        assert capsys.readouterr().err.count("compiling") == terminal
+
+
+def test_bench_prints_a_table_or_json(command):
+    words = "bench", "--side", 128, "--seconds", 0, "--threads", 1
+    record = json.loads(command(*words, "--json")[1])
+    assert record["threads"] == [1]
+    assert all(row["megapixels_per_second"][0] > 0 for row in record["models"])
+    assert [row["model"] for row in record["models"]] == command(*words)[1].split("\n", 2)[
+        2
+    ].split()[::3]

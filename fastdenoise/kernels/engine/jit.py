@@ -36,6 +36,14 @@ def kernel_folder() -> Path:
     return resources.cache_folder() / f"kernels-{_source_digest()}"
 
 
+@functools.cache
+def _announce() -> None:
+    """Once, and only to someone who is waiting at a terminal."""
+    if sys.stderr and sys.stderr.isatty():
+        words = "compiling for this processor, which takes some seconds and is then remembered"
+        print(f"fastdenoise: {words}", file=sys.stderr, flush=True)
+
+
 class _DiskCache(caching.NullCache):
     """One file per compiled signature.
 
@@ -54,6 +62,7 @@ class _DiskCache(caching.NullCache):
         try:
             content = self._path(sig, target_context.codegen()).read_bytes()
         except OSError:
+            _announce()
             return None
         checksum, payload = content[:32], content[32:]
         if hashlib.sha256(payload).digest() != checksum:

@@ -51,9 +51,12 @@ def _was_forked() -> bool:
     """The fork may have come before this module was imported, and so before its hook."""
     with contextlib.suppress(OSError, ValueError, IndexError):
         flags = int(Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()[6])
-        if flags & _FORKED_WITHOUT_EXEC:
-            return True
-    return multiprocessing.parent_process() is not None or os.getpid() != fastdenoise._PROCESS
+        # A sandbox may report no flags at all.
+        if flags:
+            return bool(flags & _FORKED_WITHOUT_EXEC) or os.getpid() != fastdenoise._PROCESS
+    child = multiprocessing.parent_process() is not None
+    spawned = multiprocessing.get_start_method(allow_none=True) == "spawn"
+    return (child and not spawned) or os.getpid() != fastdenoise._PROCESS
 
 
 _pool = _Pool(forked=_was_forked())
@@ -142,6 +145,16 @@ def worthwhile(pixels: int) -> int:
     return min(allowed(), pixels // PIXELS_PER_THREAD)
 
 
+def at_once(count: int, workers: int, sharing: int) -> int:
+    """For `count` like jobs: the threads that take one each, or 1 if `sharing` one keeps more busy."""
+    workers = max(1, min(count, workers))
+    return workers if count / max(1, -(-count // workers)) > 0.8 * sharing else 1
+
+
+def executor(workers: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(workers, "fastdenoise", resources.unpin)
+
+
 def each(jobs: Sequence[Callable[[], T]], workers: int) -> Iterator[T]:
     """The results in order. With several workers, each job runs on one thread."""
     if workers <= 1:
@@ -153,7 +166,7 @@ def each(jobs: Sequence[Callable[[], T]], workers: int) -> Iterator[T]:
         with limit(1), until(stop):
             return job()
 
-    pool = ThreadPoolExecutor(workers, "fastdenoise")
+    pool = executor(workers)
     try:
         # Results wait to be taken, so only a few jobs start ahead.
         started = (pool.submit(alone, job) for job in jobs)
@@ -222,8 +235,8 @@ class Kernel:
                 turn.acquire()
 
     def _run_on_pool(self, tasks: int, args: tuple[Any, ...]) -> bool:
-        threads = min(tasks, allowed())
-        if threads <= 1 or _pool.unusable:
+        # Never a smaller team for fewer tasks: GNU OpenMP would end the threads that it leaves out.
+        if (threads := allowed()) <= 1 or _pool.unusable:
             return False
         exclusive = running_layer() in (None, "workqueue")
         entry = _pool.entry if exclusive else threading.Lock()

@@ -207,10 +207,8 @@ class _Planes:
 
 
 def planes_at_once(count: int, pixels: int) -> int:
-    """Small planes get a thread each, unless all threads on one plane keep more of them busy."""
-    workers = min(count, tasks_for(pixels * count))
-    busy = count / -(-count // workers)
-    return workers if pixels <= SMALL_PLANE and busy > 0.8 * tasks_for(pixels) else 1
+    small = pixels <= SMALL_PLANE
+    return threads.at_once(count, tasks_for(pixels * count) if small else 1, tasks_for(pixels))
 
 
 def _without_holes(stack: Stack, noise: tuple[NoiseProfile, ...], colour: bool) -> np.ndarray:
@@ -245,7 +243,7 @@ def solve(stack: Stack, model: models.Learned) -> tuple[np.ndarray, Outcome]:
         else:
             jobs += planes.in_colour(told) if colour else planes.in_grey(told, channel.start)
     pixels = math.prod(planes.images.shape[3:])
-    change = sum(threads.each(jobs, planes_at_once(max(len(jobs), 1), pixels)))
+    change = sum(threads.each(jobs, planes_at_once(len(jobs), pixels)))
     if missing:
         holes = ~np.isfinite(images)
         np.copyto(out, images, where=holes.any(axis=1, keepdims=True) if colour else holes)

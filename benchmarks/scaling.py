@@ -1,0 +1,111 @@
+"""Projections for many cores, taken on a few. `fastdenoise bench` measures a real node.
+
+The bound is one thread's processor time over the busiest thread's. It counts serial and repeated
+work, and misses waits and memory bandwidth, so barriers are counted too. It needs Linux.
+"""
+
+import contextlib
+import sys
+import tempfile
+import threading
+import time
+from pathlib import Path
+
+import numpy as np
+
+import fastdenoise as fd
+from fastdenoise.kernels import program
+from fastdenoise.methods.network import learned, networks
+
+from .measure import SIGMA, noisy, process, seconds, size, track
+
+THREADS = 32
+CASES = {
+    "auto 4096": lambda: (noisy(4096), "auto"),
+    "auto 2048": lambda: (noisy(), "auto"),
+    "auto volume": lambda: (noisy(4096)[: size(2048)].reshape(-1, size(256), size(256)), "auto"),
+    "TV": lambda: (noisy(), fd.TV(SIGMA)),
+    "tv": lambda: (noisy(), "tv"),
+    "TL1": lambda: (noisy(), fd.TL1(SIGMA)),
+}
+
+
+def _clocks():
+    found = {}
+    for task in Path("/proc/self/task").iterdir():
+        with contextlib.suppress(OSError, IndexError):
+            found[task.name] = int((task / "schedstat").read_text().split()[0]) / 1e9
+    return found
+
+
+def _busiest(call):
+    """Its seconds, and those of all threads. A thread that ends is asked as it does."""
+    ended, run = [], threading.Thread.run
+
+    def noting(thread):
+        run(thread)
+        ended.append(time.thread_time())
+
+    threading.Thread.run, before = noting, _clocks()
+    try:
+        call()
+    finally:
+        threading.Thread.run = run
+    each = ended + [clock - before.get(task, 0) for task, clock in _clocks().items()]
+    return max(each), sum(each)
+
+
+def _bound(case):
+    image, model = CASES[case]()
+    fd.denoise(image, model, threads=THREADS)
+    one, many = (_busiest(lambda n=n: fd.denoise(image, model, threads=n))[0] for n in (1, THREADS))
+    return one / many
+
+
+def _streaming_share(_):
+    with tempfile.TemporaryDirectory() as folder:
+        np.save(source := Path(folder, "in.npy"), np.tile(noisy(4096), (4, 2)))
+
+        def stream():
+            fd.denoise_large(source, Path(folder, "out.npy"), fd.TV(SIGMA), threads=THREADS)
+
+        fd.denoise(noisy(), fd.TV(SIGMA))
+        return np.divide(*_busiest(stream))
+
+
+def _with_many_threads(function, case=""):
+    settings = {"NUMBA_NUM_THREADS": str(THREADS), "OMP_WAIT_POLICY": "passive"}
+    root = Path(__file__).parents[1]
+    return float(
+        process(
+            "-m", __name__, function.__name__, case, cwd=root, OPENBLAS_NUM_THREADS="1", **settings
+        )
+    )
+
+
+@track(f"most speed-up with {THREADS} threads", list(CASES))
+def track_bound(case):
+    return _with_many_threads(_bound, case)
+
+
+@track(f"the busiest of {THREADS} threads' share of the processor time")
+def track_streaming():
+    return _with_many_threads(_streaming_share)
+
+
+@track(f"barriers in the default call at 2048², with {THREADS} threads")
+def track_barriers():
+    shape = networks.load(networks.DEFAULT).shapes["grey"]
+    plan = program.program_for(shape, 2048, 2048, THREADS)
+    # Each launch ends in one more, and the mean is restored in a last.
+    return plan.barriers + -(-len(plan.turns) // learned.TURNS) + 1
+
+
+@track("ms", [64, 512])
+def track_small_image(side):
+    image = noisy(512)[:side, :side].copy()
+    return 1000 * seconds(lambda: fd.denoise(image), rounds=15)[0]
+
+
+if __name__ == "__main__":
+    print(globals()[sys.argv[1]](sys.argv[2]))

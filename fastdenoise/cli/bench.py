@@ -1,0 +1,80 @@
+"""`fastdenoise bench`: how the main models scale on this machine."""
+
+import functools
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import click
+import numpy as np
+
+import fastdenoise as fd
+from fastdenoise.cli.printing import say, say_json
+
+SIGMA = 20
+MODELS: dict[str, Any] = {
+    "auto": "auto",
+    "fast": "fast",
+    "tv": "tv",
+    "TV(20)": fd.TV(SIGMA),
+    "TL1(20)": fd.TL1(SIGMA),
+}
+
+
+def _scene(side: int) -> np.ndarray:
+    """Edges, slopes and waves, under white noise."""
+    y, x = np.indices((side, side), np.float32, sparse=True)
+    waves = np.sin(x / 37 + 2 * np.sin(y / 91)) + np.cos(y / 23) * np.sin(x / 150)
+    noise = np.random.default_rng(0).standard_normal((side, side), np.float32)
+    return np.asarray(128 + 30 * waves + 50 * np.sign(waves) + SIGMA * noise)
+
+
+def _best_time(call: Callable[[], Any], budget: float) -> float:
+    times: list[float] = []
+    while not times or (len(times) < 5 and sum(times) + times[-1] < budget):
+        start = time.perf_counter()
+        call()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def _rows(side: int, counts: list[int], seconds: float) -> Iterator[dict[str, Any]]:
+    image, budget = _scene(side), seconds / len(MODELS) / (len(counts) + 1)
+    for name, model in MODELS.items():
+        # Compiling and planning FFTs are not what is measured.
+        fd.denoise(image, model, threads=counts[-1])
+        calls = (functools.partial(fd.denoise, image, model, threads=count) for count in counts)
+        times = [_best_time(call, budget) for call in calls]
+        yield {
+            "model": name,
+            "megapixels_per_second": [image.size / 1e6 / one for one in times],
+            "speed_up": [times[0] / one for one in times],
+        }
+
+
+@click.command()
+@click.option("--side", type=click.IntRange(64), default=2048, show_default=True, help="In pixels.")
+@click.option("--threads", "most", type=click.IntRange(1), help="The most. By default, all.")
+@click.option(
+    "--seconds", type=click.FloatRange(0), default=60, show_default=True, help="About how long."
+)
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON record.")
+def bench(side: int, most: int | None, seconds: float, as_json: bool) -> None:
+    """Measure how the main models scale with threads here. Run nothing else meanwhile."""
+    from fastdenoise.kernels.engine import threads
+
+    with threads.limit(most):
+        most = threads.allowed()
+    rows = _rows(side, counts := sorted({most, *(2**k for k in range(most.bit_length()))}), seconds)
+    if as_json:
+        head = {"format": 1, "version": fd.__version__, "side": side, "threads": counts}
+        say_json(head | {"models": list(rows)})
+        return
+    say(f"Megapixels a second at {side} x {side}, and the speed-up over one thread:")
+    say(f"{'threads':8}" + "".join(f"{count:>16}" for count in counts))
+    for row in rows:
+        cells = zip(row["megapixels_per_second"], row["speed_up"], strict=True)
+        say(
+            f"{row['model']:8}"
+            + "".join(f"{f'{rate:.1f} ({gain:.1f}x)':>16}" for rate, gain in cells)
+        )
