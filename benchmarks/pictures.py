@@ -6,12 +6,15 @@ import tempfile
 import time
 
 import numpy as np
+from matplotlib.figure import Figure
 from PIL import Image
+from scipy import signal
 from skimage import data
+from skimage.transform import iradon
 
 import fastdenoise as fd
 
-from . import chart, window
+from . import chart, scenes, window
 from .release import ROOT
 
 FOLDER = ROOT / "docs" / "images"
@@ -42,6 +45,40 @@ def tutorial():
         )
 
 
+def series():
+    """Cells that fire at random, at about three photons a pixel."""
+    rng, (y, x) = np.random.default_rng(0), np.indices((96, 96))
+    places = rng.uniform(8, 88, (24, 2))
+    cells = np.exp(-((y - places[:, :1, None]) ** 2 + (x - places[:, 1:, None]) ** 2) / 14)
+    traces = signal.lfilter([1], [1, -0.88], 4 * (rng.random((200, 24)) < 0.02), axis=0) + 0.8
+    movie = rng.poisson(clean := 2 + np.tensordot(traces, cells, 1)).astype("f4")
+    each = {"Input": movie, "Each frame alone": fd.denoise(movie, batch_axes=0)}
+    each["As a series"] = fd.denoise(movie, series_axis=0)
+    figure = Figure((9, 4.8), layout="constrained")
+    grid, (row, column) = (
+        figure.subplot_mosaic("abc;ddd", height_ratios=(3, 2)),
+        places[3].astype(int),
+    )
+    for name, (title, frames) in zip("abc", each.items(), strict=True):
+        grid[name].imshow(frames[100], "gray", vmin=1, vmax=6)
+        grid[name].set(title=title, xticks=[], yticks=[])
+    grid["d"].plot(movie[:, row, column], "0.8", label="input")
+    grid["d"].plot(clean[:, row, column], "k", label="truth")
+    grid["d"].plot(each["As a series"][:, row, column], "tab:orange", label="as a series")
+    grid["d"].set(xlabel="frame", ylabel="photons in one pixel"), grid["d"].legend(ncols=3)
+    figure.savefig(FOLDER / "series.png", dpi=75)
+
+
+def rings():
+    sinogram, halves = np.asarray(fd.io.read(scenes.DATA / "stripes/neutron_sinogram.tif")), []
+    for one in (sinogram, fd.destripe(sinogram, 0)):
+        # The axis of rotation is at column 245.
+        density = -np.log(one.clip(1000) / one[:, :30].mean())[:, : 2 * 245]
+        halves.append(iradon(density.T, np.linspace(0, 360, len(density)))[60:420, 65:425])
+    octets = np.uint8(np.clip(np.hstack(halves) / 0.012 + 0.15, 0, 1) * 255)
+    Image.fromarray(octets).save(FOLDER / "rings.jpg", quality=88)
+
+
 def plugin():
     cell = data.immunohistochemistry()[..., 2]
     counts = np.random.default_rng(0).poisson((255 - cell) / 12).astype(np.uint16)
@@ -58,5 +95,7 @@ def plugin():
 if __name__ == "__main__":
     before_and_after()
     tutorial()
+    series()
+    rings()
     plugin()
     chart.draw(FOLDER / "quality.png")

@@ -982,6 +982,11 @@ def part_named(model: Model | None, name: str) -> Any:
     return next((part for part in (parts(model) if model else ()) if part.name == name), None)
 
 
+def with_part(model: Any, part: Model) -> Any:
+    """`model` with `part` in the place of the model of that name."""
+    return part if model.name == part.name else model.replace(model=with_part(model.model, part))
+
+
 def has_mosaic(model: Model | None) -> bool:
     return bool(getattr(part_named(model, "screened"), "mosaic", False))
 

@@ -1,6 +1,7 @@
-"""The commands that report on one file: inspect, tune and compare."""
+"""The commands that report on files: inspect, tune and compare."""
 
 import os
+import sys
 import time
 from pathlib import Path
 from typing import Any
@@ -10,16 +11,14 @@ import numpy as np
 
 import fastdenoise as fd
 from fastdenoise.cli import flags
-from fastdenoise.cli.printing import say, say_json
+from fastdenoise.cli.printing import cause, say, say_json
 from fastdenoise.common import extras, records
 
 _source = click.argument("source", metavar="IN", type=flags.PATH)
 _reference = click.option(
     "--reference", "-r", type=flags.PATH, help="The clean image, to score against."
 )
-_overwrite = click.option(
-    "--overwrite", is_flag=True, help="Allow the picture to replace an input."
-)
+_overwrite = click.option("--overwrite", is_flag=True, help="Let the picture replace a file.")
 
 
 def _reading(given: dict[str, Any]) -> Any:
@@ -28,12 +27,14 @@ def _reading(given: dict[str, Any]) -> Any:
     return Reading.take(given)
 
 
-def _check_picture(path: str, overwrite: bool, *inputs: str | None) -> None:
+def _check_picture(path: str, overwrite: bool, *inputs: str | None, keeps: bool = False) -> None:
     extras.need("matplotlib", "plot")
     if Path(path).suffix.lower() not in (".png", ".jpg", ".jpeg", ".pdf", ".svg"):
         raise click.UsageError(f"{path} must end in .png, .jpg, .pdf or .svg")
     if not overwrite and os.path.realpath(path) in [os.path.realpath(i) for i in inputs if i]:
         raise click.UsageError(f"{path} is an input; choose another name")
+    if keeps and not overwrite and os.path.lexists(path):
+        raise FileExistsError(f"{path} exists; pass --overwrite")
 
 
 def _in_short(model: Any) -> Any:
@@ -45,24 +46,17 @@ def _in_short(model: Any) -> Any:
     return model.replace(noise=None) if hasattr(model, "noise") else model
 
 
-@click.command()
-@_source
-@flags.series
-@flags.stripes()
-@flags.reading
-def inspect(source: str, **given: Any) -> None:
-    """Say what noise a file has, and what `run` would do about it."""
-    from fastdenoise.cli import hints
+def _inspect(pair: Any, reading: Any, picture: str | None) -> None:
+    from fastdenoise.cli import files, hints, noise_figure
     from fastdenoise.cli.file_job import source_of
     from fastdenoise.io import choice
     from fastdenoise.run.plan import MOST_SEEN_BYTES, plan
 
-    reading = _reading(given)
-    with fd.io.opened(source, reading.dataset) as file:
+    with files.opened(pair, reading.dataset) as file:
         choice.require_an_image(file.all)
         for image in [one for one in file.all if not one.fixed] or file.all:
             shape = " x ".join(map(str, image.data.shape))
-            name = f"{source} [{image.name}]" if file.others and image.name else source
+            name = f"{pair.source} [{image.name}]" if file.others and image.name else pair.source
             say(f"{name}: {shape} ({image.axes}), {image.data.dtype.name}, {image.color}")
             if image.fixed:
                 say(f"  It would be copied, {choice.CLASSES}.")
@@ -74,8 +68,45 @@ def inspect(source: str, **given: Any) -> None:
             say(f"  Would run: {recipe.model}", f"  In Python: {_in_short(recipe.model)!r}")
             if not reading.series:
                 say(*(f"  {line}" for line in hints.about_series(samples, options).values()))
+            if picture:
+                noise_figure.draw(pixels, recipe.model, picture)
+                say(f"  Picture: {picture}")
+                picture = None
         if words := choice.in_words(choice.contents(file.all), most=200):
             say(f"Would be {words}")
+
+
+@click.command()
+@click.argument("inputs", metavar="IN...", nargs=-1, required=True, type=flags.PATH)
+@click.option(
+    "--output", "--plot", "-o", type=flags.PATH, help="Draw the noise of one file, as in noise.png."
+)
+@_overwrite
+@flags.series
+@flags.stripes()
+@flags.reading
+def inspect(inputs: tuple[str, ...], output: str | None, overwrite: bool, **given: Any) -> None:
+    """Say what noise files have, and what `run` would do about it.
+
+    The picture shows the noise against brightness, its spectrum, its map, and what would go.
+    """
+    from fastdenoise.cli import paths
+
+    reading, failed = _reading(given), False
+    pairs = paths.inputs_in(inputs, reading.per_slice, bool(reading.series))
+    if output:
+        if len(pairs) > 1:
+            raise click.UsageError(f"a picture is of one file, and there are {len(pairs)}")
+        _check_picture(output, overwrite, *inputs, keeps=True)
+    for pair in pairs:
+        try:
+            _inspect(pair, reading, output)
+        except (OSError, ValueError, TypeError, MemoryError, ImportError) as error:
+            if len(pairs) == 1:
+                raise
+            say(f"error: {pair.source}: {cause(error)}", error=True)
+            failed = True
+    sys.exit(int(failed))
 
 
 @click.command()
@@ -157,7 +188,7 @@ def compare(
     )
     for name in chosen:
         fd.models.as_model(name)
-    _check_picture(output, overwrite, source, reference)
+    _check_picture(output, overwrite, source, reference, keeps=True)
     reading = _reading(given)
     values, options = reading.first(source)
     clean = reading.first(reference)[0] if reference else None

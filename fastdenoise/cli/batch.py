@@ -82,6 +82,7 @@ def run(job: FileJob, pairs: list[Pair], team: teams.Team, quiet: bool, as_json:
         from tqdm import tqdm
 
         bar = tqdm(total=len(team.mine(pairs)), unit="file")
+    job = dataclasses.replace(job, bar=len(pairs) == 1 and not quiet and sys.stderr.isatty())
     with (
         noting_warnings(),
         contextlib.nullcontext() if bar is None else bar,

@@ -18,11 +18,11 @@ class Panel(NamedTuple):
     removed: np.ndarray | None
 
 
-def _figure(width: float, height: float) -> Any:
+def new(width: float, height: float) -> Any:
     return extras.need("matplotlib.figure", "plot").Figure((width, height), layout="constrained")
 
 
-def _save(figure: Any, path: str) -> None:
+def save(figure: Any, path: str) -> None:
     with atomic.writing(Path(path)) as draft:
         # A library's own file may fall short without a word.
         figure.savefig(content := io.BytesIO(), dpi=110, format=draft.suffix[1:].lower() or None)
@@ -62,7 +62,7 @@ def sheet(panels: list[Panel], path: str) -> None:
     """A column for each panel: the whole, a zoomed crop, and what was removed."""
     last = panels[-1]
     height = 2.6 * min(max(last.image.shape[0] / last.image.shape[1], 0.4), 1.6)
-    figure = _figure(2.6 * len(panels), 2 * height + 3.2)
+    figure = new(2.6 * len(panels), 2 * height + 3.2)
     grid = figure.subplots(3, len(panels), squeeze=False, height_ratios=[height, 2.6, height])
     low, high = np.nanpercentile(last.image, [0.1, 99.9])
     spread = 6 * max(float(np.nanstd(p.removed)) for p in panels if p.removed is not None) or 1.0
@@ -77,14 +77,14 @@ def sheet(panels: list[Panel], path: str) -> None:
         column[0].set_title(title, fontsize=9)
         if removed is not None:
             column[2].set_title("removed", fontsize=8)
-    _save(figure, path)
+    save(figure, path)
 
 
 def risk_plot(weights: list[float], scores: list[float], best: int, label: str, path: str) -> None:
-    figure = _figure(6, 4)
+    figure = new(6, 4)
     axes = figure.subplots()
     axes.scatter(weights, scores, 16, label="trials")
     axes.scatter(weights[best], scores[best], 120, "tab:red", marker="*", label="best")
     axes.set(xscale="log", xlabel="weight", ylabel=label)
     axes.legend()
-    _save(figure, path)
+    save(figure, path)

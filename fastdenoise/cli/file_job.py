@@ -17,7 +17,7 @@ from fastdenoise.cli.reading import Reading
 from fastdenoise.common import records
 from fastdenoise.core.layout import Layout
 from fastdenoise.core.source import Source
-from fastdenoise.io import choice, formats, pyramids
+from fastdenoise.io import choice, formats, history, pyramids
 from fastdenoise.io.image import Image, warn
 from fastdenoise.io.samples import Samples
 from fastdenoise.kernels.engine import threads
@@ -29,6 +29,8 @@ from fastdenoise.run import file_parts, large, teams
 from fastdenoise.run.stage import staging
 from fastdenoise.run.stream import Request
 
+# A file of so many values gets a progress bar, if it is the only one.
+LARGE = 2**23
 Details = list[dict[str, Any]]
 
 
@@ -80,6 +82,7 @@ class FileJob:
     resume: bool = False
     progress: bool = False
     hints: bool = False
+    bar: bool = False
     order: Literal[1, 2] | None = None
     mask: np.ndarray | None = field(default=None, repr=False)
     psf: np.ndarray | None = field(default=None, repr=False)
@@ -138,7 +141,7 @@ class FileJob:
     def _solve(self, image: Image) -> tuple[Callable[[], Image], dict[str, Any]]:
         samples = self.reading.samples(image, self.dtype, fills=self.order is not None)
         values, options = samples.decode(image.data), self._options(samples)
-        noise = None
+        noise, made = None, history.line(self._note)
         if self.order is not None:
             if (own := options.pop("mask", None)) is not None:
                 values = np.ma.MaskedArray(values, own)
@@ -146,18 +149,25 @@ class FileJob:
             details: dict[str, Any] = {"model": "inpaint", "parameters": {"order": self.order}}
         else:
             model = self.model or "auto"
+            options["progress"] = self.bar and values.size >= LARGE
             result = (
                 denoising.run(values, model, options, self.with_noise)
                 if self.psf is None
                 else deblurring.solve_blurred(values, self.psf, model, options, self.with_noise)
             )
-            filled, noise = result.image, result.noise
+            filled, noise, made = result.image, result.noise, history.line(result.model)
             details = _details(result.model, result.iterations, result.converged)
             if self.hints and not self.reading.series and models.prefers_network(self.model):
                 details |= hints.about_series(samples, self._options(samples))
         if self.with_noise:
             details["noise"] = _noise_record(noise, samples, options)
-        return lambda: self._output(image, samples, samples.encode(image.data, filled)), details
+
+        def output() -> Image:
+            return self._output(image, samples, samples.encode(image.data, filled)).replace(
+                history=made
+            )
+
+        return output, details
 
     def _output(self, image: Image, samples: Samples, data: np.ndarray) -> Image:
         # --axes steers the solve; the file keeps its own structure.

@@ -19,6 +19,32 @@ DTYPES = "uint8 uint16 uint32 int8 int16 int32 float16 float32 float64"
 PATH = click.Path(readable=False)
 
 
+# The headings of the help, in order, and the flags under each. Any other flag is a model's.
+SECTIONS = {
+    "Common options": "output model weight strength series stripes sigma psf mask order "
+    "overwrite help",
+    "Output": "suffix dtype skip_existing as_json quiet",
+    "How the input is read": "dataset axes per_slice color spacing nodata mosaic",
+    "Large files and clusters": "threads memory resume mpi scheduler",
+    "The solver": "boundary tol max_iter",
+}
+
+
+class Grouped(click.Command):
+    """Lists its flags under headings."""
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        rows = {one.name: row for one in self.get_params(ctx) if (row := one.get_help_record(ctx))}
+        each = {
+            title: [rows.pop(name) for name in names.split() if name in rows]
+            for title, names in SECTIONS.items()
+        }
+        for title, section in (each | {"The model's parameters": [*rows.values()]}).items():
+            if section:
+                with formatter.section(title):
+                    formatter.write_dl(section)
+
+
 def _group(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
     def apply(command: Any) -> Any:
         for decorator in reversed(decorators):
@@ -148,9 +174,9 @@ files = _group(
     _flag("--skip-existing", is_flag=True, help="Leave outputs that exist."),
     _flag("--json", "as_json", is_flag=True, help="Print one JSON record per file."),
     _flag("--quiet", "-q", is_flag=True, help="Print only errors and warnings."),
-    _flag("--boundary", type=click.Choice(["reflect", "periodic"])),
+    _flag("--boundary", type=click.Choice(["reflect", "periodic"]), help="Beyond the edges."),
     _flag("--tol", type=click.FloatRange(0), help="0 runs exactly --max-iter iterations."),
-    _flag("--max-iter", type=click.IntRange(1)),
+    _flag("--max-iter", type=click.IntRange(1), help="The most iterations."),
     reading,
 )
 series = _flag(
@@ -196,6 +222,7 @@ def _settled(given: str) -> models.Model:
         content = Path(given).read_bytes()
         text = content.decode(json.detect_encoding(content))
         lines = re.split(r"(?<=})\s*\n(?={)", text.strip())
+        lines = [line for line in lines if '"skipped": true' not in line] or lines
         if len(found := set(map(records.model_from_json, lines))) > 1:
             raise ValueError(f"{given} holds {len(found)} different models; keep one line of it")
         return found.pop()

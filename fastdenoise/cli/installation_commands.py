@@ -18,7 +18,7 @@ from fastdenoise.common import resources
 _PACKAGES = "numba llvmlite numpy pyfftw tifffile imagecodecs pillow"
 _EXTRAS = (
     "matplotlib optuna astropy nibabel mrcfile h5py hdf5plugin netCDF4 zarr pydicom pynrrd ncempy "
-    "dask mpi4py czifile nd2 liffile fabio spectral av"
+    "dask mpi4py pylibCZIrw nd2 liffile fabio spectral av"
 )
 
 

@@ -13,7 +13,7 @@ import numpy as np
 import fastdenoise as fd
 from fastdenoise import models
 from fastdenoise.cli import analysis_commands, bench, flags, installation_commands
-from fastdenoise.cli.printing import cause, say
+from fastdenoise.cli.printing import cause, say, say_json
 from fastdenoise.common.notices import printable
 
 
@@ -33,9 +33,12 @@ def commands() -> None:
     """
 
 
+commands.command_class = flags.Grouped
+
+
 def _treat(given: dict[str, Any], **task: Any) -> None:
     """Run one task over the files that the flags name, and exit."""
-    from fastdenoise.cli import batch, file_job, paths, reading
+    from fastdenoise.cli import batch, file_job, paths, reading, report
     from fastdenoise.io import choice
 
     if given.get("mpi") and given.get("scheduler"):
@@ -52,9 +55,12 @@ def _treat(given: dict[str, Any], **task: Any) -> None:
             if not (given["skip_existing"] or (given.get("resume") and not given["overwrite"])):
                 return found
             left = list(filter(None, map(paths.unfinished, found.pairs)))
-            done = sum(len(p.outputs) for p in found.pairs) - sum(len(p.outputs) for p in left)
+            wanted = {one for pair in left for one in pair.outputs}
+            done = [one for pair in found.pairs for one in pair.outputs if one not in wanted]
             if done and not given["quiet"]:
-                say(f"skipping {done} file(s) whose output exists", error=True)
+                say(f"skipping {len(done)} file(s) whose output exists", error=True)
+            for pair in done if given["as_json"] else ():
+                say_json(report.Report(pair).record(pair) | {"skipped": True})
             return found._replace(pairs=left)
 
         if "memory" in given:

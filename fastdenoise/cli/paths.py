@@ -92,6 +92,8 @@ def _expand(typed: str, output: str, others: list[str]) -> Iterator[tuple[str, P
 
 def _own_suffix(name: Path, source: str) -> str | None:
     """For a file that cannot keep its name."""
+    if formats.envi_header(Path(source)):
+        return None
     named = formats.by_suffix(name)
     if (
         named
@@ -101,7 +103,11 @@ def _own_suffix(name: Path, source: str) -> str | None:
         return None
     if not (entry := _format_of(Path(source))):
         return None
-    return entry.endings[0] if entry.suffixes and entry.name != "dicom" else ".tif"
+    return (
+        entry.endings[0]
+        if entry.suffixes and entry.name != "dicom"
+        else ".ome" * bool(entry.read_only) + ".tif"
+    )
 
 
 def _ending_in(name: Path, suffix: str | None) -> Path:
@@ -157,8 +163,9 @@ def _with_frames(volumes: dict[str, list[str]]) -> dict[str, list[str]]:
 
 
 def _is_second_half(source: str, known: set[str]) -> bool:
-    half = formats.partner(Path(source))
-    return source.lower().endswith(".img") and _real(str(half)) in known
+    is_img = source.lower().endswith(".img")
+    half = formats.envi_header(Path(source)) or (formats.partner(Path(source)) if is_img else None)
+    return bool(half) and half != Path(source) and _real(str(half)) in known
 
 
 def _check_name(output: Path) -> None:
@@ -185,6 +192,7 @@ def listing(
     several = len(kept) > 1 or any(_is_folder(Path(typed)) for typed in inputs)
     alone = None if several or not kept else Path(kept[0][0])
     own_name = bool(alone and formats.has_own_name(out, alone))
+    own_name |= bool(alone and formats.envi_header(alone) and out.suffix in formats.ENVI_DATA[1:])
     to_folder = (output.endswith(("/", os.sep)) and not formats.is_zarr(out)) or (
         not formats.by_suffix(out) and (several or not (out.suffix or own_name) or _is_folder(out))
     )
@@ -212,6 +220,18 @@ def listing(
         carried = _side_files([source for source, *_ in kept])
         others = [other for other in others if Path(other).absolute() not in carried]
     return Listing(pairs, others)
+
+
+def inputs_in(inputs: Sequence[str], per_slice: bool, joins: bool) -> list[Pair]:
+    """As `listing`, for a command that writes nothing."""
+    found = list(dict.fromkeys(one[0] for typed in inputs for one in _expand(typed, "-", [])))
+    known = set(map(_real, found))
+    volumes = _volumes([one for one in found if not _is_second_half(one, known)], per_slice)
+    volumes = _with_frames(volumes) if joins else volumes
+    return [
+        Pair(first, "", tuple(Pair(one, "") for one in group) if len(group) > 1 else ())
+        for first, group in sorted(volumes.items(), key=lambda item: found.index(item[0]))
+    ]
 
 
 def unfinished(pair: Pair) -> Pair | None:

@@ -13,7 +13,8 @@ from fastdenoise.common.profiles import NoiseProfile
 from fastdenoise.models import Model
 
 _OTHERS: tuple[type[Model], ...] = (
-    models.Stabilized, models.Mixed, models.Screened, models.Uneven, models.Specks, models.Series, models.Stripes, models.Destriped,
+    models.Stabilized, models.Mixed, models.Screened, models.Uneven, models.Specks,
+    models.Series, models.Stripes, models.Destriped,
 
     *models.CHOICES.values(),
 )  # fmt: skip

@@ -52,9 +52,11 @@ def round_into(out: np.ndarray, values: np.ndarray, low: int, high: int) -> tupl
     real, ends = float_type(np.result_type(out.dtype, values.dtype)), []
     # The largest 64-bit integers round up as floats, and would wrap.
     top = float(high) if out.itemsize < 8 else np.nextafter(float(high), 0)
-    flags: Any = ["external_loop", "buffered", "zerosize_ok"], [["readonly"], ["writeonly"]]
+    flags: Any = ["external_loop", "buffered", "zerosize_ok"]
     with (
-        np.nditer([values, out], *flags, buffersize=CACHED_PIXELS) as pieces,
+        np.nditer(
+            [values, out], flags, [["readonly"], ["writeonly"]], buffersize=CACHED_PIXELS
+        ) as pieces,
         np.errstate(invalid="ignore"),
     ):
         for given, whole in pieces:

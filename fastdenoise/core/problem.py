@@ -110,7 +110,8 @@ class Stack:
     `order` lists the spatial axes as (slice, y, x), where that is not the order that they have.
     A sample has an `origin`. A complex image has its real and imaginary
     parts as two coupled channels. In a series, each run of so many `frames` shows one scene.
-    `space` is the spatial axes' numbers in the caller's array.
+    `space` is the spatial axes' numbers in the caller's array. A method that does not iterate
+    may `tell` of the values that it has finished.
     """
 
     images: np.ndarray
@@ -126,6 +127,7 @@ class Stack:
     is_complex: bool = False
     frames: int = 0
     space: tuple[int, ...] = ()
+    tell: Callable[[int], Any] | None = None
 
     @functools.cached_property
     def extent(self) -> transfer.Extent:

@@ -87,6 +87,12 @@ class Image:
         right, front and head.
     origin : optional
         The file that it was read from.
+    channels : tuple of str
+        The names along C.
+    time_step : float, optional
+        The seconds between frames along T.
+    history : str
+        A line to add where the format keeps a history, a comment or a software tag.
     """
 
     data: Any
@@ -118,6 +124,9 @@ class Image:
     implied: bool = False
     affine: np.ndarray | None = field(default=None, repr=False)
     origin: Origin | None = field(default=None, repr=False)
+    channels: tuple[str, ...] = ()
+    time_step: float | None = None
+    history: str = field(default="", repr=False)
 
     def __post_init__(self) -> None:
         if len(self.axes) != len(self.data.shape):

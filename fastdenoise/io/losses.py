@@ -19,6 +19,8 @@ def _features(image: Image) -> dict[str, str]:
         "exif": image.exif and "the EXIF data",
         "orientation": image.orientation != 1 and "the orientation",
         "spacing": image.spacing and "the pixel size",
+        "channels": any(image.channels) and "C" in image.axes and "the channels' names",
+        "time": image.time_step and "the time step",
         "affine": image.affine is not None and "the position and direction in space",
         "mask": image.mask is not None and "the mask of missing pixels",
         "nodata": has_nodata and f"the nodata value {image.nodata:g}",

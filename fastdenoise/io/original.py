@@ -1,5 +1,6 @@
 """The container that an image came from. An output starts as its copy, so all else stays exact."""
 
+import io
 import os
 import shutil
 from collections.abc import Callable
@@ -40,6 +41,11 @@ class Original:
         names = [] if self.held is not None else self._names()
         if names and sum((self.path / n).stat().st_size for n in names) < resources.memory() // 8:
             self.held = {name: (self.path / name).read_bytes() for name in names}
+
+    def readable(self) -> Path | io.BytesIO:
+        """For one file."""
+        self._names()
+        return self.path if self.held is None else io.BytesIO(self.held[""])
 
     def copy_file(self, name: str, target: Path) -> None:
         """One file of a folder, if it is there."""

@@ -58,8 +58,8 @@ def joined(paths: Sequence[Path], datasets: Sequence[str]) -> Image:
     return first.replace(data=data, axes="T" + first.axes.replace("T", "I"), header=header)
 
 
-def taken_apart(image: Image) -> list[Image]:
-    kept = ("bits", "scale", "offset", "valid", "nodata", "note")
-    changes = {name: getattr(image, name) for name in kept}
-    pairs = zip(image.header["npy"]["frames"], image.data, strict=True)
+def taken_apart(volume: Image) -> list[Image]:
+    kept = ("bits", "scale", "offset", "valid", "nodata", "note", "history")
+    changes = {name: getattr(volume, name) for name in kept}
+    pairs = zip(volume.header["npy"]["frames"], volume.data, strict=True)
     return [frame.replace(data=data, **changes) for frame, data in pairs]

@@ -117,6 +117,7 @@ def _is_plain_copy(images: list[Image], entry: Format, path: Path) -> bool:
         return False
     alike = origin.path.suffix.lower() == path.suffix.lower() or entry.name == "dicom"
     in_one_file = not formats.partner(path) and path.suffix.lower() != ".nhdr"
+    in_one_file &= entry.name != "envi"
     return alike and in_one_file and origin.path.is_file()
 
 

@@ -1,4 +1,4 @@
-"""The methods that hold others: `Stabilized`, `Mixed`, `Destriped`, `Uneven`, `Screened`, "auto"."""
+"""The methods that hold others, and "auto"."""
 
 import dataclasses
 import math

@@ -52,12 +52,9 @@ def measure(places: list[Frames]) -> Sharing:
     """From a few places, each in all frames. Where the scene moves, this tells nothing."""
     places = places[: -(-PIXELS // places[0].values[0, 0].size)]
     shape = (len(places[0].values), len(places), -1, places[0].values.shape[-1])
-    values, levels = (
-        np.stack([np.broadcast_to(one[k], one.values.shape)[:, 0] for one in places], 1).reshape(
-            shape
-        )
-        for k in range(2)
-    )
+    values = np.stack([one.values[:, 0] for one in places], 1).reshape(shape)
+    each = [np.broadcast_to(one.levels, one.values.shape)[:, 0] for one in places]
+    levels = np.stack(each, 1).reshape(shape)
     usual = np.sqrt(np.mean(np.square(levels), (1, 2, 3), keepdims=True)) + 1e-6
     by_place = np.sqrt(np.mean(np.square(levels / usual), 0))
     varies = (values != values[0]).any(0) & (by_place > 0)

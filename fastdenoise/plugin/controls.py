@@ -1,6 +1,8 @@
 """The panel's folded parts: a model's other parameters, and the roles of a layer's axes."""
 
 import dataclasses
+import inspect
+import re
 from typing import Any
 
 from qtpy.QtCore import Qt, Signal
@@ -15,6 +17,12 @@ def plain_label(text: str = "") -> QLabel:
     label = QLabel(text)
     label.setTextFormat(Qt.TextFormat.PlainText)
     return label
+
+
+def _described(kind: Any, name: str) -> str:
+    """The entry of a parameter in its model's docstring."""
+    entry = re.search(rf"^(?:\w+, )*{name}\b.*\n((?: +.*\n)+)", inspect.getdoc(kind) or "", re.M)
+    return " ".join(entry[1].split()) if entry else f"The model's {name}."
 
 
 class _Form(QWidget):
@@ -44,6 +52,7 @@ class Parameters(_Form):
                 editor.editingFinished.connect(self.changed)
             else:
                 continue
+            editor.setToolTip(_described(kind, field.name))
             self.rows.addRow(field.name, self.editors.setdefault(field.name, editor))
         if not self.editors:
             self.rows.addRow(plain_label("This model has none."))
@@ -70,6 +79,9 @@ class Axes(_Form):
         for axis, (size, role) in enumerate(zip(shape, roles, strict=True)):
             box = self.editors[axis] = QComboBox()
             box.addItems(ROLES)
+            box.setToolTip(
+                "Times are separate images. The frames of a series are denoised together."
+            )
             box.setCurrentText(role)
             box.currentTextChanged.connect(self.changed)
             self.rows.addRow(f"Axis {axis}, {size} long", box)

@@ -1,5 +1,6 @@
 """The dock widget."""
 
+import dataclasses
 import functools
 import threading
 from collections.abc import Callable
@@ -12,9 +13,10 @@ from qtpy.QtCore import Qt, QTimer
 from superqt import QCollapsible
 
 import fastdenoise as fd
+from fastdenoise.core.axes import STRIPES
 from fastdenoise.plugin import controls, snippets, view
 from fastdenoise.plugin.background import Background
-from fastdenoise.plugin.source import Layer, guessed_roles
+from fastdenoise.plugin.source import NO_STRIPES, Layer, guessed_roles, said_by_file
 from fastdenoise.plugin.work import Cancelled, Preview, Work
 
 # The slider's steps to either side, and how many of them double the strength.
@@ -22,6 +24,20 @@ STEPS, DOUBLING = 20, 10
 # napari knows what is visible only once it has drawn, so the panel looks this often.
 LOOK_MILLISECONDS = 50
 FIRST_USE = "Measuring the noise. The first use ever also compiles, for some seconds."
+
+TIPS = {
+    "layers": "The image layer to denoise. It is never changed.",
+    "models": "auto measures the noise and chooses. fast does the same with a smaller network.",
+    "strength": "Scales the automatic choice. Less keeps more detail, and more noise.",
+    "stripes": "Removes stripes that run that way, before the noise.",
+    "live": "Shows the result for the part of the slice that is in view.",
+    "removed": "Shows the input less the result. Structure there is structure that you lose.",
+    "again": "Measures the noise anew, as after you have changed the pixels.",
+    "run": "Denoises the whole layer in the background, and shows the result in its place.",
+    "cancel": "Ends the run at its next tile.",
+    "as_python": "Copies a script that gives the same result from the layer's file.",
+    "as_command": "Copies a command that gives the same result from the layer's file.",
+}
 
 
 class Panel(Widgets.QWidget):
@@ -34,6 +50,7 @@ class Panel(Widgets.QWidget):
         self.work: Work | None = None
         self.last: Preview | None = None
         self._listed: list[tuple[Any, str]] = []
+        self._sizes: list[float] = []
         self._basis: Any = None
         self._asked: Any = None
         self._previewing = False
@@ -50,7 +67,12 @@ class Panel(Widgets.QWidget):
         )
         self.models.addItems(fd.models.NAMES)
         self.strength = Widgets.QSlider(Qt.Orientation.Horizontal, minimum=-STEPS, maximum=STEPS)
-        self.amount, self.noise, self.status = (controls.plain_label() for _ in range(3))
+        self.stripes = Widgets.QComboBox()
+        self.stripes.addItems([NO_STRIPES, *STRIPES])
+        self.amount, self.noise, self.doubts, self.status = (
+            controls.plain_label() for _ in range(4)
+        )
+        self.doubts.setStyleSheet("color: darkorange")
         self.live = Widgets.QCheckBox("Preview", checked=True)
         self.removed = Widgets.QCheckBox("Show the removed noise")
         self.parameters, self.axes = controls.Parameters(), controls.Axes()
@@ -63,11 +85,12 @@ class Panel(Widgets.QWidget):
         for label, row in (
             ("Layer", self.layers),
             ("Model", self.models),
+            ("Stripes", self.stripes),
             ("Strength", self.strength),
         ):
             form.addRow(label, row)
         form.addRow("", self.amount)
-        for row in self.noise, self.live, self.removed:
+        for row in self.noise, self.doubts, self.live, self.removed:
             form.addRow(row)
         for title, content in ("Axes", self.axes), ("Other parameters", self.parameters):
             form.addRow(fold := QCollapsible(title))
@@ -78,11 +101,14 @@ class Panel(Widgets.QWidget):
                 line.addWidget(button)
         for row in self.progress, self.status:
             form.addRow(row)
-        for words in self.noise, self.status:
+        for words in self.noise, self.doubts, self.status:
             words.setWordWrap(True)
+        for name, tip in TIPS.items():
+            getattr(self, name).setToolTip(tip)
 
     def _connect(self) -> None:
-        self.layers.currentIndexChanged.connect(self._look)
+        for box in self.layers, self.stripes:
+            box.currentIndexChanged.connect(self._look)
         self.models.currentTextChanged.connect(self.parameters.show_for)
         for signal in self.models.currentTextChanged, self.parameters.changed, self.again.clicked:
             signal.connect(self._start_over)
@@ -147,14 +173,18 @@ class Panel(Widgets.QWidget):
                 )
             )
             names = [own if own.isalpha() else shared for own, shared in labels]
-            self.axes.show_for(shape, guessed_roles(shape, names))
-        basis = layer and (id(layer), id(layer.data), tuple(layer.scale), self.axes.roles())
+            letters, spacing = said_by_file(layer and layer.source.path, shape)
+            known = all(axis in spacing for axis in letters if axis in "ZYX")
+            self._sizes = [spacing.get(axis, 1.0) for axis in letters] if known else []
+            self.axes.show_for(shape, guessed_roles(shape, names, letters))
+        choices = self.axes.roles(), self.stripes.currentText()
+        basis = layer and (id(layer), id(layer.data), tuple(layer.scale), choices)
         if basis != self._basis or (layer is None and self.work):
             self._basis, self.work, self.last, self._asked = basis, None, None, None
-            self.noise.clear()
+            self.noise.clear(), self.doubts.clear()
             try:
                 self.work = layer and Work(
-                    Layer.of(layer, self.axes.roles()), self.parameters.model()
+                    Layer.of(layer, *choices, self._sizes), self.parameters.model()
                 )
             except (ValueError, TypeError) as error:
                 show_error(f"fastdenoise: {error}")
@@ -180,6 +210,8 @@ class Panel(Widgets.QWidget):
             self.overlay.remove()
         elif (asked := (work, *shown, self.factor)) != self._asked and not self._previewing:
             self._asked, self._previewing = asked, True
+            # napari does not follow the view for a hidden layer.
+            self.layer.visible = True
             self.status.setText(self.status.text() if self.last else FIRST_USE)
             job = functools.partial(work.preview, shown[0], shown[1], self.factor)
             self._background.start(job, self._previewed)
@@ -189,7 +221,10 @@ class Panel(Widgets.QWidget):
         self.status.setText("" if self.status.text() == FIRST_USE else self.status.text())
         if preview and self._asked and self._asked[0] is self.work:
             self.last = preview
-            self.noise.setText(f"Found {preview.noise}.\nModel: {preview.model.name}")
+            found = preview.noise and dataclasses.replace(preview.noise, doubts=())
+            self.noise.setText(f"Found {found or 'nothing to measure'}.\nModel: {preview.model}")
+            doubts = preview.noise.doubts if preview.noise else ()
+            self.doubts.setText("\n".join(f"In doubt: {text}." for text in doubts))
             self._show()
         elif not preview:
             self.overlay.remove()
@@ -211,7 +246,7 @@ class Panel(Widgets.QWidget):
             place, factor, source = (
                 self._place(),
                 self.factor,
-                Layer.of(self.layer, work.source.roles),
+                Layer.of(self.layer, work.source.roles, work.source.stripes, self._sizes),
             )
 
             def copy(text: str | None) -> None:
@@ -240,11 +275,20 @@ class Panel(Widgets.QWidget):
             self.status.setText("Cancelled." if not wanted else "Done." if done else "It failed.")
             if done and wanted:
                 self.live.setChecked(False)
-                self.viewer.add_image(
+                # A layer that is made visible is sliced at once, on this thread.
+                result = self.viewer.add_image(
                     done[0] if layer.multiscale else done[0][0], name=f"{layer.name} denoised",
-                    multiscale=layer.multiscale, **view.like(layer),
+                    multiscale=layer.multiscale, visible=False, **view.like(layer),
                     metadata={"fastdenoise": {"model": done[1], "options": work.source.options()}},
                 )  # fmt: skip
+                if work.source.is_lazy:
+                    view.slice_in_the_background(self.viewer, result)
+                self.overlay.results[result], place = layer, self.viewer.layers.index(layer) + 1
+                self.viewer.layers.move(len(self.viewer.layers) - 1, place)
+                # Blended with its source, it would saturate.
+                for one in self.viewer.layers:
+                    if layer in (one, self.overlay.results.get(one)):
+                        one.visible = one is result
             self._look()
 
         self.progress.setValue(0), self.progress.show()

@@ -4,7 +4,7 @@ import os
 import shlex
 from typing import Any
 
-from fastdenoise.plugin.source import SPACE, Layer
+from fastdenoise.plugin.source import SERIES, SPACE, Layer
 
 
 def _files(source: Layer) -> tuple[str, str]:
@@ -31,5 +31,6 @@ def command(source: Layer, model: Any) -> str:
     flags = ["--axes", source.letters]
     flags += ["--spacing", ",".join(map(repr, source.options()["spacing"]))]
     flags += [] if source.rgb else ["--color", "separate", "--dtype", "float32"]
+    flags += ["--series", str(source.roles.index(SERIES))] if SERIES in source.roles else []
     flags += ["--settled", model.to_json()]
     return shlex.join(["fastdenoise", "run", path, "-o", target, *flags])

@@ -1,20 +1,43 @@
 """A layer's pixels and axes, apart from the layer, so that other threads can use them."""
 
+import contextlib
+import itertools
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from fastdenoise.core import axes
+from fastdenoise.io.image import holding_warnings
+from fastdenoise.io.reading import opened
 
-SPACE, TIME, CHANNEL = ROLES = "space", "time", "channel"
+SPACE, TIME, SERIES, CHANNEL = ROLES = "space", "time", "series", "channel"
+NO_STRIPES = "none"
 Region = tuple[slice, ...]
 
 
-def guessed_roles(shape: tuple[int, ...], labels: list[str]) -> list[str]:
-    """What the panel shows at first."""
+def said_by_file(path: str | None, shape: tuple[int, ...]) -> tuple[str, dict[str, float]]:
+    """The letters and pixel sizes of a layer's axes, if its file has an image of that shape.
+
+    A reader may have dropped axes of length 1, and made layers of the channels.
+    """
+    with contextlib.suppress(OSError, ValueError, ImportError, MemoryError):
+        with holding_warnings(), opened(path) if path else contextlib.nullcontext() as file:
+            images = file.all if file else []
+        for image, dropped, least in itertools.product(images, ("", "S", "C", "CS"), (1, 2)):
+            each = zip(image.axes, image.data.shape, strict=True)
+            kept = [(axis, size) for axis, size in each if axis not in dropped and size >= least]
+            if tuple(size for _, size in kept) == shape:
+                return "".join(axis for axis, _ in kept), image.spacing
+    return "", {}
+
+
+def guessed_roles(shape: tuple[int, ...], labels: list[str], letters: str = "") -> list[str]:
+    """What the panel shows at first: by the file's `letters`, or else by the `labels`."""
     names = dict.fromkeys("ZYX", SPACE) | dict.fromkeys("CS", CHANNEL)
-    return [names.get(letter, TIME) for letter in axes.of_layer(shape, labels)]
+    return [names.get(letter, TIME) for letter in letters or axes.of_layer(shape, labels)][
+        : len(shape)
+    ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,12 +50,17 @@ class Layer:
     rgb: bool
     name: str
     path: str | None
+    stripes: str = NO_STRIPES
 
     @classmethod
-    def of(cls, layer: Any, roles: tuple[str, ...]) -> "Layer":
+    def of(cls, layer: Any, roles: tuple[str, ...], stripes: str, sizes: list[float]) -> "Layer":
+        """`sizes` are the file's, which count unless the layer has a scale of its own."""
+        if roles.count(SERIES) > 1:
+            raise ValueError("only one axis can be a series")
         levels = list(layer.data) if layer.multiscale else [layer.data]
         scale = tuple(abs(float(size)) for size in layer.scale)
-        return cls(levels, roles, scale, bool(layer.rgb), layer.name, layer.source.path)
+        scale = tuple(sizes) if sizes and set(scale) == {1} else scale
+        return cls(levels, roles, scale, bool(layer.rgb), layer.name, layer.source.path, stripes)
 
     @property
     def is_lazy(self) -> bool:
@@ -67,7 +95,12 @@ class Layer:
     def options(self, level: int = 0) -> dict[str, Any]:
         sizes = (self.shrinkage(level) * self.scale).tolist()
         roles = list(enumerate(self.roles))
-        return {
+        more: dict[str, Any] = {}
+        if SERIES in self.roles:
+            more["series_axis"] = self.roles.index(SERIES)
+        if self.stripes != NO_STRIPES:
+            more["stripe_axis"] = tuple(sorted(map(self.letters.index, axes.STRIPES[self.stripes])))
+        return more | {
             "channel_axis": self.channel,
             "batch_axes": tuple(a for a, role in roles if role != SPACE and a != self.channel),
             "spacing": tuple(sizes[axis] for axis, role in roles if role == SPACE),

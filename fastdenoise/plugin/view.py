@@ -1,6 +1,7 @@
 """What a viewer shows of a layer, and where results go among its layers."""
 
 import copy
+import weakref
 from typing import Any
 
 import numpy as np
@@ -39,14 +40,32 @@ def like(layer: Any) -> dict[str, Any]:
     return found | {"affine": layer.affine.affine_matrix.copy(), "rgb": layer.rgb}
 
 
+def slice_in_the_background(viewer: Any, layer: Any) -> None:
+    """A lazy result is denoised when napari slices it, which by default stops the window.
+
+    napari's own setting for this would be saved for all its windows.
+    """
+    if (slicer := getattr(viewer, "_layer_slicer", None)) and hasattr(layer.events, "reload"):
+        slicer._force_sync, own = False, weakref.proxy(layer)
+        layer.refresh = lambda *_, **__: own.events.reload(layer=own.events.source)
+
+
 class Overlay:
-    """The layer that shows previews, right above its source."""
+    """The layer that shows previews, right above its source and that source's results.
+
+    It blends as its source does. So where they would show through it, they are made transparent.
+    """
 
     def __init__(self, viewer: Any) -> None:
         self.viewer = viewer
         self.layer: Any = None
+        self.results: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
+        self._opacities: dict[Any, float] = {}
 
     def remove(self) -> None:
+        while self._opacities:
+            layer, opacity = self._opacities.popitem()
+            layer.opacity = layer.opacity or opacity
         layer, self.layer = self.layer, None
         if layer is not None and layer in self.viewer.layers:
             self.viewer.layers.remove(layer)
@@ -74,14 +93,19 @@ class Overlay:
         else:
             data = source.shown(preview.after, preview.level, preview.region)
         settings = look | self._place(above, source, preview)
-        # Blended with its own source, it would show the noise again.
-        settings |= {"blending": "translucent", "opacity": 1.0}
+        layers = self.viewer.layers
+        family = [one for one in layers if above in (one, self.results.get(one))]
+        opacity = above.opacity or self._opacities.get(above, 1.0)
+        settings |= {"blending": "translucent", "opacity": 1.0} if removed else {"opacity": opacity}
+        if opacity < 1 or above.blending in ("additive", "minimum"):
+            for one in (one for one in family if one.opacity):
+                self._opacities[one], one.opacity = one.opacity, 0.0
         if self.layer is None:
             from napari.layers import Image
 
-            layers, selected = self.viewer.layers, set(self.viewer.layers.selection)
+            selected = set(layers.selection)
             self.layer = Image(data, name=f"{above.name} preview", **like(above) | settings)
-            layers.insert(layers.index(above) + 1, self.layer)
+            layers.insert(layers.index(family[-1]) + 1, self.layer)
             layers.selection = selected
             return
         self.layer.data = data

@@ -10,6 +10,7 @@ import numpy as np
 import fastdenoise as fd
 from fastdenoise.core.source import Source
 from fastdenoise.models import stronger
+from fastdenoise.noise.kinds import Noise
 from fastdenoise.plugin.source import SPACE, Layer, Region
 from fastdenoise.run.plan import MOST_SEEN_BYTES, plan
 
@@ -36,7 +37,7 @@ class Preview(NamedTuple):
     before: np.ndarray
     after: np.ndarray
     model: fd.Model
-    noise: str
+    noise: Noise | None
 
 
 class _Counting:
@@ -56,7 +57,7 @@ class Work:
 
     def __init__(self, source: Layer, model: Any) -> None:
         self.source, self._asked, self._lock = source, model, threading.Lock()
-        self._settled: dict[int, tuple[Any, str]] = {}
+        self._settled: dict[int, tuple[Any, Noise | None]] = {}
 
     def _around(self, level: int, region: Region) -> np.ndarray:
         """The region, with all its channels and a few more slices."""
@@ -68,16 +69,17 @@ class Work:
                 wider[axis] = slice(max(part.start - AROUND, 0), part.stop + AROUND)
         return np.asarray(source.pixels(level)[tuple(wider)])
 
-    def settled(self, level: int, region: Region) -> tuple[Any, str]:
-        """The model, and the noise in words. Of a lazy layer, only `region` is measured."""
+    def settled(self, level: int, region: Region) -> tuple[Any, Noise | None]:
+        """The model, and the noise. Of a lazy layer only `region` is measured, if that can do."""
         with self._lock:
             if level not in self._settled:
                 pixels, options = self.source.pixels(level), self.source.options(level)
-                seen = self._around(level, region) if self.source.is_lazy else pixels
+                local = self.source.is_lazy and not options.keys() & {"series_axis", "stripe_axis"}
+                seen = self._around(level, region) if local else pixels
                 source = Source(seen, options)
                 recipe = plan(source, self._asked, memory=MOST_SEEN_BYTES, describes=True)
-                model = _for_any_place(recipe.model) if self.source.is_lazy else recipe.model
-                self._settled[level] = model, str(recipe.noise or "")
+                model = _for_any_place(recipe.model) if local else recipe.model
+                self._settled[level] = model, recipe.noise
             return self._settled[level]
 
     def preview(self, level: int, region: Region, strength: float) -> Preview:
@@ -120,7 +122,15 @@ class Work:
             else:
                 dtype = fd.denoise(np.zeros(1, pixels.dtype), fd.TV(0)).dtype
                 out = _Counting(pixels.shape, dtype, advance)
-                fd.denoise_large(pixels, out, model, memory=TILE_MEMORY, progress=False, **options)
+                small = not options.keys() & {"series_axis", "stripe_axis"}
+                fd.denoise_large(
+                    pixels,
+                    out,
+                    model,
+                    memory=TILE_MEMORY if small else None,
+                    progress=False,
+                    **options,
+                )
                 result = out.array
             results.append(source.shown(result, level))
         return results, self.model(0, shown, region, strength)

@@ -3,8 +3,8 @@
 import contextlib
 import functools
 import itertools
-import queue
 import math
+import queue
 import time
 from collections.abc import Callable, Generator, Iterable, Sequence
 from typing import Any, TypeVar

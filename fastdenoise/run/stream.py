@@ -1,6 +1,7 @@
 """Streams one image through its tiles: settle the plan, then run what is missing."""
 
 import contextlib
+import dataclasses
 import itertools
 import math
 import sys
@@ -20,6 +21,8 @@ from fastdenoise.run import teams, tiling, work
 from fastdenoise.run.recipe import Recipe
 from fastdenoise.run.stage import resuming
 from fastdenoise.run.stage.journal import Done, Journal, Ledger
+
+SHORTER_WINDOWS = (96, 32, 12)
 
 
 @dataclass(frozen=True)
@@ -78,28 +81,47 @@ class Stream:
     def _cost(self, recipe: Recipe) -> Callable[[tuple[int, ...]], int]:
         return lambda window: work.cost(recipe, self.channels, window)
 
-    def _planned(
-        self, patches: Stack, steps: Sequence[int], model: Any
-    ) -> tuple[Recipe, tiling.Tiling]:
+    def _recipe(self, patches: Stack, model: Any) -> Recipe:
+        memory = self.request.memory
+        return planning.plan(self.source, model, memory=memory, patches=patches, describes=True)
+
+    def _tiling(self, recipe: Recipe, steps: Sequence[int]) -> tiling.Tiling:
         source, memory, shape = self.source, self.request.memory, tuple(self.source.pixels.shape)
-        recipe = planning.plan(source, model, memory=memory, patches=patches, describes=True)
         by_rows = max(steps) == 1
         steps = [
             shape[axis] if axis == source.layout.channel else math.lcm(*pair)
             for axis, pair in enumerate(zip(steps, recipe.steps, strict=True))
         ]
         whole = tiling.Tiling(shape, shape, recipe.halo(), source.options.boundary == "periodic")
-        workers = self.request.team.size
-        return recipe, tiling.fit(whole, steps, self._cost(recipe), memory, workers, by_rows)
+        return tiling.fit(whole, steps, self._cost(recipe), memory, self.request.team.size, by_rows)
+
+    def _smaller(self, recipe: Recipe, patches: Stack) -> Iterator[tuple[Recipe, str]]:
+        """What needs less memory than a model that was left to us, and the warning for that."""
+        series = models.part_named(recipe.model, "series")
+        if series and not models.part_named(self.asked, "series"):
+            for window in (n for n in SHORTER_WINDOWS if n < series.window):
+                model = models.with_part(recipe.model, series.replace(window=window))
+                words = f"joining more frames needs more memory, so only {window} share a basis"
+                yield dataclasses.replace(recipe, model=model), words
+        elif self.asked in (None, models.Fast()):
+            words = "the learned stencil's tiles need more memory, so a variational model is used"
+            yield self._recipe(patches, models.Variational()), words
+
+    def _planned(self, patches: Stack, steps: Sequence[int]) -> tuple[Recipe, tiling.Tiling]:
+        best = self._recipe(patches, self.request.model)
+        for recipe, words in itertools.chain([(best, "")], self._smaller(best, patches)):
+            try:
+                plan = self._tiling(recipe, steps)
+            except tiling.TooLittleMemory as error:
+                refusal = error
+                continue
+            if words:
+                warn(words)
+            return recipe, plan
+        raise refusal
 
     def _fresh(self, patches: Stack, steps: Sequence[int], asked: dict[str, Any]) -> Settled:
-        try:
-            recipe, plan = self._planned(patches, steps, self.request.model)
-        except tiling.TooLittleMemory:
-            if self.asked not in (None, models.Fast()) or self.source.layout.series is not None:
-                raise
-            recipe, plan = self._planned(patches, steps, models.Variational())
-            warn("the learned stencil's tiles need more memory, so a variational model is used")
+        recipe, plan = self._planned(patches, steps)
         record = {
             "settled": records.of_model(recipe.model),
             "iterations": recipe.counts.each,

@@ -56,7 +56,7 @@ def _windows(layout: Layout, plane: tuple[int, int], count: int) -> list[Index]:
 
 
 def _runs(source: Source, window: Index, plane: tuple[int, int], rows: np.ndarray) -> np.ndarray:
-    """The bands that start at `rows`, as (channel, band, row, column). The file is read in order."""
+    """The bands that start at `rows`, as (channel, band, row, column). Files are read in order."""
     (along, across), shape = plane, source.layout.shape
 
     def read(axis: int, first: int, count: int) -> np.ndarray:
@@ -119,7 +119,8 @@ def settled(source: Source, axes: tuple[int, ...], weight: float) -> models.Stri
             left.append(any(_leaves_stripes(one, rows, height, model, p) for one, p in pairs))
     if not (any(patterns) or any(left)):
         warn(
-            f"no stripes were found along axis {axes[0] if len(axes) == 1 else axes}; those at a slant are not handled"
+            f"no stripes were found along axis {axes[0] if len(axes) == 1 else axes}; "
+            "those at a slant are not handled"
         )
     shared = len(windows) == 1 or (any(patterns) and not any(left))
     return model.replace(patterns=patterns, shape=shape) if shared else model

@@ -25,6 +25,7 @@ class Output:
 
     def __init__(self, source: Source, fills: bool = False) -> None:
         self.source, self.array, self.fills = source, source.whole()[0], fills
+        self.tell: Callable[[int], Any] | None = None
         integers = source.options.out is not None and source.options.out.dtype.kind in "iu"
         if integers and not fills and not np.isfinite(np.ma.getdata(self.array)).all():
             raise ValueError("an integer out cannot hold the image's NaN or inf; use a float out")
@@ -35,19 +36,24 @@ class Output:
         return layouts.restore(stacked, self.array, self.source.layout, self.source.options.mask)
 
     @contextlib.contextmanager
-    def watching(self) -> Iterator[Watch]:
-        """Limits the threads, and yields what tells the progress bar and the callback."""
+    def watching(self, total: int = 0) -> Iterator[Watch]:
+        """Limits the threads, and yields what tells the progress bar and the callback.
+
+        With a `total`, the bar counts the values that `tell` is told of, and not iterations.
+        """
         options, bar = self.source.options, None
         if options.progress:
             from tqdm.auto import tqdm
 
-            bar = tqdm(desc="denoising", unit=" iterations")
+            form: Any = {"total": total, "unit": "px", "unit_scale": True}
+            bar = tqdm(desc="denoising", **form if total else {"unit": " iterations"})
+            self.tell = bar.update if total else None
 
-        def watch(new: int, total: int, render: Callable[[], np.ndarray]) -> bool:
-            if bar is not None:
+        def watch(new: int, so_far: int, render: Callable[[], np.ndarray]) -> bool:
+            if bar is not None and not total:
                 bar.update(new)
             tell = options.callback
-            return bool(tell and tell(Iterate(total, lambda: self._restored(render()))))
+            return bool(tell and tell(Iterate(so_far, lambda: self._restored(render()))))
 
         with threads.limit(options.threads), contextlib.nullcontext() if bar is None else bar:
             yield watch
@@ -66,11 +72,14 @@ class Output:
 
 def run(source: Source, recipe: Recipe, psf: np.ndarray | None = None) -> Result:
     output, stack = Output(source), source.whole()[1]
-    with output.watching() as watch:
-        stack = stack if psf is None else dataclasses.replace(stack, psf=psf)
+    names = [part.name for part in models.parts(recipe.model)]
+    once = psf is None and names[-1] == "learned" and "series" not in names
+    with output.watching(once * stack.images.size) as watch:
         if models.has_mosaic(recipe.model) and levels.of(recipe.model, source.layout):
             # The field lies over the whole frame, as it does for tiles, and not over each colour.
             stack = source.block(tuple(slice(0, n) for n in source.layout.shape), recipe.model)[1]
+        if psf is not None or output.tell:
+            stack = dataclasses.replace(stack, psf=psf, tell=output.tell)
         stacked, outcome = table.solve(stack, recipe.model, watch)
     if bound := outcome.squared_error:
         known = stacked.size - outcome.missing

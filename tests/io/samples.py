@@ -5,6 +5,9 @@ import gzip
 import struct
 from pathlib import Path
 
+import av
+import fabio.cbfimage
+import fabio.edfimage
 import h5py
 import hdf5plugin  # noqa: F401 (after netCDF4, it would leave Blosc to that library's build)
 import imagecodecs
@@ -15,6 +18,7 @@ import nrrd
 import numpy as np
 import PIL.Image
 import pydicom
+import spectral
 import tifffile
 import zarr
 from astropy.io import fits
@@ -151,6 +155,50 @@ def text_pgm(path):
     path.write_text(f"P2\n# by hand\n28 24\n255\n{' '.join(map(str, GREY.ravel()))}\n")
 
 
+def edf(path):
+    pixels = GREY.astype("f4")
+    pixels[4] = -7
+    fabio.edfimage.EdfImage(pixels, {"Dummy": "-7", "DDummy": "0.1", "Title": "kept"}).write(path)
+
+
+PILATUS = "# Detector: PILATUS 100K, S/N 1\r\n# Exposure_time 0.25 s\r\n# Own_remark kept"
+
+
+def cbf(path):
+    pixels = GREY.astype("i4")
+    pixels[4], pixels[9, 9] = -1, -2
+    header = {"_array_data.header_convention": "SLS_1.0", "_array_data.header_contents": PILATUS}
+    fabio.cbfimage.CbfImage(pixels, header).write(str(path))
+
+
+def envi(path, interleave="bil"):
+    cube = np.dstack(list(STACK)).astype("i2")
+    cube[4] = -9999
+    fields = {"wavelength": [450, 550, 650], "wavelength units": "nm", "data ignore value": -9999}
+    fields["map info"] = ["UTM", 1, 1, 500000, 4000000, 30, 30, 11, "North", "WGS-84"]
+    spectral.envi.save_image(str(path), cube, interleave=interleave, metadata=fields, byteorder=1)
+
+
+def video(path, codec="ffv1", kind="yuv420p", frames=None, options=None, times=None):
+    """At 12 frames a second, turned, in the full range, and with sound."""
+    frames = np.stack([STACK] * 3, -1) // np.uint8([1, 2, 3]) if frames is None else frames
+    with av.open(str(path), "w") as file:
+        file.metadata["comment"] = "kept"
+        stream, sound = file.add_stream(codec, 12, options or {}), file.add_stream("aac", 8000)
+        (stream.height, stream.width), stream.pix_fmt = frames.shape[1:3], kind
+        stream.codec_context.color_range = 2
+        stream.set_display_rotation(90)
+        for time, pixels in zip(times or range(len(frames)), frames, strict=True):
+            frame = av.VideoFrame.from_ndarray(pixels).reformat(format=kind, dst_color_range=2)
+            frame.pts = time
+            file.mux(stream.encode(frame))
+        tone = av.AudioFrame.from_ndarray(
+            np.sin(np.arange(2048, dtype="f4")).reshape(2, -1), "fltp"
+        )
+        tone.rate = 8000
+        file.mux([*stream.encode(), *sound.encode(tone), *sound.encode()])
+
+
 # By the name of the format, and then of the file.
 WRITERS = {
     "png": {"a.png": png, "film.png": film},
@@ -187,6 +235,10 @@ WRITERS = {
     "jpeg2000": {"a.jp2": jp2, "a.j2k": picture()},
     "jpegxl": {"a.jxl": jxl},
     "dm": {"a.dm3": dm3},
+    "edf": {"a.edf": edf},
+    "cbf": {"a.cbf": cbf},
+    "envi": {"a.hdr": envi},
+    "video": {"a.mkv": video, "a.mp4": lambda path: video(path, "libx264", options={"qp": "0"})},
 }
 BY_FILE = {name: writer for each in WRITERS.values() for name, writer in each.items()}
 

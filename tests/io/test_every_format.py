@@ -40,7 +40,8 @@ def snapshot(folder):
 
 
 def test_every_format_has_samples(tmp_path):
-    assert set(samples.WRITERS) == set(formats.BY_NAME)
+    # test_microscopes.py has those that are only read.
+    assert set(samples.WRITERS) == {entry.name for entry in formats.FORMATS if not entry.read_only}
     for entry, names in samples.WRITERS.items():
         assert {formats.by_content(samples.make(n, tmp_path / n)).name for n in names} == {entry}
 
@@ -56,7 +57,11 @@ def test_it_is_written_under_its_own_name_and_nothing_is_lost(command, name):
         assert (new.axes, new.icc, new.spacing) == (old.axes, old.icc, pytest.approx(old.spacing))
 
 
-@pytest.mark.parametrize("entry", [e for e in formats.FORMATS if e.magic], ids=lambda e: e.name)
+@pytest.mark.parametrize(
+    "entry",
+    [e for e in formats.FORMATS if e.magic and e.suffixes and e.name != "envi"],
+    ids=lambda e: e.name,
+)
 def test_a_file_with_no_suffix_keeps_its_name_and_format(command, entry):
     source = samples.make(next(iter(samples.WRITERS[entry.name])), "in").rename("in/IM0001")
     assert command("run", source, "-o", "out/IM0001", "-w", 9)[::2] == (0, "")
@@ -110,7 +115,7 @@ warnings.simplefilter("ignore")
 wrong, count = [], 0
 for name in samples.BY_FILE:
     own = fd.io.read(path := samples.make(name, name))
-    for image in [own] + [samples.GREY] * (path.suffix not in (".dm3", ".nhdr")):
+    for image in [own] + [samples.GREY] * (path.suffix not in (".dm3", ".nhdr", ".hdr")):
         fd.io.write(path, image)
         before = snapshot(name)
         for limit in lengths(largest_file(path).stat().st_size)[:: int(sys.argv[1])]:

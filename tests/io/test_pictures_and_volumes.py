@@ -163,11 +163,11 @@ def test_a_folder_passes_over_nothing_in_silence(command):
     Path("in").mkdir()
     for name in "a.tif", "a.lsm", "b.stk", "no_suffix", ".hidden.tif":
         tifffile.imwrite(f"in/{name}", GREY)
-    Path("in/notes.txt").write_text("words"), Path("in/c.czi").write_text("ZISRAWFILE")
+    Path("in/notes.txt").write_text("words"), Path("in/c.heic").write_text("ftyp")
     code, _, errors = command("run", "in", "-o", "out", "-w", 20)
     written = {path.name for path in Path("out").iterdir()}
     assert (code, written) == (1, {"a.tif", "a.lsm.tif", "b.tif", "no_suffix.tif"})
     refusal, closing = errors.splitlines()
-    assert "c.czi: .czi files cannot be read; export" in refusal
+    assert "c.heic: HEIC or AVIF (.heic) cannot be read; convert it to PNG" in refusal
     assert ".hidden.tif" in closing
     assert "notes.txt" in closing

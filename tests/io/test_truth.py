@@ -390,7 +390,10 @@ def test_a_warp_field_is_copied(run):
 
 @pytest.mark.parametrize(
     ("name", "content", "words"),
-    [("a.ser", b"II\x97\x01", ".ser files cannot be read"), ("a.hdf", b"\x0e\3\x13\1", "HDF4")],
+    [
+        ("a.ser", b"II\x97\x01", "cannot be read; convert it to FITS"),
+        ("a.hdf", b"\x0e\3\x13\1", "HDF4"),
+    ],
 )
 def test_an_input_is_blamed_before_the_outputs_name(command, name, content, words):
     Path(name).write_bytes(content + bytes(999))

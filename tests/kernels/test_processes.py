@@ -213,7 +213,8 @@ from fastdenoise.run import overlap
 f, seen, teams = np.tile(f, (3, 3)), [], overlap._teams
 overlap._teams = lambda *given: seen.append(teams(*given)) or seen[-1]
 np.save("in.npy", f)
-one, many = (fd.denoise_large("in.npy", f"{n}.npy", "tv", sigma=0.2, memory="12MB", threads=n) for n in (1, 12))
+more = {"sigma": 0.2, "memory": "12MB"}
+one, many = (fd.denoise_large("in.npy", f"{n}.npy", "tv", threads=n, **more) for n in (1, 12))
 same = np.array_equal(np.load("1.npy"), np.load("12.npy"))
 print(one.model == many.model, same, sum(seen[1]), 1 < len(seen[1]) < 12)
 """

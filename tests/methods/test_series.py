@@ -152,6 +152,14 @@ def test_the_same_image_in_tiles_regions_and_chunks():
     np.testing.assert_allclose(tiles.image, short, atol=1e-4)
 
 
+def test_a_long_series_streams_with_a_shorter_window_in_little_memory():
+    f = noisy(clean := still(700, 24))
+    with pytest.warns(UserWarning, match="only 32 share a basis"):
+        tiles = fd.denoise_large(f, np.empty_like(f), "fast", series_axis=0, memory="10MB")
+    np.testing.assert_allclose(tiles.image, fd.denoise(f, tiles.model), atol=1e-4)
+    assert scenes.mse(tiles.image, clean) < SIGMA**2 / 25
+
+
 def test_it_replays_on_any_axis_and_in_any_units():
     result = fd.solve(f := noisy(cube(12)), "fast", series_axis=0)
     replay = fd.solve(f, fd.model_from_json(result.model.to_json()))

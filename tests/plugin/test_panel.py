@@ -4,6 +4,7 @@ import os
 import shlex
 import threading
 
+import dask
 import dask.array as da
 import numpy as np
 import pytest
@@ -40,6 +41,8 @@ def panel(_panel):
     _panel.viewer.layers.clear()
     until(lambda: _panel.layer is None and not (_panel._previewing or _panel._running))
     _panel.models.setCurrentText("auto"), _panel.strength.setValue(0)
+    _panel.stripes.setCurrentText("none")
+    _panel.viewer._layer_slicer._force_sync = True
     _panel.live.setChecked(True), _panel.removed.setChecked(False)
     assert not errors()
 
@@ -60,7 +63,7 @@ def run(panel):
     panel.run.click()
     until(lambda: not panel._running)
     assert len(panel.viewer.layers) == count + 1, errors()
-    return panel.viewer.layers[-1]
+    return panel.viewer.layers[panel.viewer.layers.index(panel.layer) + 1]
 
 
 @pytest.mark.parametrize("model", ["auto", "tv", "tl1"])
@@ -110,6 +113,7 @@ def test_the_screen_shows_less_noise_or_only_the_noise(panel):
     [
         ("space", {"spacing": (2, 1, 1)}),
         ("time", {"batch_axes": 0}),
+        ("series", {"series_axis": 0}),
         ("channel", {"channel_axis": 0}),
     ],
 )
@@ -215,6 +219,69 @@ def test_errors_are_notifications_and_the_first_use_has_a_message(panel):
     panel.models.setCurrentText("tl1"), settle(panel)
     panel.parameters.editors["a"].setText("much"), panel.parameters.changed.emit()
     assert ("a must be a number" in errors()[0], panel.run.isEnabled()) == (True, False)
+
+
+def test_channels_keep_their_look_and_the_preview_lies_above_the_result(panel):
+    def colour():
+        return panel.viewer.screenshot(flash=False)[250:350, 300:400, :3].mean((0, 1))
+
+    panel.live.setChecked(False)
+    look = {"colormap": ["red", "green"], "contrast_limits": (0, 2)}
+    red, _ = panel.viewer.add_image(STACK[:2], channel_axis=0, blending="additive", **look)
+    until(lambda: panel.work), panel.layers.setCurrentIndex(0)
+    before = colour()
+    panel.live.setChecked(True), settle(panel)
+    assert colour() == pytest.approx(before, abs=2)
+    result = run(panel)
+    assert (result.blending, result.opacity, red.opacity, red.visible) == ("additive", 1, 1, False)
+    assert colour() == pytest.approx(before, abs=2)
+    panel.live.setChecked(True), until(lambda: panel.overlay.layer is not None)
+    assert panel.viewer.layers.index(panel.overlay.layer) > panel.viewer.layers.index(result)
+    assert colour() == pytest.approx(before, abs=2)
+
+
+def test_the_files_own_axes_count(panel, tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", STACK, imagej=True, metadata={"axes": "TYX"})
+    panel.viewer.open(tmp_path / "a.tif", plugin="napari")
+    until(lambda: panel.work)
+    assert panel.axes.roles() == ("time", "space", "space")
+
+
+def test_a_lazy_result_is_never_computed_on_the_windows_thread(panel, monkeypatch):
+    from fastdenoise.run.recipe import Recipe
+
+    callers, solve = [], Recipe.solve
+    monkeypatch.setattr(
+        Recipe, "solve", lambda *a: callers.append(threading.current_thread()) or solve(*a)
+    )
+    panel.viewer.add_image(da.from_array(STACK[0]), contrast_limits=(0, 1))
+    settle(panel)
+    with dask.config.set(scheduler="synchronous"):
+        result = run(panel)
+        until(lambda: callers and result.loaded)
+    assert threading.main_thread() not in callers
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_stripes_go_first(panel):
+    striped = STACK[0] + np.float32(np.random.default_rng(0).normal(0, 0.2, 200))
+    panel.viewer.add_image(striped), panel.stripes.setCurrentText("vertical")
+    until(lambda: settle(panel).model.name == "destriped")
+    np.testing.assert_allclose(run(panel).data, fd.denoise(striped, stripe_axis=0), atol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_doubts_and_tooltips(panel):
+    from qtpy import QtWidgets as Widgets
+
+    panel.viewer.add_image(STACK[0] + 0.06 * np.tile([[1, 0], [0, -1]], (75, 100)))
+    settle(panel)
+    assert panel.doubts.text().count("In doubt") == len(panel.last.noise.doubts) > 0
+    panel.models.setCurrentText("tl1")
+    kinds = Widgets.QComboBox, Widgets.QCheckBox, Widgets.QSlider, Widgets.QLineEdit
+    controls = [one for kind in kinds for one in panel.findChildren(kind)]
+    assert all(one.toolTip() for one in [*controls, panel.run, panel.again, panel.as_command])
+    assert "ADMM" in panel.parameters.editors["rho"].toolTip()
 
 
 def test_deleting_the_preview_switches_it_off(panel):

@@ -56,6 +56,7 @@ def _image(node: Node, role: Role, fixed: bool, header: dict[str, Any]) -> Image
         image = image.replace(axes=letters, color="rgb" if rgb else "gray")
     spacing, unit = (role.spacing, role.unit) if role.spacing else (node.spacing, "um")
     place = {"pyramid": role.pyramid, "level": role.level, "mask": role.mask}
+    place |= {"channels": role.channels, "time_step": role.time_step}
     return image.replace(spacing=spacing, unit=unit if spacing else None, **place)
 
 

@@ -22,6 +22,17 @@ def _letter(axis: dict[str, Any]) -> str:
     return _TYPES.get(axis.get("type", ""), name if name in [*"TCZYX"] else "I")
 
 
+def _labels(attributes: dict[str, Any]) -> tuple[str, ...]:
+    channels = (attributes.get("omero") or {}).get("channels") or ()
+    return tuple(str(one.get("label") or "") for one in channels)
+
+
+def _seconds(axes: list[dict[str, Any]], level: dict[str, Any]) -> float | None:
+    unit = {"second": 1, "millisecond": 1e-3, "minute": 60}.get(axes[0].get("unit", ""))
+    scales = [one["scale"] for one in level.get("coordinateTransformations", ()) if "scale" in one]
+    return float(scales[0][0]) * unit if unit and scales else None
+
+
 def _sizes(axes: list[dict[str, Any]], *owners: dict[str, Any]) -> dict[str, float]:
     """The product of the scales of a level and of its pyramid, in the unit of the last axis."""
     steps = (step for owner in owners for step in owner.get("coordinateTransformations", ()))
@@ -54,7 +65,7 @@ def ome(tree: Tree) -> Roles | None:
                 if name := tree.find(group, level["path"]):
                     roles[name] = Role(
                         letters, sizes, axes[-1].get("unit"), top, index, coded=False
-                    )
+                    )._replace(channels=_labels(own), time_step=_seconds(axes, level))
     return roles if follows else None
 
 

@@ -66,6 +66,8 @@ class Role(NamedTuple):
     shape: tuple[int, ...] | None = None
     mask: Any = None
     coded: bool = True
+    channels: tuple[str, ...] = ()
+    time_step: float | None = None
 
 
 Roles = dict[str, Role]

@@ -1,5 +1,6 @@
 """The table of file formats, and how a file's format is told."""
 
+import contextlib
 import importlib
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,7 +16,8 @@ class Format(NamedTuple):
     `magic` is the (offset, bytes) that mark its files, and `last` the bytes that end one that we
     write. `holds` names the forms that pixels may have in it, and `dtypes` their types (none for
     all). A format that holds a "tree" of named arrays is also told which are `wanted`. The
-    suffixes in `own_only` are written only for an input that has the same.
+    suffixes in `own_only` are written only for an input that has the same, and those in `read_only`
+    never.
     """
 
     name: str
@@ -26,6 +28,7 @@ class Format(NamedTuple):
     dtypes: str = ""
     own_only: str = ""
     last: bytes = b""
+    read_only: str = ""
 
     @property
     def module(self) -> Any:
@@ -33,7 +36,7 @@ class Format(NamedTuple):
 
     @property
     def endings(self) -> tuple[str, ...]:
-        return (*self.suffixes.split(), *self.own_only.split())
+        return (*self.suffixes.split(), *self.own_only.split(), *self.read_only.split())
 
 
 def _starts(*marks: bytes) -> tuple[tuple[int, bytes], ...]:
@@ -76,17 +79,51 @@ FORMATS = (
            "flat alpha", "uint8 uint16", last=b"\xff\xd9"),
     Format("jpegxl", "JPEG XL", ".jxl", ((0, b"\xff\n"), (4, b"JXL \r\n")),
            "flat alpha", "uint8 float32 uint16"),
+    Format("edf", "EDF", ".edf", (), "many nodata", _NUMBERS),
+    Format("cbf", "CBF", ".cbf", _starts(b"###CBF")),
+    Format("envi", "ENVI", ".bsq .bil .bip", _starts(b"ENVI\n", b"ENVI\r"),
+           "nodata", _NUMBERS.replace(" int8", "")),
+    Format("video", "video", ".mkv .mp4 .m4v .mov .avi .webm",
+           ((0, b"\x1aE\xdf\xa3"), (8, b"AVI "), (4, b"ftypiso"), (4, b"ftypmp4"), (4, b"ftypqt")),
+           "", "uint8 uint16"),
+    Format("czi", "CZI", "", _starts(b"ZISRAWFILE"), "many", read_only=".czi"),
+    Format("nd2", "ND2", "", _starts(b"\xda\xce\xbe\x0a"), "many", read_only=".nd2"),
+    Format("lif", "LIF", "", (), "many", read_only=".lif"),
     Format("dm", "DM", "", (), "many", own_only=".dm3 .dm4"),
 )  # fmt: skip
 BY_NAME = {entry.name: entry for entry in FORMATS}
 ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
 # Images that we know of and cannot read. Some raw formats are TIFF around a small preview.
-UNREADABLE = (
-    ".czi .nd2 .lif .oib .oif .oir .vsi .mrxs .ser .eer .edf .cbf .mha .mhd .mnc .exr .heic .heif "
-    ".avif .psd .tga .pcx .jxr .hdf4 .grib .grib2 .dng .cr2 .cr3 .nef .arw .orf .raf .rw2 .pef"
-)
+UNREADABLE = {
+    ".dng .cr2 .cr3 .nef .arw .orf .raf .rw2 .pef": (
+        "camera raw", "with `dcraw_emu -T -4`, or `unprocessed_raw -T` for the Bayer mosaic"),
+    ".heic .heif .avif": ("HEIC or AVIF", "to PNG with `heif-convert`"),
+    ".mha .mhd": ("MetaImage", "to NRRD or NIfTI with SimpleITK or 3D Slicer"),
+    ".mnc": ("MINC", "to NIfTI with `mnc2nii`"),
+    ".ser": ("SER", "to FITS with Siril, or a microscope's to TIFF with HyperSpy"),
+    ".oib .oif .oir .vsi .mrxs": ("this microscope's format", "to OME-TIFF with `bfconvert`"),
+    ".eer": ("EER", "to TIFF with `relion_convert_to_tiff`"),
+    ".hdf4 .grib .grib2": ("HDF4 or GRIB", "with `gdal_translate`"),
+    ".exr .psd .tga .pcx .jxr": ("this picture format", "to TIFF with ImageMagick"),
+}  # fmt: skip
 # Files of these formats may be compressed, or lack a mark.
-_BY_NAME_ALONE = ("fits", "nifti", "mgh", "mrc", "hdf5", "npz", "pnm", "bmp", "dm", "dicom")
+_BY_NAME_ALONE = (
+    "fits",
+    "nifti",
+    "mgh",
+    "mrc",
+    "hdf5",
+    "npz",
+    "pnm",
+    "bmp",
+    "dm",
+    "dicom",
+    "edf",
+    "video",
+    "lif",
+)
+# What may follow the stem of an ENVI header in the name of its pixels.
+ENVI_DATA = ("", ".img", ".dat", ".raw", ".bin", ".bsq", ".bil", ".bip", ".sli")
 _PAIRS = {".hdr": ".img", ".img": ".hdr", ".HDR": ".IMG", ".IMG": ".HDR"}
 
 
@@ -95,7 +132,22 @@ def by_suffix(path: Path) -> Format | None:
 
 
 def is_unreadable(path: Path) -> bool:
-    return path.suffix.lower() in UNREADABLE.split()
+    return any(path.suffix.lower() in suffixes.split() for suffixes in UNREADABLE)
+
+
+def envi_header(path: Path) -> Path | None:
+    """The header of an ENVI cube, if `path` is that or its pixels."""
+    names = (
+        [path.name + end for end in (".hdr", ".HDR")]
+        if path.suffix.lower() != ".hdr"
+        else [path.name]
+    )
+    names += [path.stem + end for end in (".hdr", ".HDR") if path.suffix.lower() in ENVI_DATA]
+    for header in map(path.with_name, names):
+        with contextlib.suppress(OSError), header.open("rb") as file:
+            if file.read(4) == b"ENVI":
+                return header
+    return None
 
 
 def is_zarr(path: Path) -> bool:
@@ -125,8 +177,18 @@ def by_content(path: Path) -> Format:
         start, named = file.read(1024), by_suffix(path)
     if not start:
         raise ValueError("the file is empty")
-    if is_unreadable(path):
-        raise ValueError(f"{path.suffix} files cannot be read; export the image as TIFF")
+    for suffixes, (label, way) in UNREADABLE.items():
+        if path.suffix.lower() in suffixes.split():
+            raise ValueError(f"{label} ({path.suffix}) cannot be read; convert it {way}")
+    # Its pixels may look like anything, and so may an old ND2's, which are JPEG 2000.
+    if (
+        path.suffix.lower() in (*ENVI_DATA, ".hdr")
+        and not _marked(start[:8], None)
+        and envi_header(path)
+    ):
+        return BY_NAME["envi"]
+    if named and named.read_only and start[4:6] == b"jP":
+        return named
     if start.startswith(b"\x0e\x03\x13\x01"):
         raise ValueError("HDF4 files cannot be read; convert it with h4toh5 or gdal_translate")
     if start.startswith(b"MATLAB 5.0"):
@@ -160,9 +222,13 @@ def has_own_name(path: Path, source: Path) -> bool:
 def for_output(path: Path, origin: Origin | None = None) -> Format:
     """By the name. One that tells nothing gets the format of an `origin` that is named alike."""
     entry = by_suffix(path)
+    if origin and origin.format == "envi" and path.suffix.lower() in (".hdr", *ENVI_DATA[1:]):
+        return BY_NAME["envi"]
+    if entry and entry.read_only:
+        raise ValueError(f"{entry.label} files are only read; write an .ome.tif or an .ome.zarr")
     if entry and path.name.lower().endswith(tuple(entry.suffixes.split())):
         return entry
-    if origin and has_own_name(path, origin.path):
+    if origin and has_own_name(path, origin.path) and not BY_NAME[origin.format].read_only:
         return BY_NAME[origin.format]
     suffixes = ", ".join(entry.endings[0] for entry in FORMATS if entry.suffixes)
     raise ValueError(f"cannot write a file named {path.name}; end its name in one of {suffixes}")

@@ -149,6 +149,8 @@ def _cards(image: Image, fits: Any) -> Any:
             cards.remove(name, remove_all=True)
     for name, value in ({} if image.fixed else statistics.refreshed(cards, image)).items():
         cards[name] = np.asarray(value).item()
+    if image.history:
+        cards.add_history(image.history)
     return cards
 
 

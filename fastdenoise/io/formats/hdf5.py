@@ -11,7 +11,7 @@ import numpy as np
 
 from fastdenoise.common import extras
 from fastdenoise.core import naming
-from fastdenoise.io import choice, containers, conventions, convert, statistics
+from fastdenoise.io import choice, containers, conventions, convert, history, statistics
 from fastdenoise.io.conventions import cf, microscopes
 from fastdenoise.io.conventions.tree import Node, Tree
 from fastdenoise.io.formats import hdf5_links, hdf5_retyping, hdf5_sources
@@ -106,6 +106,13 @@ def _create(file: Any, name: str, image: Image) -> None:
         dataset.attrs[SIZES] = convert.spacing_in(image, "um", "ZYX") or sizes
 
 
+def _note(dataset: Any, image: Image) -> None:
+    if image.history and not image.level:
+        # Text of a fixed length, which is all that netCDF's classic model takes.
+        text = history.continued(dataset.attrs.get(history.HISTORY), image.history)
+        dataset.attrs[history.HISTORY] = np.bytes_(text.encode())
+
+
 def _overwrite(file: Any, image: Image) -> None:
     dataset, keeps = file[image.name], containers.keeps_form(image, "hdf5")
     # Writing to such a dataset would change the files that it draws on.
@@ -124,6 +131,7 @@ def _overwrite(file: Any, image: Image) -> None:
         for name, value in statistics.refreshed(dataset.attrs, image).items():
             dataset.attrs[name] = np.bytes_(value) if isinstance(value, str) else value
         microscopes.refresh_histograms(file[image.name].parent, image)
+    _note(dataset, image)
 
 
 class _Patient(io.FileIO):
@@ -170,3 +178,4 @@ def write(path: Path, images: list[Image]) -> None:
                 _overwrite(file, image)
             else:
                 _create(file, f"image{index or ''}", image)
+                _note(file[f"image{index or ''}"], image)

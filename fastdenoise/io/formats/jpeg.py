@@ -70,6 +70,8 @@ def write(path: Path, images: list[Image]) -> None:
         data = np.rint(data * (255 / convert.peak(image))).astype(np.uint8)
     mode = "L" if data.ndim == 2 else "CMYK" if image.color == "cmyk" else "RGB"
     settings: dict[str, Any] = dict(image.header.get("jpeg", {}).get("kept", {}))
+    if image.history:
+        settings["extra"] = settings.get("extra", b"") + _segment("COM", image.history.encode())
     sizes = convert.spacing_in(image, "inch", "XY")
     if sizes and min(sizes) > 1 / 2**16:
         settings["dpi"] = tuple(round(1 / size) for size in sizes)

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from fastdenoise.common import extras
-from fastdenoise.io import convert, statistics
+from fastdenoise.io import convert, history, statistics
 from fastdenoise.io.image import Deferred, Image
 from fastdenoise.io.raw import RawArray
 
@@ -80,5 +80,8 @@ def write(path: Path, images: list[Image]) -> None:
                 convert.spacing_in(image, "angstrom", "XYZ")
                 or [image.spacing.get(a, 0) for a in "XYZ"]
             )
+        if image.history and 0 <= (count := int(file.header.nlabl)) < len(file.header.label):
+            file.header.label[count] = history.short(image.history).encode()[:80]
+            file.header.nlabl = count + 1
         for name, value in statistics.of(Image(data, image.axes)).items():
             file.header[_STATISTICS[name]] = value

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fastdenoise.common import extras
-from fastdenoise.io import convert, formats, packing
+from fastdenoise.io import convert, formats, history, packing
 from fastdenoise.io.image import Deferred, Image
 
 # Intents whose values are classes, places, directions or coefficients. From 2005 on they are
@@ -116,6 +116,8 @@ def write(path: Path, images: list[Image]) -> None:
         _place(volume, image.affine, sizes)
         volume.header.set_xyzt_units("mm")
     volume.header.set_slope_inter(image.scale, image.offset)
+    if image.history and not volume.header["descrip"].item():
+        volume.header["descrip"] = history.short(image.history).encode()[:79]
     if not pair:
         with packing.writing(path, level=1) as file:
             return volume.to_stream(file)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fastdenoise.common import extras
-from fastdenoise.io import convert, packing
+from fastdenoise.io import convert, history, packing
 from fastdenoise.io.image import Deferred, Image, warn
 
 _SPACE = ("domain", "space", "???", "none")
@@ -120,6 +120,8 @@ def write(path: Path, images: list[Image]) -> None:
             axes = "".join(image.spacing)
             sizes = convert.spacing_in(image, "mm", axes) or list(image.spacing.values())
             fields["spacings"] = [sizes[axes.index(a)] if a in axes else np.nan for a in image.axes]
+    if image.history:
+        fields[history.HISTORY] = history.continued(fields.get(history.HISTORY), image.history)
     extras.need("nrrd", "nrrd").write(
         str(path), np.asarray(image.data), fields, compression_level=3
     )

@@ -24,6 +24,20 @@ def spacings(xml: str) -> list[dict[str, float]]:
     ]
 
 
+def named(xml: str) -> list[dict[str, Any]]:
+    """Each series' channel names and time step."""
+    seconds = {"ms": 1e-3, "µs": 1e-6, "min": 60, "h": 3600}
+    return [
+        {
+            "channels": tuple(one.get("Name", "") for one in pixels.findall("{*}Channel")),
+            "time_step": float(pixels.get("TimeIncrement", 0))
+            * seconds.get(pixels.get("TimeIncrementUnit", "s"), 1)
+            or None,
+        }
+        for pixels in _pixels(ElementTree.fromstring(xml))
+    ]
+
+
 def rewritten(xml: str, series: list[tuple[int, Any]]) -> str:
     """For one file that holds each series' (number of planes, dtype), in order."""
     root, first = ElementTree.fromstring(xml), 0

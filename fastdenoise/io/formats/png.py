@@ -163,6 +163,8 @@ def write(path: Path, images: list[Image]) -> None:
         for chunk in kept
         if chunk[0] != b"bKGD" or image.header["png"]["depth"] == header[1][8]
     ]
+    if image.history:
+        extra.append((b"tEXt", b"History\0" + image.history.encode("latin-1", "replace")))
     if image.icc:
         extra.append((b"iCCP", b"ICC profile\0\0" + zlib.compress(image.icc)))
     if block := exif.for_writing(image):

@@ -229,6 +229,7 @@ def _page_runs(file: Any, closer: contextlib.ExitStack) -> list[Image]:
 
 def _series(file: Any, closer: contextlib.ExitStack) -> Iterator[Image]:
     spacings = ome.spacings(file.ome_metadata) if file.series[0].kind == "ome" else []
+    names = ome.named(file.ome_metadata) if spacings else []
     for index, series in enumerate(file.series):
         kind = series.kind if series.kind in ("ome", "imagej", "shaped") else "other"
         for level, part in enumerate(series.levels):
@@ -236,6 +237,7 @@ def _series(file: Any, closer: contextlib.ExitStack) -> Iterator[Image]:
             image = _image(part, [part.keyframe], closer, kind=kind, **extra)
             if kind == "ome":
                 image.header["tiff"]["xml"] = file.ome_metadata
+            image = image.replace(**names[index]) if names[index:] else image
             if spacings[index:] and spacings[index]:
                 shrink = {
                     "X": series.keyframe.imagewidth / part.keyframe.imagewidth,

@@ -78,6 +78,13 @@ def _new_settings(image: Image, as_ome: bool) -> dict[str, Any]:
         settings["metadata"] |= {
             f"PhysicalSize{axis}": size for axis, size in zip(axes, sizes, strict=True)
         }
+        count = image.data.shape[image.axes.index("C")] if "C" in image.axes else 1
+        known = {
+            "Name": image.name,
+            "TimeIncrement": image.time_step,
+            "Channel": len(image.channels) == count and {"Name": list(image.channels)},
+        }
+        settings["metadata"] |= {name: value for name, value in known.items() if value}
     return settings
 
 
@@ -116,6 +123,21 @@ def _ordered(image: Image) -> Image:
     return ordered
 
 
+def _needs_ome(image: Image) -> bool:
+    return bool("Z" in image.spacing or image.channels or image.time_step)
+
+
+def _software(old: Any, history: str) -> Any:
+    """A long one holds a program's settings, which more text could spoil."""
+    old = old.decode("latin-1") if isinstance(old, bytes) else old or ""
+    kept = old.partition("fastdenoise ")[0]
+    return (
+        f"{old}; {history}".removeprefix("; ").encode("latin-1", "replace")
+        if len(kept) < 100
+        else old.encode("latin-1")
+    )
+
+
 def write(path: Path, images: list[Image]) -> None:
     first = images[0].header.get("tiff", {})
     # Only a copy keeps the tags that point to a vendor's own structures.
@@ -129,11 +151,7 @@ def write(path: Path, images: list[Image]) -> None:
         set(one.axes) <= set("TZCYXS") and one.data.dtype.name not in ("float16", "int64", "uint64")
         for one in images
     )
-    as_ome = (
-        not first
-        and named
-        and (".ome." in path.name.lower() or any("Z" in one.spacing for one in images))
-    )
+    as_ome = not first and named and (".ome." in path.name.lower() or any(map(_needs_ome, images)))
     if first.get("gathered"):
         warn("the input is part of a set of OME files; the output holds the whole set")
     with tifffile.TiffWriter(path, bigtiff=big, byteorder=byteorder, ome=as_ome) as writer:
@@ -151,7 +169,11 @@ def write(path: Path, images: list[Image]) -> None:
                     (plane, own | {"metadata": None})
                     for plane, own in zip(planes, tags, strict=False)
                 ]
-            for pixels, settings in parts:
+            for number, (pixels, settings) in enumerate(parts):
+                if image.history and not number:
+                    settings = settings | {
+                        "software": _software(settings.get("software"), image.history)
+                    }
                 extratags = [*settings.get("extratags", ()), *_own_tags(image)]
                 writer.write(pixels, **common, **settings | {"extratags": extratags})
     if first.get("directories") or first.get("headers_first"):

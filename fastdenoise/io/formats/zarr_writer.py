@@ -17,6 +17,7 @@ import numpy as np
 from fastdenoise.common import extras
 from fastdenoise.io import atomic, containers, convert, statistics
 from fastdenoise.io.conventions import cf
+from fastdenoise.io.history import HISTORY, continued
 from fastdenoise.io.image import Image, warn
 
 _KINDS = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}
@@ -34,8 +35,12 @@ def _ome_attributes(image: Image) -> dict[str, Any]:
         for a in letters
     ]
     scale = [size if axis in "ZYX" else 1.0 for axis, size in zip(letters, sizes, strict=True)]
+    if image.time_step and "T" in letters:
+        axes[letters.index("T")]["unit"], scale[letters.index("T")] = "second", image.time_step
+    names = {"omero": {"channels": [{"label": name} for name in image.channels]}}
     level = {"path": "0", "coordinateTransformations": [{"type": "scale", "scale": scale}]}
-    return {"ome": {"version": "0.5", "multiscales": [{"axes": axes, "datasets": [level]}]}}
+    pyramid = {"axes": axes, "datasets": [level]} | ({"name": image.name} if image.name else {})
+    return {"ome": {"version": "0.5", "multiscales": [pyramid]} | (names if image.channels else {})}
 
 
 def _as_ome(image: Image) -> Image:
@@ -63,7 +68,9 @@ def _chunks(image: Image) -> list[int]:
 
 def keeps_layout(path: Path, images: list[Image]) -> bool:
     """Whether each image's array will have the image's own axis order."""
-    simple = len(images) == 1 and not images[0].spacing and ".ome." not in path.name.lower()
+    first = images[0]
+    described = first.spacing or first.channels or first.time_step
+    simple = len(images) == 1 and not described and ".ome." not in path.name.lower()
     return simple or "zarr" in images[0].header
 
 
@@ -166,6 +173,8 @@ def finish(path: Path, images: list[Image]) -> None:
     if not (own := images[0].header.get("zarr")):
         for image in (one for one in images if one.fixed and keeps_layout(path, images)):
             containers.copy(image.data, opened(path, image))
+        if images[0].history:
+            extras.need("zarr", "zarr").open(path, mode="r+").attrs[HISTORY] = images[0].history
         return
     written = {image.name for image in images if not image.fixed}
 
@@ -185,6 +194,8 @@ def finish(path: Path, images: list[Image]) -> None:
             array = opened(path, image)
             for name, value in statistics.refreshed(array.attrs, image).items():
                 array.attrs[name] = np.asarray(value).tolist()
+            if image.history and not image.level:
+                array.attrs[HISTORY] = continued(array.attrs.get(HISTORY), image.history)
     if any(opened(path, i).metadata != i.header["zarr"]["array"].metadata for i in images):
         _consolidate_again(path)
 
@@ -192,5 +203,5 @@ def finish(path: Path, images: list[Image]) -> None:
 def write(path: Path, images: list[Image]) -> None:
     for data, array in create(path, images):
         containers.copy(data, array)
-    if "zarr" in images[0].header:
+    if "zarr" in images[0].header or images[0].history:
         finish(path, images)

@@ -146,7 +146,7 @@ def worthwhile(pixels: int) -> int:
 
 
 def at_once(count: int, workers: int, sharing: int) -> int:
-    """For `count` like jobs: the threads that take one each, or 1 if `sharing` one keeps more busy."""
+    """The threads that take one of `count` jobs each; or 1, if `sharing` each job is better."""
     workers = max(1, min(count, workers))
     return workers if count / max(1, -(-count // workers)) > 0.8 * sharing else 1
 

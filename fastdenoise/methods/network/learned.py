@@ -98,7 +98,7 @@ def _halved(weights: np.ndarray | None, planes: int) -> np.ndarray:
 def _plane(
     packed: networks.Packed, told: Conditioning, description: np.ndarray, image: np.ndarray,
     planes: np.ndarray, weights: np.ndarray | None, out: np.ndarray,
-    memory: Workspace | None = None,
+    memory: Workspace | None = None, tell: Callable[[int], Any] | None = None,
 ) -> float:  # fmt: skip
     """Write `out` from the `planes` of `image`, both (plane, y, x). Returns ‖out − input‖²."""
     tasks = tasks_for(out[0].size)
@@ -124,6 +124,9 @@ def _plane(
             *arrays, told.curves, factors, source, planes, told.scaling, target, levels, sums,
             updates=_WORK * out.size,
         )  # fmt: skip
+        if tell:
+            first, end = turns[[0, -1], program.JOB] * out.size // plan.turns[-1, program.JOB]
+            tell(int(end - first))
     rates, changes = balance.excess(sums), np.empty(out.shape[1])
     rows, unit = np.empty((tasks, *rates.shape[1:])), float(told.scaling[layers.UNIT])
     balance.restore(tasks, source, int(planes[0]), levels, rates, unit, rows, target, changes)
@@ -160,6 +163,7 @@ class _Planes:
         self.images, self.out = as_planes(images, stack.axes), as_planes(out, stack.axes)
         self.memory, weights = stack.workspace, stack.per_pixel.get("weight")
         self.weights = None if weights is None else as_planes(weights, stack.axes)
+        self.tell = stack.tell
         self.ratio, self.periodic = slice_ratio(stack), stack.options.boundary == "periodic"
 
     def _job(
@@ -178,7 +182,7 @@ class _Planes:
             ratio = self.ratio if kind == "volume" else None
             noise = packed, told, profiles.conditioning(told.spectra, ratio, present)
             if not self.periodic:
-                return _plane(*noise, image, planes, weights, out, self.memory)
+                return _plane(*noise, image, planes, weights, out, self.memory, self.tell)
             wide, order = (
                 wrapped(image[planes]),
                 np.where(planes < 0, planes, np.arange(len(planes))),

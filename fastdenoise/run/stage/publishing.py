@@ -6,7 +6,7 @@ import functools
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from fastdenoise.io import atomic
+from fastdenoise.io import atomic, history
 from fastdenoise.io.image import Image, warn
 from fastdenoise.run import teams, work
 from fastdenoise.run.recipe import Recipe
@@ -137,6 +137,10 @@ class Publication:
             team.once(lambda: self._take_over(resumes))
             recipes = [self._fill(index, *found) for index, found in checked.items()]
             team.once(lambda: self._unchanged(stamps))
+            for index, recipe in zip(checked, recipes, strict=True):
+                stage.images[index] = stage.images[index].replace(
+                    history=history.line(recipe.model)
+                )
             self._alone(
                 lambda: stage.complete({i: s.source.pixels for i, s in self.streams.items()})
             )

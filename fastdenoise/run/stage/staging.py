@@ -43,7 +43,7 @@ class Stage:
     """
 
     def __init__(self, path: Path, images: list[Image]) -> None:
-        self.name, self.path, self.images = path, atomic.real(path), images
+        self.name, self.path, self.images = path, atomic.real(path), list(images)
         self.format, self.folder = formats.for_output(path, images[0].origin), folder_for(path)
         unscaled = not any(image.is_scaled for image in images)
         self.zarr = (
@@ -203,6 +203,8 @@ class Stage:
             zarr_writer.finish(draft, images)
             if len(images) > len(sources) or "zarr" in images[0].header:
                 atomic.sync_tree(draft)
+            else:
+                atomic.sync([draft / "zarr.json", draft])
         elif self.images[0].fixed:
             containers.copy(self.images[0].data, self._array(0, self.own).create())
             atomic.sync([draft])
