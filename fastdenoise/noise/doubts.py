@@ -22,7 +22,7 @@ ABOUT_SPECKS = (
     "if the single ones are impulses, use the model l1tv"
 )
 ABOUT_FRAMES = (
-    "the noise jumps from frame to frame, and one level serves all frames; "
+    "the noise jumps from frame to frame, so all frames get the level of the quietest; "
     "denoise each by itself, or give a level for each as a map with sigma= or --sigma"
 )
 
@@ -49,7 +49,7 @@ def weighed(patches: Stack, profiled: Profiled) -> tuple[list[Channel], list[str
     """The channels, at a lower level if more than noise would be removed; and the doubts."""
     channels, found = (
         profiled.channels,
-        [ABOUT_FRAMES] * bool(profiled.field and profiled.field.erratic),
+        [ABOUT_FRAMES] * bool(profiled.field and profiled.field.quietest != 1),
     )
     loudest = max(channels, key=lambda one: one.noise.sigma)
     if patches.options.sigma is not None or not loudest.noise.sigma:

@@ -18,11 +18,15 @@ ROUNDS = 4
 
 
 class Field(NamedTuple):
-    """As in `Uneven`. It is `erratic` if the level jumps among frames that were not all seen."""
+    """As in `Uneven`.
+
+    If the level jumps among frames that were not all seen, the `quietest` of them have this share
+    of the usual level. Otherwise it is 1.
+    """
 
     place: np.ndarray
     frames: np.ndarray
-    erratic: bool = False
+    quietest: float = 1.0
 
     @property
     def parameters(self) -> dict[str, tuple[float, ...]]:
@@ -96,15 +100,13 @@ def fit(
         shape[0] > len(np.unique(points[:, 0]))
         and np.quantile(abs(np.diff(by_frame)), 0.8) > LEAST_SPAN
     )
-    if erratic:
-        by_frame = np.quantile(by_frame, [0.1])
-        by_place, by_frame = by_place + by_frame, np.zeros(1)
+    # The estimator draws each block's reading towards the sample's, so the true jumps are larger.
+    quietest = float(np.exp(2 * np.quantile(by_frame, 0.1))) if erratic else 1.0
+    by_frame = np.zeros(1) if erratic else by_frame
     place, by_frame = (
         np.exp(one).round(5)
         if np.ptp(np.quantile(one, (0.02, 0.98))) > LEAST_SPAN
         else np.ones([1] * one.ndim)
         for one in (by_place.reshape(knots), by_frame)
     )
-    return (
-        Field(place, by_frame, bool(erratic)) if erratic or place.size * by_frame.size > 1 else None
-    )
+    return Field(place, by_frame, quietest) if erratic or place.size * by_frame.size > 1 else None

@@ -231,4 +231,4 @@ def measure(patches: Stack) -> Profiled:
             if look
             else [known(flattest.measure(one, c > 0), one) for c, one in planes]
         )
-    return Profiled(each, found)
+    return Profiled([one.times(found.quietest) for one in each] if found else each, found)

@@ -250,3 +250,12 @@ def test_the_patches_that_identify_an_unfinished_run_are_those_of_the_release():
         design=sample.scattered
     )
     assert patches.images[:4, 0, 0, 0].tolist() == [411911.0, 111761.0, 711611.0, 311861.0]
+
+
+def test_quiet_frames_among_many_loud_ones_are_not_harmed():
+    rng, photo = np.random.default_rng(0), scenes.photo()
+    clean = np.array([photo[300 + k : 364 + k, 3 * k : 3 * k + 64] for k in range(100)])
+    levels = np.where(rng.random((100, 1, 1)) < 0.3, 0.02, 0.1)
+    with pytest.warns(fd.DoubtWarning, match="level of the quietest"):
+        result = fd.denoise(rng.normal(clean, levels), "fast", batch_axes=0)
+    assert (np.std(result - clean, (1, 2), keepdims=True) < 1.06 * levels).all()

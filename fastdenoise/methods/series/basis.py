@@ -20,7 +20,7 @@ EVENT_MARGIN = 0.9
 SCALES = 4
 
 
-def _rank(energies: np.ndarray, samples: float) -> tuple[int, float]:
+def _rank(energies: np.ndarray, samples: float, least: int = 1) -> tuple[int, float]:
     """How many of the falling `energies` exceed noise, and the noise's variance by the others."""
     rest = np.arange(len(energies), 0, -1)
     means = np.cumsum(energies[::-1])[::-1] / rest
@@ -28,7 +28,7 @@ def _rank(energies: np.ndarray, samples: float) -> tuple[int, float]:
     trust = rest / (rest + 8)
     noise = 1 + trust * (np.clip(means, 0, MOST_NOISE) - 1)
     within = energies <= noise * (1 + np.sqrt(rest / samples)) ** 2
-    rank = max(1, int(np.argmax(within)) if within.any() else len(energies))
+    rank = max(least, int(np.argmax(within)) if within.any() else len(energies))
     return rank, float(noise[rank]) if rank < len(energies) else 1.0
 
 
@@ -107,6 +107,7 @@ class Block:
         samples = pixels * (_BAND_SHARES @ power) ** 2 / (_BAND_SHARES @ power**2)
         self.energies = energies[::-1][:count]
         self.rank, self.noise = _rank(self.energies, samples)
+        self.coarse = coarse
         self.own = gram.diagonal()[self.live]
 
     @property
@@ -133,9 +134,32 @@ class Block:
         )
         return np.asarray(images + change * np.minimum(1, 1.2 * noise / (removed + 1e-12)) ** 2)
 
+    def _basis(self) -> np.ndarray:
+        """Smooth things that are faint show only at a coarser scale, and are looked for there."""
+        vectors = np.linalg.eigh(self.weighted)[1][:, ::-1][:, : len(self.energies)]
+        found, others = vectors[:, : self.rank], vectors[:, self.rank :]
+        coarse, axes = self.coarse, range(-min(2, self.coarse.ndim - 2), 0)
+        for axis in axes:
+            coarse = _halved(coarse, axis, 2)
+        samples = coarse[0].size * self.moving.mean()
+        if others.shape[1] < 2 or samples < 16:
+            return found
+        rest = others.T @ self._flat(coarse)
+        energies, more = np.linalg.eigh(rest @ rest.T)
+        noise = self.noise * samples * 4 ** len(axes) * self.frames.amplitude(2) ** 2
+        count, _ = _rank(energies[::-1] / noise, samples, least=0)
+        return np.hstack([found, others @ more[:, ::-1][:, :count]])
+
+    def _correction(self, rest: np.ndarray, images: np.ndarray) -> np.ndarray:
+        """To the basis, by least squares. The denoised images know which pixels to believe."""
+        flat = self._flat(images * self.moving)
+        gram = flat.astype(float) @ flat.T.astype(float)
+        gram += np.eye(len(gram)) * (len(rest) + 1e-7 * gram.trace())
+        return np.asarray(np.linalg.solve(gram, flat @ self._flat(rest).T).T, rest.dtype)
+
     def solve(self) -> np.ndarray:
         even, holes = self.even, self.frames.holes
-        basis = np.linalg.eigh(self.weighted)[1][:, -self.rank :].astype(even.dtype)
+        basis = self._basis().astype(even.dtype)
         if holes is not None:
             for _ in range(3):
                 even = np.where(holes, self._mixed(basis, self._mixed(basis.T, even)), even)
@@ -152,8 +176,9 @@ class Block:
                 outside[chosen], 0.5
             )
             images -= self._mixed(basis[chosen].T, events)
+            rest[chosen] -= events
         images = self._smooth(images, np.sqrt(self._mixed(np.square(basis.T), np.square(levels))))
-        result = self._mixed(basis, images)
+        result = self._mixed(basis + self._correction(rest, images), images)
         if chosen.size:
             result[chosen] += events
         result *= self.loudness
