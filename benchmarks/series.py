@@ -7,7 +7,7 @@ import numpy as np
 
 import fastdenoise as fd
 
-from .measure import samples
+from .measure import peer, samples, seconds, track
 
 LUMA = (0.299, 0.587, 0.114)
 CUBES, VIDEOS = ("jasper", "indian_pines", "diffusion"), ("street", "carphone", "cockatoo", "bikes")
@@ -116,3 +116,23 @@ class HeldOut:
         return float((noise - joint) / (noise - single))
 
     track_error_removed_beyond_single_frames.unit = "ratio"
+
+
+def _mppca(f, sigma):
+    mppca = peer("dipy.denoise.localpca").mppca
+    return mppca(f.transpose(1, 2, 0)[:, :, None], patch_radius=[4, 4, 0])[:, :, 0].transpose(
+        2, 0, 1
+    )
+
+
+RIVALS = {"mppca": _mppca, "bm4d": lambda f, sigma: peer("bm4d").bm4d(f, sigma)}
+
+
+@track("on 48×48×64 of Jasper", list(RIVALS), ["dB above", "times faster"])
+def track_against(rival, measure):
+    clean, sigma = case("jasper")
+    f = noisy(clean := clean[::3, :48, :48][:64], sigma)
+    calls = lambda: RIVALS[rival](f, sigma), lambda: fd.denoise(f, series_axis=0)
+    if measure == "times faster":
+        return np.divide(*seconds(*calls, rounds=1))
+    return 10 * np.log10(np.divide(*(np.mean((call() - clean) ** 2) for call in calls)))

@@ -24,6 +24,15 @@ def short(text: str) -> str:
     return text.partition(" {")[0]
 
 
+def place(image: Any, *nodes: Any) -> tuple[Any, str] | None:
+    """The first history that a copied container keeps as text. Such a copy gains no attribute."""
+    for node in nodes if image.history and not image.level else ():
+        for name in (HISTORY, "history"):
+            if isinstance(node.attrs.get(name), str | bytes):
+                return node, name
+    return None
+
+
 def continued(earlier: Any, text: str) -> str:
     earlier = earlier.decode(errors="replace") if isinstance(earlier, bytes) else earlier
     return f"{earlier}; {text}" if earlier else text

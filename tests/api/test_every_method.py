@@ -30,7 +30,7 @@ BUILT = {
     type(None): "auto",
 }
 # These are settled by other options, and have tests of their own.
-APART = ("specks", "series", "destriped")
+APART = ("specks", "series", "stripes", "destriped")
 MODELS = [BUILT.get(k) or k() for k in table.METHODS if getattr(k, "name", "") not in APART]
 
 

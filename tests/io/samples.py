@@ -122,7 +122,9 @@ def netcdf(kind):
 
 def hdf5(path):
     with h5py.File(path, "w") as file:
-        file.create_dataset("a", data=STACK, compression="gzip").attrs["gain"] = 2
+        file.create_dataset("a", data=STACK, compression="gzip").attrs.update(
+            gain=2, history="kept"
+        )
 
 
 def scan(pixels, **tags):
@@ -226,7 +228,9 @@ WRITERS = {
     "mrc": {"a.mrc": lambda path: mrcfile.write(path, STACK.astype("f4"))},
     "hdf5": {"a.h5": hdf5, "4.nc": netcdf("NETCDF4")},
     "netcdf": {"3.nc": netcdf("NETCDF3_CLASSIC"), "5.nc": netcdf("NETCDF3_64BIT_DATA")},
-    "zarr": {"a.zarr": lambda path: zarr.create_array(path, data=GREY)},
+    "zarr": {
+        "a.zarr": lambda path: zarr.create_array(path, data=GREY, attributes={"history": "cut"})
+    },
     "dicom": {"a.dcm": dicom, "rle.dcm": dicom},
     "bmp": {"a.bmp": picture(dpi=(300, 300))},
     "webp": {"a.webp": picture(lossless=True, icc_profile=ICC, xmp=XML), "film.webp": film},

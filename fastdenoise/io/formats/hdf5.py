@@ -106,11 +106,9 @@ def _create(file: Any, name: str, image: Image) -> None:
         dataset.attrs[SIZES] = convert.spacing_in(image, "um", "ZYX") or sizes
 
 
-def _note(dataset: Any, image: Image) -> None:
-    if image.history and not image.level:
-        # Text of a fixed length, which is all that netCDF's classic model takes.
-        text = history.continued(dataset.attrs.get(history.HISTORY), image.history)
-        dataset.attrs[history.HISTORY] = np.bytes_(text.encode())
+def _note(node: Any, name: str, image: Image) -> None:
+    # Text of a fixed length, which is all that netCDF's classic model takes.
+    node.attrs[name] = np.bytes_(history.continued(node.attrs.get(name), image.history).encode())
 
 
 def _overwrite(file: Any, image: Image) -> None:
@@ -131,7 +129,8 @@ def _overwrite(file: Any, image: Image) -> None:
         for name, value in statistics.refreshed(dataset.attrs, image).items():
             dataset.attrs[name] = np.bytes_(value) if isinstance(value, str) else value
         microscopes.refresh_histograms(file[image.name].parent, image)
-    _note(dataset, image)
+    if place := history.place(image, dataset, file):
+        _note(*place, image)
 
 
 class _Patient(io.FileIO):
@@ -178,4 +177,5 @@ def write(path: Path, images: list[Image]) -> None:
                 _overwrite(file, image)
             else:
                 _create(file, f"image{index or ''}", image)
-                _note(file[f"image{index or ''}"], image)
+                if image.history:
+                    _note(file[f"image{index or ''}"], history.HISTORY, image)

@@ -15,9 +15,8 @@ from typing import Any
 import numpy as np
 
 from fastdenoise.common import extras
-from fastdenoise.io import atomic, containers, convert, statistics
+from fastdenoise.io import atomic, containers, convert, history, statistics
 from fastdenoise.io.conventions import cf
-from fastdenoise.io.history import HISTORY, continued
 from fastdenoise.io.image import Image, warn
 
 _KINDS = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}
@@ -174,9 +173,11 @@ def finish(path: Path, images: list[Image]) -> None:
         for image in (one for one in images if one.fixed and keeps_layout(path, images)):
             containers.copy(image.data, opened(path, image))
         if images[0].history:
-            extras.need("zarr", "zarr").open(path, mode="r+").attrs[HISTORY] = images[0].history
+            extras.need("zarr", "zarr").open(path, mode="r+").attrs[history.HISTORY] = images[
+                0
+            ].history
         return
-    written = {image.name for image in images if not image.fixed}
+    written, noted = {image.name for image in images if not image.fixed}, False
 
     def is_other(name: str) -> bool:
         parts = name.split("/")
@@ -194,9 +195,12 @@ def finish(path: Path, images: list[Image]) -> None:
             array = opened(path, image)
             for name, value in statistics.refreshed(array.attrs, image).items():
                 array.attrs[name] = np.asarray(value).tolist()
-            if image.history and not image.level:
-                array.attrs[HISTORY] = continued(array.attrs.get(HISTORY), image.history)
-    if any(opened(path, i).metadata != i.header["zarr"]["array"].metadata for i in images):
+            if found := history.place(
+                image, array, extras.need("zarr", "zarr").open(path, mode="r+")
+            ):
+                (node, name), noted = found, True
+                node.attrs[name] = history.continued(node.attrs[name], image.history)
+    if noted or any(opened(path, i).metadata != i.header["zarr"]["array"].metadata for i in images):
         _consolidate_again(path)
 
 

@@ -132,10 +132,11 @@ def of(jumps: np.ndarray, medians: np.ndarray) -> Evidence:
         dense, spread = _agreement(parts[:, 1:], parts[:, :-1]) < -0.3, _spread(parts.ravel())
     walls = usual & _walls(medians, strong, spread)
     plain = medians * (usual & ~walls)
-    # Successive jumps of unrelated columns correlate by −1/2.
-    correlation = min(
-        1 + 2 * float(plain[1:] @ plain[:-1] / (plain @ plain + 1e-12)), MOST_CORRELATION
-    )
+    # Successive jumps of unrelated columns correlate by −1/2. Wide stripes are wide all across,
+    # which a facade is not.
+    blocks = np.array_split(plain, min(max(len(plain) // 96, 1), 5))
+    each = [1 + 2 * float(one[1:] @ one[:-1] / (one @ one + 1e-12)) for one in blocks]
+    correlation = min(float(np.median(each)), MOST_CORRELATION)
     # A pattern that repeats is correlated too, but has no slow changes.
     power = abs(np.fft.rfft(plain)) ** 2
     repeats = np.sort(power)[-len(power) // 10 :].sum() > 0.7 * power.sum()
