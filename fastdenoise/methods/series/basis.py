@@ -18,6 +18,8 @@ MOST_NOISE = 1.6
 # In standard deviations beyond the largest that noise is expected to reach: an event.
 EVENT_MARGIN = 0.9
 SCALES = 4
+# With this share of a faint component's energy, a frame stands alone.
+ALONE = 0.25
 
 
 def _rank(energies: np.ndarray, samples: float, least: int = 1) -> tuple[int, float]:
@@ -134,21 +136,31 @@ class Block:
         )
         return np.asarray(images + change * np.minimum(1, 1.2 * noise / (removed + 1e-12)) ** 2)
 
-    def _basis(self) -> np.ndarray:
-        """Smooth things that are faint show only at a coarser scale, and are looked for there."""
+    def _basis(self) -> tuple[np.ndarray, np.ndarray]:
+        """Smooth things that are faint show only at a coarser scale, and are looked for there.
+
+        A frame that stands alone in what is found there holds an event. Those frames are marked.
+        """
         vectors = np.linalg.eigh(self.weighted)[1][:, ::-1][:, : len(self.energies)]
         found, others = vectors[:, : self.rank], vectors[:, self.rank :]
         coarse, axes = self.coarse, range(-min(2, self.coarse.ndim - 2), 0)
         for axis in axes:
             coarse = _halved(coarse, axis, 2)
-        samples = coarse[0].size * self.moving.mean()
+        samples, alone = coarse[0].size * self.moving.mean(), np.zeros(len(found), bool)
         if others.shape[1] < 2 or samples < 16:
-            return found
-        rest = others.T @ self._flat(coarse)
-        energies, more = np.linalg.eigh(rest @ rest.T)
+            return found, alone
         noise = self.noise * samples * 4 ** len(axes) * self.frames.amplitude(2) ** 2
-        count, _ = _rank(energies[::-1] / noise, samples, least=0)
-        return np.hstack([found, others @ more[:, ::-1][:, :count]])
+
+        def more(others: np.ndarray) -> np.ndarray:
+            rest = others.T @ self._flat(coarse)
+            energies, mixes = np.linalg.eigh(rest @ rest.T)
+            count, _ = _rank(energies[::-1] / noise, samples, least=0)
+            return np.asarray(others @ mixes[:, ::-1][:, :count])
+
+        shares = np.square(extra := more(others)).sum(1)
+        if (alone := shares > max(ALONE, 2 * shares.mean())).any():
+            extra = more(others @ np.linalg.svd(others[alone])[2][alone.sum() :].T)
+        return np.hstack([found, extra]), alone
 
     def _correction(self, rest: np.ndarray, images: np.ndarray) -> np.ndarray:
         """To the basis, by least squares. The denoised images know which pixels to believe."""
@@ -159,7 +171,8 @@ class Block:
 
     def solve(self) -> np.ndarray:
         even, holes = self.even, self.frames.holes
-        basis = self._basis().astype(even.dtype)
+        basis, alone = self._basis()
+        basis = basis.astype(even.dtype)
         if holes is not None:
             for _ in range(3):
                 even = np.where(holes, self._mixed(basis, self._mixed(basis.T, even)), even)
@@ -169,7 +182,7 @@ class Block:
         outside = np.maximum(1 - np.square(basis).sum(1), 0.05).reshape(self.gains.shape)
         spread = levels * np.sqrt(outside)
         chosen = np.flatnonzero(
-            _eventful(rest * self.moving / np.maximum(spread, 0.1), self.frames)
+            alone | _eventful(rest * self.moving / np.maximum(spread, 0.1), self.frames)
         )
         if chosen.size:
             events = self.frames.smooth(rest[chosen], spread[chosen]) / np.maximum(
