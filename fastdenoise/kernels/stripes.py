@@ -1,10 +1,13 @@
-"""Solves the banded normal equations of the stripes' fit."""
+"""The passes of the stripes' fit over its bands, and its banded normal equations."""
 
 from typing import Any
 
 import numpy as np
 
 from fastdenoise.kernels.engine.threads import Kernel
+
+_F = np.float32
+_LAST = _F(np.inf)
 
 
 @Kernel
@@ -30,3 +33,87 @@ def solve_banded(_task: int, _tasks: int, bands: Any, values: Any, inverse: Any)
             for m in range(1, reach):
                 total -= bands[i, m] * inverse[i + min(k, m), abs(k - m)]
             inverse[i, k] = total / pivot
+
+
+@Kernel
+def column_medians(_task: int, _tasks: int, values: Any, ends: Any, work: Any, out: Any) -> None:
+    """For each run of rows between two `ends`, without NaN; 0 where there is nothing else.
+
+    Batcher's merge exchange sorts all the columns that fit in `work` at once.
+    """
+    for left in range(0, values.shape[1], work.shape[1]):
+        width, known = min(work.shape[1], values.shape[1] - left), work[-1]
+        for part in range(len(out)):
+            count = ends[part + 1] - ends[part]
+            for x in range(width):
+                known[x] = 0
+            for y in range(count):
+                given, row = values[ends[part] + y, left:], work[y]
+                for x in range(width):
+                    row[x] = given[x] if given[x] == given[x] else _LAST
+                    known[x] += _F(given[x] == given[x])
+            top = 1
+            while 2 * top < count:
+                top *= 2
+            bit = top
+            while bit:
+                span, wanted, gap = top, 0, bit
+                while gap:
+                    for y in range(count - gap):
+                        if y & bit == wanted:
+                            low, high = work[y], work[y + gap]
+                            for x in range(width):
+                                a, b = low[x], high[x]
+                                low[x], high[x] = (a if a < b else b), (b if a < b else a)
+                    gap, span, wanted = span - bit, span // 2, bit
+                    gap *= gap > 0
+                bit //= 2
+            for x in range(width):
+                n = int(known[x])
+                out[part, left + x] = (work[(n - 1) // 2, x] + work[n // 2, x]) / 2 if n else 0
+
+
+@Kernel
+def misfits(_task: int, _tasks: int, sides: Any, amounts: Any, known: Any, out: Any) -> None:
+    """out[band, x] = known[band, x] · Σₖ sides[k, band, x] · amounts[k, x]."""
+    for band in range(len(out)):
+        row = out[band]
+        for x in range(len(row)):
+            row[x] = 0
+        for k in range(len(amounts)):
+            side, amount, used = sides[k, band], amounts[k], known[band]
+            for x in range(len(row)):
+                row[x] += used[x] * side[x] * amount[x]
+
+
+@Kernel
+def reweigh(
+    _task: int, _tasks: int, rest: Any, trust: Any, width: Any, sums: Any, out: Any
+) -> None:
+    """trust · √width / (width + e)^1.5, where e is the mean of `rest`² over 3×3 places."""
+    last, count, root = len(rest) - 1, rest.shape[1], np.sqrt(width)
+    for band in range(last + 1):
+        above, own, below = rest[max(band - 1, 0)], rest[band], rest[min(band + 1, last)]
+        middle, right, given, row = sums[1:], sums[2:], trust[band], out[band]
+        for x in range(count):
+            middle[x] = above[x] * above[x] + own[x] * own[x] + below[x] * below[x]
+        sums[0], sums[count + 1] = sums[1], sums[count]
+        for x in range(count):
+            energy = width + (sums[x] + middle[x] + right[x]) * _F(1 / 9)
+            row[x] = given[x] * root / (energy * np.sqrt(energy))
+
+
+@Kernel
+def products(_task: int, _tasks: int, sides: Any, weights: Any, out: Any) -> None:
+    """Adds Σ weights · sides[i] · sides[k] over the bands to out[i, k], for i ≤ k and 0 < k."""
+    for band in range(len(weights)):
+        for k in range(1, len(out)):
+            for i in range(k + 1):
+                first, second, weight, row = (
+                    sides[i, band],
+                    sides[k, band],
+                    weights[band],
+                    out[i, k],
+                )
+                for x in range(len(row)):
+                    row[x] += weight[x] * first[x] * second[x]

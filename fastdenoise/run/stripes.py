@@ -60,13 +60,18 @@ def _runs(source: Source, window: Index, plane: tuple[int, int], rows: np.ndarra
     (along, across), shape = plane, source.layout.shape
 
     def read(axis: int, first: int, count: int) -> np.ndarray:
-        span = slice(first, min(first + count, shape[axis]))
+        span = slice(int(first), int(min(first + count, shape[axis])))
         stack = source.block((*window[:axis], span, *window[axis + 1 :]), None)[1]
         return planes_of(stack, stack.images, *plane)[0, :, 0]
 
-    if along < across and shape[along] * shape[across] > STRIP_PIXELS:
-        return np.stack([read(along, row, bands.ROWS) for row in rows.tolist()], 1)
     wanted, step = rows[:, None] + np.arange(bands.ROWS), max(1, STRIP_PIXELS // shape[along])
+    if along < across:
+        # Bands that lie close together are read at once.
+        together = max(1, len(rows) * STRIP_PIXELS // (shape[along] * shape[across]))
+        groups = np.split(wanted, range(0, len(rows), together if together > 16 else 1))[1:]
+        return np.concatenate(
+            [read(along, k.min(), np.ptp(k) + 1)[:, k - k.min()] for k in groups], 1
+        )
     return np.concatenate(
         [read(across, x, step)[:, wanted] for x in range(0, shape[across], step)], 3
     )
@@ -108,13 +113,20 @@ def settled(source: Source, axes: tuple[int, ...], weight: float) -> models.Stri
     model, windows = model.replace(fixed=_fixed(source)), _windows(layout, plane, PLANES)
     patterns, left = [], []
     for direction, height in zip(model.directions, shape, strict=False):
+        checked = _windows(layout, plane, CHECKED) if len(windows) > 1 else []
+        each = [_bands(source, [window], direction) for window in checked]
+        pair = (
+            bands.of_rows(runs[0], rows, height, model.fixed)
+            for runs, rows in each[len(each) // 3 :][:2]
+        )
+        if each and fit.differ(*pair):
+            return model
         runs, rows = _bands(source, windows, direction)
         found = [
             fit.pattern(bands.of_rows(one, rows, height, model.fixed), strength) for one in runs
         ]
         patterns += found
-        for window in _windows(layout, plane, CHECKED) if len(windows) > 1 else ():
-            runs, rows = _bands(source, [window], direction)
+        for runs, rows in each:
             pairs = zip(runs, found, strict=True)
             left.append(any(_leaves_stripes(one, rows, height, model, p) for one, p in pairs))
     if not (any(patterns) or any(left)):

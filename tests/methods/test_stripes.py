@@ -10,6 +10,7 @@ import xarray as xr
 import fastdenoise as fd
 from benchmarks import scenes, stripes
 from fastdenoise.kernels.stripes import solve_banded
+from fastdenoise.methods.stripes import bands
 from tests.conftest import needs_data
 
 CLEAN = 255 * scenes.photo().reshape(256, 2, 256, 2).mean((1, 3))
@@ -18,6 +19,15 @@ STRIPED, PLAIN = stripes.striped("offsets", CLEAN, 0)
 
 def left(result, plain=PLAIN):
     return float(np.std(result - plain))
+
+
+@pytest.mark.parametrize("rows", [*range(1, 20), 100, 257])
+def test_the_sorting_network_gives_numpys_medians(rows):
+    values = np.random.default_rng(rows).normal(size=(2 * rows, 700)).astype("f4")
+    values[values > 1.2] = np.nan
+    with warnings.catch_warnings(action="ignore"):
+        expected = np.nan_to_num(np.nanmedian(values.reshape(2, rows, -1), axis=1))
+    np.testing.assert_allclose(bands.medians_in(values, 2), expected, atol=1e-6)
 
 
 def test_the_banded_solver_matches_a_dense_one():

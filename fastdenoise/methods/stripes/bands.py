@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-ROWS, MOST, PIXELS = 4, 256, 2**21
+from fastdenoise.kernels.stripes import column_medians
+
+ROWS, MOST, PIXELS = 4, 128, 2**19
 # The least plane in which stripes can be told from the scene.
 LEAST_ROWS, LEAST_COLUMNS = 16, 8
 # A run of at most this many columns can be dead. A wider one is a gap, or padding.
@@ -28,26 +30,39 @@ def first_rows(height: int, width: int, most: int = MOST) -> np.ndarray:
     return np.linspace(0, height - ROWS, count).round().astype(int)
 
 
+def medians_in(values: np.ndarray, parts: int) -> np.ndarray:
+    """Of each column in so many runs of rows, without NaN; 0 where there is nothing else."""
+    ends, out = (
+        np.arange(parts + 1) * len(values) // parts,
+        np.empty((parts, values.shape[1]), "f4"),
+    )
+    work = np.empty((len(values) // parts + 2, 8 * min(2**10 * parts // len(values) + 9, 64)), "f4")
+    column_medians(1, np.ascontiguousarray(values, "f4"), ends, work, out)
+    return out
+
+
 def median(values: np.ndarray) -> np.ndarray:
-    """Along the first axis, without NaN; 0 where there is nothing else. Sorting is the fastest."""
-    ordered = np.sort(np.ascontiguousarray(values.T))
-    count = np.sum(ordered == ordered, -1, keepdims=True)
-    middle = (np.take_along_axis(ordered, k.clip(0) // 2, -1) for k in (count - 1, count))
-    return np.nan_to_num(sum(middle)[..., 0].T / 2)  # type: ignore[index]
+    return medians_in(values, 1)[0]  # type: ignore[no-any-return]
+
+
+def quantile(values: np.ndarray, share: float) -> float:
+    """The nearest of some thousands of them, without NaN. NumPy's own takes far longer."""
+    some = values.ravel()[:: values.size // 2048 | 1]
+    some = some[some == some]
+    place = round(share * (some.size - 1))
+    return float(np.partition(some, place)[place]) if some.size else 0.0
 
 
 def _dead(values: np.ndarray) -> np.ndarray:
     """Columns that hardly follow the scene or the noise, between ones that do."""
     half = len(values) // 2
-    changes = abs(values[half : 2 * half] - values[:half]).sum(
-        0, where=np.isfinite(values[half : 2 * half] + values[:half])
-    )
+    changes = np.fmax(abs(values[half : 2 * half] - values[:half]), 0).sum(0)
     known = np.isfinite(values).mean(0) > 0.9
     around = np.lib.stride_tricks.sliding_window_view(
         np.pad(changes, WIDEST_DEAD + 1, "reflect"), 2 * WIDEST_DEAD + 3
     )
     sides = np.minimum(around[:, : WIDEST_DEAD + 1].max(1), around[:, -WIDEST_DEAD - 1 :].max(1))
-    dead = known & (NUMB * changes < np.minimum(sides, np.median(around, axis=1)))
+    dead = known & (NUMB * changes < np.minimum(sides, np.sort(around)[:, WIDEST_DEAD + 1]))
     # A run that touches the edge is the picture's border.
     inside = np.logical_or.accumulate(~dead) & np.logical_or.accumulate(~dead[::-1])[::-1]
     return np.flatnonzero(dead & inside)
@@ -55,8 +70,7 @@ def _dead(values: np.ndarray) -> np.ndarray:
 
 def interpolate(plane: np.ndarray, dead: np.ndarray) -> None:
     """In place, between the nearest live columns. Where one of those has no data, the other."""
-    live = np.setdiff1d(np.arange(plane.shape[1]), dead)
-    if not (dead.size and live.size):
+    if not (dead.size and (live := np.setdiff1d(np.arange(plane.shape[1]), dead)).size):
         return
     after = np.searchsorted(live, dead)
     left, right = live[(after - 1).clip(0)], live[after.clip(0, len(live) - 1)]
@@ -72,8 +86,8 @@ def of_rows(runs: np.ndarray, rows: np.ndarray, height: int, fixed: Sequence[flo
         values = runs.mean(1)
         values[~np.isfinite(values)] = np.nan
         dead = _dead(values)
-        if len(fixed):
-            values[np.isin(runs, np.array(fixed, runs.dtype)).any(1)] = np.nan
+        for value in np.array(fixed, runs.dtype):
+            values[(runs == value).any(1)] = np.nan
         values[:, dead] = 0
         interpolate(values, dead)
     return Bands(values, rows, height, dead)

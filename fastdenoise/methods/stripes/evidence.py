@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastdenoise.methods.stripes.bands import median
+from fastdenoise.methods.stripes.bands import median, medians_in, quantile
 
 PARTS, WIDEST = 8, 2
 # From this agreement between the two ends on, a pattern is dense.
@@ -38,21 +38,21 @@ class Evidence(NamedTuple):
 
 
 def _by_part(values: np.ndarray) -> np.ndarray:
-    return np.array([median(part) for part in np.array_split(values, min(PARTS, len(values)))])
+    return medians_in(values, min(PARTS, len(values)))
 
 
-def _agreement(first: np.ndarray, second: np.ndarray) -> float:
+def agreement(first: np.ndarray, second: np.ndarray) -> float:
     """A robust correlation."""
     if not first.size:
         return 0.0
-    a, b = (np.tanh(one / (2 * np.quantile(abs(one), 0.6) + 1e-3)) for one in (first, second))
-    return float(np.sum(a * b) / (np.sqrt(np.sum(a * a) * np.sum(b * b)) + 1e-12))
+    a, b = (np.tanh(one / (2 * quantile(abs(one), 0.6) + 1e-3)) for one in (first, second))
+    return float(np.vdot(a, b) / (np.sqrt(np.vdot(a, a) * np.vdot(b, b)) + 1e-12))
 
 
 def persistence(rest: np.ndarray) -> float:
     """How far what a fit has left of the jumps goes on from one part of the length to the next."""
     bends = np.diff(_by_part(rest), axis=1)
-    return _agreement(bends[:-1], bends[1:])
+    return agreement(bends[:-1], bends[1:])
 
 
 def curtain_variance(jumps: np.ndarray) -> float:
@@ -60,16 +60,16 @@ def curtain_variance(jumps: np.ndarray) -> float:
 
     The edges of buildings and fences do so too, but they are not faint.
     """
-    pieces = np.array_split(jumps, max(len(jumps) // PIECE, 1))
-    bends = np.diff([median(one) for one in pieces], axis=1)
-    blocks = np.array_split(bends, 8, axis=1)
-    if len(bends) < 4 or jumps.shape[1] < 64:
+    if len(jumps) < 4 * PIECE or jumps.shape[1] < 64:
         return 0.0
-    scores = [_agreement(block[:-1], block[1:]) for block in blocks]
-    chance = 3 / (bends.size / 8) ** 0.5
-    curtain = np.quantile(scores, 0.15) > max(CURTAIN, chance)
+    bends, scores = np.diff(medians_in(jumps, len(jumps) // PIECE), axis=1), []
+    least = max(CURTAIN, 3 / (bends.size / 8) ** 0.5)
+    for block in np.array_split(bends, 8, axis=1):
+        scores.append(agreement(block[:-1], block[1:]))
+        if sum(score <= least for score in scores) > 1:
+            return 0.0
     variance = float(np.median(scores) * _spread(bends.ravel()) ** 2 / 3)
-    return variance if curtain and variance < FAINT else 0.0
+    return variance if variance < FAINT else 0.0
 
 
 def _above_neighbours(jumps: np.ndarray) -> np.ndarray:
@@ -77,12 +77,14 @@ def _above_neighbours(jumps: np.ndarray) -> np.ndarray:
     profile = np.cumsum(np.pad(jumps, [(0, 0), (1, 0)]), axis=1)
     wide = np.pad(profile, [(0, 0), (WIDEST, WIDEST)], "reflect")
     around = np.lib.stride_tricks.sliding_window_view(wide, 2 * WIDEST + 1, axis=1)
-    return np.asarray(profile - np.sort(around)[..., WIDEST])
+    return profile - median(np.moveaxis(around, 2, 0).reshape(2 * WIDEST + 1, -1)).reshape(
+        profile.shape
+    )
 
 
 def _strong(medians: np.ndarray, parts: np.ndarray) -> np.ndarray:
     whole, each = _above_neighbours(medians[None])[0], _above_neighbours(parts)
-    found = abs(whole) > STRONG * max(np.quantile(abs(medians), 0.8) / 1.28, 0.1)
+    found = abs(whole) > STRONG * max(quantile(abs(medians), 0.8) / 1.28, 0.1)
     found &= np.sum(each * np.sign(whole) > abs(whole) / 2, 0) >= 0.75 * len(parts)
     # An outer column may be the picture's border.
     found[[0, -1]] = False
@@ -91,7 +93,7 @@ def _strong(medians: np.ndarray, parts: np.ndarray) -> np.ndarray:
 
 def _spread(values: np.ndarray) -> float:
     """Their standard deviation, without the few largest. Most of them may be 0."""
-    top = float(np.quantile(sizes := abs(values), 0.93))
+    top = quantile(sizes := abs(values), 0.93)
     return max(float(np.sqrt(np.mean(np.minimum(sizes, 2 * top) ** 2))), top / 1.8)
 
 
@@ -125,18 +127,18 @@ def of(jumps: np.ndarray, medians: np.ndarray) -> Evidence:
     spread = _spread(medians[usual]) if usual.any() else 0.0
     # Differences of jumps, so that the scene's slopes do not count.
     bends, third = np.diff(parts, axis=1)[:, usual[:-1] & usual[1:]], max(3 * len(parts) // 8, 1)
-    score = _agreement(median(bends[:third]), median(bends[-third:]))
+    score = agreement(median(bends[:third]), median(bends[-third:]))
     dense = score > max(DENSE, min(3.5 / len(medians) ** 0.5, 0.8))
     # Stripes that reach neither end show by going on for a while, each in a column of its own.
-    if not dense and _agreement(bends[:-1], bends[1:]) > max(DENSE, 3.5 / len(medians) ** 0.5):
-        dense, spread = _agreement(parts[:, 1:], parts[:, :-1]) < -0.3, _spread(parts.ravel())
+    if not dense and agreement(bends[:-1], bends[1:]) > max(DENSE, 3.5 / len(medians) ** 0.5):
+        dense, spread = agreement(parts[:, 1:], parts[:, :-1]) < -0.3, _spread(parts.ravel())
     walls = usual & _walls(medians, strong, spread)
     plain = medians * (usual & ~walls)
     # Successive jumps of unrelated columns correlate by −1/2. Wide stripes are wide all across,
     # which a facade is not.
     blocks = np.array_split(plain, min(max(len(plain) // 96, 1), 5))
     each = [1 + 2 * float(one[1:] @ one[:-1] / (one @ one + 1e-12)) for one in blocks]
-    correlation = min(float(np.median(each)), MOST_CORRELATION)
+    correlation = min(sorted(each)[len(each) // 2], MOST_CORRELATION)
     # A pattern that repeats is correlated too, but has no slow changes.
     power = abs(np.fft.rfft(plain)) ** 2
     repeats = np.sort(power)[-len(power) // 10 :].sum() > 0.7 * power.sum()

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from fastdenoise.common.patterns import StripePattern
-from fastdenoise.kernels.stripes import solve_banded
+from fastdenoise.kernels import stripes as kernels
 from fastdenoise.methods.stripes import bands as banding
 from fastdenoise.methods.stripes import evidence
 
@@ -28,76 +28,87 @@ ROUNDS, STEP_ROUNDS = (4, 4, 1, 1, 1, 1), (64, 16, 16, 4, 4, 1, 1)
 PERSISTENT = 0.1
 # A term with less than this share of the largest variance is dropped.
 NEGLIGIBLE = 1e-3
+# Two planes whose jumps agree less than this share no pattern.
+SHARED = 0.5
 _NEAR = np.hanning(19)[1:-1]
 
 
-def _smoothed(values: np.ndarray) -> np.ndarray:
-    wide = np.pad(values, 1, "edge")
-    wide = wide[:-2] + wide[1:-1] + wide[2:]
-    return np.asarray((wide[:, :-2] + wide[:, 1:-1] + wide[:, 2:]) / 9)
-
-
 class _Fit:
-    """`shapes` has each term as (band, column), and `amounts` its size in each column."""
+    """`shapes` has each term as (band, column), and `amounts` its size in each column.
+
+    `sides` has the jumps, and then each shape at the jumps. A step has one for either side.
+    """
 
     def __init__(self, values: np.ndarray, seen: evidence.Evidence, trust: float) -> None:
-        self.known = np.isfinite(jumps := np.diff(values, axis=1))
-        self.jumps, self.values = np.where(self.known, jumps, 0), np.nan_to_num(values)
+        self.known = np.isfinite(jumps := np.diff(values, axis=1)).astype("f4")
+        self.sides = np.empty((STEPS[0] + 1 + 2 * len(STEPS), *jumps.shape), "f4")
+        self.sides[0], self.values = (
+            np.where(self.known, jumps, 0),
+            np.where(values == values, values, 0),
+        )
         self.seen, self.count, self.contrast = seen, values.shape[1], float(self.values.std())
-        self.trust = np.float32(trust) * (self.known & ~seen.walls)
+        self.trust = self.known * (np.float32(trust) * ~seen.walls)
         self.shapes: dict[int, np.ndarray] = {}
         self.amounts: dict[int, np.ndarray] = {}
         self.variances: dict[int, float] = {}
+        self.places: dict[int, tuple[int, int]] = {}
         self.add(OFFSET, np.ones((1, self.count)), 1)
-        self.rest = (self.jumps - seen.medians) * self.known
+        self.rest = (self.sides[0] - seen.medians) * self.known
         self.clear_end: int | None = None
         self.starts = {term: np.zeros(self.count, int) for term in STEPS}
         # The shading's prior: the variance of its change from each jump to the next.
         self.pivot, self.shading = 0.0, np.full(self.count - 1, 3e-4)
 
     def add(self, term: int, shape: np.ndarray, share: float) -> None:
-        self.shapes[term], self.amounts[term] = shape.astype("f4"), np.zeros(self.count, "f4")
+        self.places[term] = self._used(), self._used() + (term in STEPS)
+        self.amounts[term] = np.zeros(self.count, "f4")
         self.variances[term] = max(share * self.seen.variance, 1e-6)
+        self._shape(term, shape.astype("f4", copy=False))
 
-    def _sides(self, term: int) -> tuple[np.ndarray, ...]:
-        """Its shape to the left and to the right of each jump.
+    def _used(self) -> int:
+        return 1 + max((right for _, right in self.places.values()), default=0)
 
-        Both have one brightness, or else a gain that all columns share would flatten the scene.
-        """
-        left, right = self.shapes[term][:, :-1], self.shapes[term][:, 1:]
-        return ((left + right) / 2,) * 2 if term == GAIN else (left, right)
+    def _shape(self, term: int, shape: np.ndarray) -> None:
+        self.shapes[term], (left, right) = shape, self.places[term]
+        if left < right:
+            self.sides[left], self.sides[right] = shape[:, :-1], shape[:, 1:]
+        else:
+            # Both have one brightness, or else a gain that all columns share would flatten the scene.
+            np.add(shape[:, :-1], shape[:, 1:], out=self.sides[left])
+            self.sides[left] *= 0.5
 
     def field(self) -> np.ndarray:
         return np.asarray(sum(self.shapes[k] * self.amounts[k] for k in self.shapes))
 
     def _update(self) -> None:
-        self.rest = self.jumps.copy()
-        for term, amounts in self.amounts.items():
-            left, right = self._sides(term)
-            self.rest -= right * amounts[1:] - left * amounts[:-1]
-        self.rest *= self.known
+        factors = np.zeros((self._used(), self.count - 1), "f4")
+        factors[0] = 1
+        for term, (left, right) in self.places.items():
+            factors[left] += self.amounts[term][:-1]
+            factors[right] -= self.amounts[term][1:]
+        kernels.misfits(1, self.sides, factors, self.known, self.rest)
 
     def weights(self, width: float) -> np.ndarray:
-        energy = _smoothed(self.rest * self.rest) + np.float32(width)
-        return np.asarray(self.trust * np.float32(width**0.5) / (energy * np.sqrt(energy)))
+        out, work = np.empty_like(self.rest), np.empty(self.count + 1, "f4")
+        kernels.reweigh(1, self.rest, self.trust, np.float32(width), work, out)
+        return out
 
     def _normal_equations(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """As (column, term), with the shading as the last term. The matrix has only its band."""
-        lefts, rights = zip(*map(self._sides, self.shapes), strict=True)
-        ones, size = np.ones((1, self.count - 1), "f4"), len(lefts) + 1
-        sides = [*(-one for one in lefts), None, *rights, ones]
-        matrix, values = np.zeros((self.count, size, 2 * size)), np.zeros((self.count, size))
-        for i, first in ((i, one) for i, one in enumerate(sides) if one is not None):
-            place = slice(i // size, self.count - 1 + i // size), i % size
-            total = (weighted := weights * first).sum(0)
-            values[place] += np.einsum("bx,bx->x", weighted, self.jumps)
-            for k, other in ((k, one) for k, one in enumerate(sides[i:]) if one is not None):
-                plain = len(other) == 1
-                product = total * other[0] if plain else np.einsum("bx,bx->x", weighted, other)
-                matrix[*place, k] += product
+        sums = np.zeros((self._used(), self._used(), self.count - 1), "f4")
+        kernels.products(1, self.sides, weights, sums)
+        lefts, rights = zip(*self.places.values(), strict=True)
+        size, sides = len(lefts) + 1, np.array([*lefts, 0, *rights, rights[OFFSET]])
+        signs = np.repeat([-1, 0, 1], [size - 1, 1, size]).astype("f4")
+        matrix, values = np.zeros((size, 2 * size, self.count)), np.zeros((size, self.count))
+        for i in np.flatnonzero(signs).tolist():
+            columns, others = slice(i // size, self.count - 1 + i // size), sides[i:]
+            values[i % size, columns] += signs[i] * sums[0, sides[i]]
+            pairs = sums[np.minimum(sides[i], others), np.maximum(sides[i], others)]
+            matrix[i % size, : len(others), columns] += pairs * (signs[i] * signs[i:, None])
         # The sums are in single precision.
-        matrix[:, :, 0] *= 1 + 1e-5
-        return matrix, values
+        matrix[:, 0] *= 1 + 1e-5
+        return matrix.transpose(2, 0, 1).copy(), values.T.copy()
 
     def solve(self, width: float) -> None:
         """All amounts at once, and then their variances."""
@@ -116,7 +127,7 @@ class _Fit:
         matrix[0, -1, 0] += (1 - SMOOTHNESS**2) / self.shading[0]
         matrix[:-1, -1, size := values.shape[1]] -= SMOOTHNESS / self.shading
         inverse = np.zeros_like(matrix)
-        solve_banded(
+        kernels.solve_banded(
             1, matrix.reshape(-1, 2 * size), values.reshape(-1), inverse.reshape(-1, 2 * size)
         )
         freedoms = np.sum((1 - inverse[:, :-1, 0] / priors)[usual], 0)
@@ -138,7 +149,7 @@ class _Fit:
     def drop_negligible(self) -> None:
         least = NEGLIGIBLE * max(self.variances.values())
         for term in [k for k, v in self.variances.items() if k != OFFSET and v < least]:
-            del self.shapes[term], self.amounts[term], self.variances[term]
+            del self.shapes[term], self.amounts[term], self.variances[term], self.places[term]
 
     def brightness(self) -> np.ndarray:
         """Without the stripes so far, and less the level at which a gain has no effect."""
@@ -149,13 +160,13 @@ class _Fit:
         offsets, gains = (self.amounts[k][~self.seen.strong] for k in (OFFSET, GAIN))
         unsure = self.variances[GAIN] * len(gains) + 0.01 * offsets @ offsets
         shift = float(offsets @ gains / max(unsure, gains @ gains, 1e-9))
-        self.shapes[GAIN] = self.brightness() + np.float32(shift)
         self.pivot -= shift
+        self._shape(GAIN, self.brightness())
         self.amounts[OFFSET] = self.amounts[OFFSET] - shift * self.amounts[GAIN]
 
     def place_steps(self, term: int, width: float) -> None:
         """Each column's step goes where it explains most, given its neighbours."""
-        weights, rows = self.weights(width), np.arange(len(self.jumps))[:, None]
+        weights, rows = self.weights(width), np.arange(len(self.rest))[:, None]
         wide = np.pad(weights, [(0, 0), (1, 1)])
         counts = np.cumsum(trust := wide[:, :-1] + wide[:, 1:] + 1e-9, 0)
         before, after = counts[:-1], counts[-1] - counts[:-1] + 1e-9
@@ -172,9 +183,7 @@ class _Fit:
             mine = best[1] % 2 == parity
             self.starts[term][mine] = best[0][mine] + 1
             shape = (rows >= self.starts[term]).astype("f4")
-            self.shapes[term] = shape - (
-                shape.mean(0) if self.clear_end is None else self.clear_end
-            )
+            self._shape(term, shape - (shape.mean(0) if self.clear_end is None else self.clear_end))
             self.amounts[term][mine] = (steps * shrunk)[best][mine]
             rest = sums[-1] - np.sum(trust * self.shapes[term] * self.amounts[term], 0)
             self.amounts[OFFSET][mine] += (rest / (counts[-1] + 1 / self.variances[OFFSET]))[mine]
@@ -191,12 +200,13 @@ class _Fit:
         if min(jumps[:2]) < 0.7 * jumps[2]:
             self.clear_end = end = int(np.argmin(jumps))
             self.amounts[OFFSET] = ends[end]
-            self.shapes |= {k: self.shapes[k] - self.shapes[k][-end] for k in terms}
+            for term in terms:
+                self._shape(term, self.shapes[term] - self.shapes[term][-end])
 
     def run(self, along: np.ndarray) -> None:
         self.solve(1)
         self.add(GAIN, self.brightness(), 0.3)
-        self.add(SLOPE, along[:, None] + np.zeros(self.count), 0.3)
+        self.add(SLOPE, np.broadcast_to(np.float32(along[:, None]), self.values.shape), 0.3)
         for width in ROUNDS:
             self.solve(width)
             self.drop_negligible()
@@ -220,11 +230,11 @@ class _Fit:
 
 def _scaled(bands: banding.Bands) -> tuple[np.ndarray, float, float, evidence.Evidence]:
     """The values in units of the jumps' usual deviation; their centre; and that unit."""
-    centre = float(banding.median(banding.median(bands.values[::8])[:, None])[0])
-    span = float(np.nanmax(abs(bands.values - centre), initial=0)) or 1.0
-    values = ((bands.values - centre) / span).astype("f4")
+    centre = banding.quantile(bands.values, 0.5)
+    span = float(np.fmax.reduce(abs(values := bands.values - centre), None, initial=0)) or 1.0
+    values = (values / span).astype("f4", copy=False)
     medians = banding.median(jumps := np.diff(values, axis=1))
-    usual = banding.median(abs(jumps[:: len(jumps) // 32 | 1] - medians).reshape(-1, 1))[0]
+    usual = banding.quantile(abs(jumps[:: len(jumps) // 32 | 1] - medians), 0.5)
     unit = np.float32(max(usual, 0.02 * np.sqrt(np.mean(medians**2)), 1e-7))
     return values / unit, centre, span * float(unit), evidence.of(jumps / unit, medians / unit)
 
@@ -234,11 +244,19 @@ def are_seen(bands: banding.Bands) -> bool:
     return bool(seen or bands.dead.size or evidence.erratic(values).size)
 
 
-def _terms(fit: _Fit, middles: np.ndarray, centre: float, unit: float) -> dict[str, Any]:
+def differ(first: banding.Bands, second: banding.Bands) -> bool:
+    """Whether each of two planes plainly has stripes of its own."""
+    a, b = (_scaled(one)[3] for one in (first, second))
+    return bool(a and b) and evidence.agreement(np.diff(a.medians), np.diff(b.medians)) < SHARED
+
+
+def _terms(
+    fit: _Fit, field: np.ndarray, middles: np.ndarray, centre: float, unit: float
+) -> dict[str, Any]:
     """In the image's units, and such that the mean brightness stays."""
     amounts = {term: unit * one.astype(float) for term, one in fit.amounts.items()}
     steps, borders = [k for k in STEPS if k in amounts], np.r_[0, middles[:-1] + middles[1:]] / 2
-    mean = np.mean(np.broadcast_to(fit.field(), fit.values.shape)[:, 1:], where=fit.known)
+    mean = float(np.sum(field[:, 1:] * fit.known) / fit.known.sum())
     return {
         # A stored step is 0 before it starts.
         "offsets": amounts[OFFSET]
@@ -277,8 +295,9 @@ def pattern(bands: banding.Bands, strength: float = 1.0) -> StripePattern:
     if seen:
         fit, middles = _Fit(values, seen, trust), bands.rows + banding.ROWS / 2
         fit.run((2 * middles - 1) / (bands.height - 1) - 1)
-        found, values = _terms(fit, middles, centre, unit), values - fit.field()
-    dead = np.union1d(bands.dead, evidence.erratic(values))
+        found = _terms(fit, field := fit.field(), middles, centre, unit)
+        values -= field
+    dead = np.array(sorted({*bands.dead, *evidence.erratic(values)}), int)
     banding.interpolate(values, dead)
     if variance := evidence.curtain_variance(np.diff(values, axis=1)):
         found["curtains"] = unit * _curtains(values, variance, trust).ravel().astype(float)
