@@ -73,7 +73,7 @@ class _Fit:
         if left < right:
             self.sides[left], self.sides[right] = shape[:, :-1], shape[:, 1:]
         else:
-            # Both have one brightness, or else a gain that all columns share would flatten the scene.
+            # Both have one brightness, or a gain that all columns share would flatten the scene.
             np.add(shape[:, :-1], shape[:, 1:], out=self.sides[left])
             self.sides[left] *= 0.5
 
