@@ -1,5 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile
 ASV := PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/asv
 # A regular expression that picks benchmarks, as in `make bench ONLY=core`.
 ONLY ?= .
@@ -21,13 +22,14 @@ test-package: .venv/.with-dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal -m 'not slow' --ignore=tests/plugin
 
 test-slow: .venv/.with-dev
-	$(BIN)/pytest -q -m slow --ignore=tests/plugin
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -m slow --ignore=tests/plugin
+	$(BIN)/pytest -q -rs -m slow tests/plugin
 
 test-types: .venv/.with-dev
 	$(BIN)/mypy
 
 test-plugin: .venv/.with-dev
-	$(BIN)/pytest -q -rs tests/plugin
+	$(BIN)/pytest -q -rs -m 'not slow' tests/plugin
 
 test-arm: $(BIN)/python
 	tests/arm.sh
@@ -54,6 +56,12 @@ train: .venv/.with-train
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
+# uv installs these many packages several times faster. pip steps in where it has its own settings.
+.venv/.with-dev: pyproject.toml | $(BIN)/python
+	$(PIP) uv && $(BIN)/python -m uv pip install --quiet --native-tls --editable ".[dev]" \
+		|| $(PIP) --editable ".[dev]"
+	touch $@
+
 .venv/.with-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile --editable ".[$*]"
+	$(PIP) --editable ".[$*]"
 	touch $@

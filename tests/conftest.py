@@ -23,6 +23,17 @@ def noisy(*shape, seed=0):
     return 0.25 + 0.5 * step + 0.1 * np.random.default_rng(seed).standard_normal(shape)
 
 
+def slow(*values, **more):
+    """A case that `make test` leaves out."""
+    return pytest.param(*values, marks=pytest.mark.slow, **more)
+
+
+def partly_slow(values, quick, names=None):
+    """Each model compiles its own kernels, so `make test` takes one of each family."""
+    pairs = zip(values, names or values, strict=True)
+    return [(pytest.param if name in quick else slow)(one, id=name) for one, name in pairs]
+
+
 def environment(**extra):
     paths = {
         "PYTHONPATH": str(ROOT),

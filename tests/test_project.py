@@ -124,6 +124,7 @@ fd.denoise(image).meen()
 """
 
 
+@pytest.mark.slow
 def test_mypy_finds_a_users_mistakes(tmp_path):
     (script := tmp_path / "script.py").write_text(SCRIPT)
     words = [

@@ -72,7 +72,9 @@ def seems_far_off(level: float, images: np.ndarray, span: float) -> bool:
     flat = images.reshape(-1)
     places = np.arange(1, len(flat) - 1, len(flat) // GLANCE | 1)
     with np.errstate(invalid="ignore"):
-        bends = abs(flat[places - 1] + flat[places + 1].astype(float) - 2.0 * flat[places])
+        bends = abs(
+            flat[places - 1] + flat[places + 1].astype(float) - 2 * flat[places].astype(float)
+        )
     if len(bends := bends[np.isfinite(bends)]) < GLANCE // 2:
         return False
     return _is_far_off(level, float(np.median(bends)) / (0.6745 * 6**0.5), span, FAR_OFF)

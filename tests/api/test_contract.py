@@ -18,13 +18,14 @@ from benchmarks import scenes
 from fastdenoise.common import records, resources
 from fastdenoise.kernels.engine import threads
 from fastdenoise.methods import iterative
-from tests.conftest import noisy
+from tests.conftest import noisy, partly_slow, slow
 
 NAMES = list(fd.models.BY_NAME)
 WEIGHTS = {"l1tv": 0.7, "learned": 1, "poisson": 0.2}
 FIXED = [kind(WEIGHTS.get(name, 0.1)) for name, kind in fd.models.BY_NAME.items()]
-each_model = pytest.mark.parametrize("model", FIXED, ids=NAMES)
-each_name = pytest.mark.parametrize("name", ["auto", "variational", *NAMES])
+QUICK = ("auto", "tv", "tl1", "l1tv", "learned", "inpaint", "deblur")
+each_model = pytest.mark.parametrize("model", partly_slow(FIXED, QUICK, NAMES))
+each_name = pytest.mark.parametrize("name", partly_slow(["auto", "variational", *NAMES], QUICK))
 F = abs(noisy(48, 56)).astype(np.float32)
 TV = fd.TV(0.1)
 
@@ -85,13 +86,13 @@ def test_scale_and_offset_commute_with_denoising(name, power, shift, seed):
     assert np.sqrt(np.mean(difference**2)) < (2e-3 if tips else 1e-4)
 
 
+@pytest.mark.parametrize("model", [TV, slow(fd.TV2(0.1)), slow(fd.TL1(0.1))], ids=str)
 @given(rows=st.integers(1, 40), columns=st.integers(1, 40), periodic=st.booleans())
-def test_the_mean_is_kept_and_transposing_commutes(rows, columns, periodic):
+def test_the_mean_is_kept_and_transposing_commutes(model, rows, columns, periodic):
     f, options = noisy(rows, columns), {"boundary": "periodic" if periodic else "reflect"}
-    for model in (TV, fd.TV2(0.1), fd.TL1(0.1)):
-        result = fd.denoise(f, model, **options)
-        assert result.mean() == pytest.approx(f.mean(), abs=1e-9)
-        np.testing.assert_allclose(fd.denoise(f.T, model, **options).T, result, atol=1e-8)
+    result = fd.denoise(f, model, **options)
+    assert result.mean() == pytest.approx(f.mean(), abs=1e-9)
+    np.testing.assert_allclose(fd.denoise(f.T, model, **options).T, result, atol=1e-8)
 
 
 def test_an_integer_out_is_rounded_and_clipped():
@@ -252,7 +253,7 @@ CALLS = {
 }
 
 
-@pytest.mark.parametrize("name", CALLS)
+@pytest.mark.parametrize("name", partly_slow(list(CALLS), QUICK))
 def test_no_array_waits_for_the_garbage_collector(name):
     """It runs by the count of objects, so in a batch whole images would pile up."""
     image = abs(noisy(256, 256)).astype(np.float32)

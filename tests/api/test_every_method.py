@@ -16,7 +16,7 @@ import fastdenoise as fd
 from fastdenoise.core.problem import Outcome
 from fastdenoise.methods import iterative, table
 from fastdenoise.run.tiling import TooLittleMemory
-from tests.conftest import ROOT, noisy
+from tests.conftest import ROOT, noisy, partly_slow
 
 SIGMA = 10
 F = (100 * noisy(200, 240)).astype(np.float32)
@@ -63,7 +63,10 @@ ENTRIES = {
     "files": through_files,
 }
 EACH_ENTRY = pytest.mark.parametrize("entry", ENTRIES.values(), ids=ENTRIES)
-EACH_MODEL = pytest.mark.parametrize("model", MODELS, ids=lambda model: str(model).split()[0])
+QUICK = ("auto", "tv", "tl1", "l1tv", "satv", "learned")
+EACH_MODEL = pytest.mark.parametrize(
+    "model", partly_slow(MODELS, QUICK, [getattr(one, "name", "auto") for one in MODELS])
+)
 
 
 @pytest.fixture(autouse=True)

@@ -14,7 +14,7 @@ from skimage import restoration
 import fastdenoise as fd
 from benchmarks import scenes
 from tests import naive
-from tests.conftest import noisy
+from tests.conftest import noisy, slow
 
 EXACT = {"tol": 1e-4, "max_iter": 200_000, "channel_axis": None}
 SQUARED = [kind(0.1) for kind in fd.models.BY_NAME.values() if issubclass(kind, fd.models.Squared)]
@@ -113,7 +113,7 @@ def test_a_complex_images_parts_share_their_edges():
     np.testing.assert_allclose(result.ravel(), parts[0].value + 1j * parts[1].value, atol=1e-4)
 
 
-@pytest.mark.parametrize("model", ["auto", "tv", fd.TGV(0.1)], ids=str)
+@pytest.mark.parametrize("model", ["auto", "tv", slow(fd.TGV(0.1))], ids=str)
 def test_a_global_phase_changes_nothing(model, camera):
     clean = camera[:96, :120] * np.exp(1j * np.arange(120) / 30)
     z = (clean + np.random.default_rng(0).normal(0, 0.1, (96, 120, 2)) @ [1, 1j]).astype("c8")
@@ -135,6 +135,7 @@ def test_four_dimensions_match_cvxpy(boundary):
     assert result.objective == pytest.approx(value, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_four_dimensions_by_name_and_more_in_compat():
     f = noisy(7, 20, 33, 40)
     assert np.std(fd.denoise(f, "tv")[..., :15]) < 0.02

@@ -9,7 +9,7 @@ from skimage import restoration
 import fastdenoise as fd
 from benchmarks import scenes
 from tests import naive
-from tests.conftest import noisy
+from tests.conftest import noisy, slow
 
 
 def test_scattered_pixels_are_filled_no_worse_than_by_biharmonic_inpainting(camera):
@@ -105,7 +105,7 @@ def test_a_bad_psf_or_model_is_refused(psf, model, words):
         fd.deblur(noisy(8, 8), psf, model)
 
 
-@pytest.mark.parametrize("colour", [False, True])
+@pytest.mark.parametrize("colour", [False, slow(True)])
 def test_plug_and_play_beats_tv2_and_its_borders_do_not_ring(colour):
     scene, psf = scenes.photo("astronaut")[30:190, 150:310], scenes.gaussian_psf()
     scene = scene if colour else scene.mean(2)

@@ -146,6 +146,7 @@ def test_noise_that_went_through_a_jpeg_is_removed(quality, crop):
     assert scenes.psnr(clean, fd.denoise(f)) >= best_tv(clean, f) - 0.3
 
 
+@pytest.mark.slow
 def test_volumes_and_coupled_channels_need_no_parameters():
     clean = scenes.volume(48)
     f = scenes.gaussian(clean, 0.1)

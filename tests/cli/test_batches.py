@@ -109,6 +109,7 @@ dual.Descent.advance = noting"""
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+@pytest.mark.slow
 def test_a_second_interrupt_does_not_undo_the_first(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     save(200, 200)

@@ -18,7 +18,7 @@ from scipy import ndimage
 import fastdenoise as fd
 from benchmarks import scenes
 from fastdenoise.common import records
-from tests.conftest import MAIN, in_process, python
+from tests.conftest import MAIN, in_process, python, slow
 
 
 def save(name, image):
@@ -165,7 +165,7 @@ def test_huge_headers_are_refused_under_a_memory_cap(tmp_path):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX limits and signals")
-@pytest.mark.parametrize("fault", ["full disk", "SIGKILL", "SIGINT"])
+@pytest.mark.parametrize("fault", ["full disk", slow("SIGKILL"), "SIGINT"])
 def test_an_old_output_survives_a_fault_while_writing(tmp_path, fault):
     np.save(tmp_path / "in.npy", np.zeros((600, 600)))
     (tmp_path / "out.npy").write_text("old")

@@ -83,6 +83,7 @@ def test_lossless_video_stays_lossless(command, name, codec, kind, options):
 
 
 @pytest.mark.parametrize(("name", "codec"), [("a.mp4", "libx264"), ("a.avi", "mpeg4")])
+@pytest.mark.filterwarnings("error:.*truncated")
 def test_lossy_video_is_sought_streamed_and_joined(command, name, codec):
     samples.video(name, codec, frames=MOVIE, options={"crf": "4", "qmax": "2", "g": "5", "bf": "2"})
     whole = np.asarray(fd.io.read(name))

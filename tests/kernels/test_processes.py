@@ -11,7 +11,7 @@ from numba.core.registry import cpu_target
 from fastdenoise.common import resources
 from fastdenoise.kernels.engine import jit, threads
 from fastdenoise.methods.admm import fft_plans
-from tests.conftest import python
+from tests.conftest import python, slow
 
 SETUP = """
 import numpy as np, fastdenoise as fd
@@ -20,7 +20,7 @@ def solve(model): return fd.denoise(f, model, tol=0, max_iter=5)
 """
 
 
-@pytest.mark.parametrize("layer", ["omp", "workqueue"])
+@pytest.mark.parametrize("layer", ["omp", slow("workqueue")])
 def test_thread_pools_and_forked_pools_give_the_same_result(layer):
     code = """
 import multiprocessing, numba
@@ -51,6 +51,7 @@ def test_import_has_no_side_effects(tmp_path):
     assert not (tmp_path / "cache").exists()
 
 
+@pytest.mark.slow
 def test_fftw_loads_without_dask_and_its_package_still_works():
     code = """
 import sys
@@ -84,7 +85,7 @@ def test_a_later_process_compiles_nothing_and_a_damaged_cache_is_rebuilt(tmp_pat
     assert python(code, FASTDENOISE_CACHE_DIR=tmp_path) == "[0.25 0.75] True"
 
 
-@pytest.mark.parametrize("batch", ["()", "0"])
+@pytest.mark.parametrize("batch", ["()", slow("0")])
 def test_ctrl_c_ends_an_endless_solve(batch):
     code = f"""
 import os, signal, threading
@@ -125,6 +126,7 @@ def test_sizes_are_parsed():
 
 
 @pytest.mark.parametrize("early", ["import fastdenoise", ""])
+@pytest.mark.slow
 def test_a_child_forked_after_the_callers_own_parallel_loop_lives(early):
     code = f"""
     import os, numba, numpy as np
@@ -186,6 +188,7 @@ print(len(os.sched_getaffinity(0)), resources.affinity() == owned == mask, tasks
     assert python(SETUP + code, NUMBA_NUM_THREADS=4, **settings) == "1 True True"
 
 
+@pytest.mark.slow
 def test_a_spawned_process_is_no_fork(tmp_path):
     (script := tmp_path / "script.py").write_text(
         "import multiprocessing\n"
@@ -207,6 +210,7 @@ def test_more_threads_never_keep_fewer_busy():
         assert (np.array(busy) >= 0.8 * np.maximum.accumulate(busy)).all()
 
 
+@pytest.mark.slow
 def test_many_threads_choose_the_same_weight_and_stream_in_teams(tmp_path):
     code = """
 from fastdenoise.run import overlap

@@ -12,7 +12,7 @@ from fastdenoise.methods.admm import fft_plans, splitting
 from fastdenoise.methods.shared.grid import Grid
 from fastdenoise.options import Options
 from tests import naive
-from tests.conftest import needs_data, noisy
+from tests.conftest import needs_data, noisy, slow
 
 PENALTIES = {
     "tl1": lambda t, a: a * t / (a + t),
@@ -33,7 +33,7 @@ def kernel_prox(z, term, step, shape):
     return z - grid["dual0"][:, 0, 0, :-1]
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("dtype", [np.float32, slow(np.float64)])
 @pytest.mark.parametrize("name", PENALTIES)
 @pytest.mark.parametrize(
     ("step", "shape"), [(0.1, 1), (0.5, 1), (0.8, 1), (1, 1), (2, 0.3), (0.3, 1e4)]

@@ -10,7 +10,7 @@ import fastdenoise as fd
 from benchmarks import scenes
 from benchmarks.pdtv import pdtv
 from tests import naive
-from tests.conftest import needs_data, noisy
+from tests.conftest import needs_data, noisy, slow
 
 
 def spotted(*shape, density=0.3):
@@ -63,11 +63,11 @@ def test_the_envelopes_objective_never_rises_at_a_fixed_gamma():
     [
         ((10, 11), {}),
         ((10, 11), {"isotropic": False, "bounds": (0.3, 0.7)}),
-        ((10, 11), {"operator": "hessian"}),
-        ((10, 11), {"operator": "haar"}),
-        ((10, 11), {"operator": "gradient+haar"}),
+        slow((10, 11), {"operator": "hessian"}),
+        slow((10, 11), {"operator": "haar"}),
+        slow((10, 11), {"operator": "gradient+haar"}),
         ((10, 11), {"trusted": np.random.default_rng(0).random((10, 11)) < 0.5}),
-        ((8, 8, 8), {}),
+        slow((8, 8, 8), {}),
     ],
 )
 def test_ftvd_reaches_the_exact_minimum_and_the_envelope_comes_close(shape, terms):

@@ -43,6 +43,7 @@ def test_each_kind_is_named_and_removed_and_the_mean_is_kept(kind, picture):
 @pytest.mark.parametrize(
     "name", ["one_photon", "hot_pixels", "raster_fill", "resampled", "loud_background", "speckle"]
 )
+@pytest.mark.slow
 def test_volumes_too(name):
     shot = shot_of(getattr(instruments, name), scenes.volume(96)[28:52])
     # Here the background is most of the volume, which is worth a warning.

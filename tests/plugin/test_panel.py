@@ -66,7 +66,7 @@ def run(panel):
     return panel.viewer.layers[panel.viewer.layers.index(panel.layer) + 1]
 
 
-@pytest.mark.parametrize("model", ["auto", "tv", "tl1"])
+@pytest.mark.parametrize("model", ["auto", "tv", slow("tl1")])
 def test_the_preview_follows_the_view_and_shows_what_the_run_gives(panel, model):
     data = PLANE.copy()
     look = {"scale": (2, 2), "translate": (30, -7), "colormap": "green", "contrast_limits": (0, 2)}
@@ -165,7 +165,7 @@ def test_a_lazy_pyramid_is_read_only_where_it_is_shown_and_stays_lazy(panel):
     np.testing.assert_allclose(result.data[0][preview.region], preview.after, atol=0.05 * SIGMA)
 
 
-@pytest.mark.parametrize("name", ["-a; touch 'b' $(c)\n<b>", 'x"); import os #'])
+@pytest.mark.parametrize("name", ["-a; touch 'b' $(c)\n<b>", slow('x"); import os #')])
 def test_copied_lines_repeat_the_result_and_the_name_stays_text(panel, command, name):
     from qtpy.QtWidgets import QApplication
 

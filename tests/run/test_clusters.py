@@ -16,7 +16,7 @@ import fastdenoise as fd
 from benchmarks import scenes
 from fastdenoise.run import cluster
 from tests import faults
-from tests.conftest import environment
+from tests.conftest import environment, slow
 
 SIGMA, TV = 0.1, fd.TV(0.1)
 F = scenes.gaussian(scenes.tiled(1024)[:900, :1000], SIGMA)
@@ -103,7 +103,7 @@ def mpi(*words, cwd, **env):
 
 
 @needs_mpi
-@pytest.mark.parametrize("suffix", ["npy", "zarr"])
+@pytest.mark.parametrize("suffix", ["npy", slow("zarr")])
 def test_ranks_share_tiles(tmp_path, whole, suffix):
     np.save(tmp_path / "in.npy", F)
     cold = {"FASTDENOISE_CACHE_DIR": tmp_path / "cache"} if suffix == "npy" else {}
@@ -137,6 +137,7 @@ def test_ranks_share_files_and_one_bad_file_fails_the_job(tmp_path, whole):
 
 @needs_mpi
 @pytest.mark.parametrize("broken", [None, 0, 1])
+@pytest.mark.slow
 def test_each_rank_takes_its_cores_and_an_error_on_one_ends_all(tmp_path, whole, broken):
     np.save(tmp_path / "in.npy", F)
     code = f"""
@@ -164,6 +165,7 @@ assert np.load("out.npy").shape == {F.shape}
 
 
 @needs_mpi
+@pytest.mark.slow
 def test_random_faults_never_publish_a_wrong_pixel(client, tmp_path):
     schedules = [("local", "dask", "local"), ("dask", "local", "dask")] * 2 + [
         ("mpi", "dask", "mpi")
@@ -175,6 +177,7 @@ def test_random_faults_never_publish_a_wrong_pixel(client, tmp_path):
     assert {runner for runner, code in codes if code} == set(faults.RUNNERS)
 
 
+@pytest.mark.slow
 def test_a_file_that_runs_again_in_place_is_denoised_once(client, command, monkeypatch):
     images = {f"{index}.npy": F[index : index + 64, :64] for index in range(9)}
     for name, image in images.items():
@@ -228,6 +231,7 @@ def test_a_world_of_one_under_a_launcher_is_refused(tmp_path):
 
 
 @pytest.mark.parametrize("runner", [pytest.param("mpi", marks=needs_mpi), "dask"])
+@pytest.mark.slow
 def test_a_warning_from_another_process_reaches_the_user(request, command, tmp_path, runner):
     image = F[:500, :600] + 100
     image[-9:, -9:] = 400

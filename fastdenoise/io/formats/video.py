@@ -59,7 +59,7 @@ class _Frames:
 
 def _index(file: Any) -> tuple[list[Any], list[int]]:
     """From the packets, without decoding any."""
-    stream, packets, end = file.streams.video[0], [], 0.0
+    stream, packets, end, count = file.streams.video[0], [], 0.0, 0
     for packet in file.demux():
         if packet.size and packet.is_corrupt:
             raise ValueError("it is truncated or damaged")
@@ -67,13 +67,15 @@ def _index(file: Any) -> tuple[list[Any], list[int]]:
             end = max(end, float((packet.pts + (packet.duration or 0)) * packet.time_base))
         if packet.size and packet.stream is stream:
             packets.append((packet.pts, packet.is_keyframe, packet.is_discard))
-    if len(packets) < stream.frames and file.format.name != "avi":
+            # AVI counts repeated frames too, which have no packet.
+            count = (packet.dts or 0) + 1 if file.format.name == "avi" else len(packets)
+    if count < stream.frames and file.format.name != "avi":
         raise ValueError(f"it is truncated: it has {len(packets)} of {stream.frames} frames")
     # Matroska counts no frames. The container's own duration is also the sound's.
     clock = stream.metadata.get("DURATION", "").split(":")
     stated = float(np.dot(np.array(clock, float), (3600, 60, 1))) if len(clock) == 3 else 0.0
     stated = stated or (file.duration or 0) / 1e6 * (len(file.streams) == 1)
-    if len(packets) < stream.frames or stated - end > 0.75 / float(stream.guessed_rate or 1):
+    if count < stream.frames or stated - end > 0.75 / float(stream.guessed_rate or 1):
         warn("the video has fewer frames than its header says, so it may be truncated")
     shown = [packet for packet in packets if not packet[2]]
     # AVI does not know in which order its frames are shown, so they are counted from the start.
