@@ -14,6 +14,7 @@ import fastdenoise as fd
 from benchmarks import scenes, window
 from benchmarks.window import settle, until
 from fastdenoise.plugin import work
+from tests.conftest import slow
 
 pytestmark = pytest.mark.skipif(
     not (window.HAS_DISPLAY or os.environ.get("FASTDENOISE_NEEDS_DISPLAY")),
