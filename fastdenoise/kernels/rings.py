@@ -29,6 +29,10 @@ def kernel(scheme: Scheme) -> Kernel:
     ) -> None:  # fmt: skip
         mode, ring = native.swap_float_mode(native.FLUSH_DENORMALS), rings[task]
         lag, lanes = steps[len(steps) - 1, LAG_Z], 64 // image.itemsize
+        # A row reads the end of the field before it. Each thread touches its own memory first.
+        for z in range(len(ring)):
+            for field in range(ring.shape[2]):
+                ring[z, 0, field, -1] = 0
         # Jobs go to whoever is free, as a reader or a writer may have taken another's core.
         while True:
             number = native.add_atomically(counter, 0, 1)

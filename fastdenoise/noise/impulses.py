@@ -168,6 +168,17 @@ def _are_random(windows: np.ndarray, count: int, least: float) -> bool:
     return bool(min(sides) > max(5, 5e-4 * count) and sum(sides) > 6e-3 * count)
 
 
+def _are_strokes(off: np.ndarray, windows: np.ndarray, least: float) -> bool:
+    """Whether most of the outliers' energy has a like neighbour, which it would lack elsewhere."""
+    centres, rates = off[0].astype(float), []
+    for around in (off, windows[:, np.arange(len(centres)) * windows.shape[1] // len(centres)]):
+        heights = abs(centres - _medians(around))
+        alike = (abs(around[1:] - centres) < heights / 6).any(0)
+        energies = np.minimum(heights, np.quantile(heights, 0.75)) ** 2 * (heights > least)
+        rates.append(energies @ alike / (energies.sum() or 1))
+    return bool(rates[0] - rates[1] > (1 - rates[1]) / 2)
+
+
 def _extremes(whole: np.ndarray, sign: int, beyond: float) -> specks.Peaks | None:
     """The image's pixels that lie `beyond` some value. Hot ones can be too rare for its sample."""
     places = np.flatnonzero((whole > beyond if sign > 0 else whole < beyond) & np.isfinite(whole))
@@ -230,15 +241,24 @@ def measure(images: np.ndarray, patches: np.ndarray, axes: tuple[int, ...]) -> I
         unit = 3 * float(np.diff(np.unique(windows)[:2])[0])
         found = found._replace(pepper=low - data_range, pepper_rate=0.0)
     inner, least = (pepper < windows[0]) & (windows[0] < salt), max(data_range / 8, 4 * unit)
-    off = windows[:, inner & (abs(windows[0] - medians) > 0.8 * least)]
-    random = not found.counts and images.ndim > 2 and _are_random(off, int(inner.sum()), least)
+    off = abs(windows[0] - medians) > 0.8 * least
+    random = (
+        not found.counts
+        and images.ndim > 2
+        and _are_random(windows[:, inner & off], int(inner.sum()), least)
+    )
     if not (found.counts or random) and _are_salt(windows, medians, found, planes):
         return found._replace(kind=SALT)
+    # L1TV without detection would remove thin lines along with the impulses.
+    strokes = random and _are_strokes(windows[:, off], windows, 0.8 * least)
+    random &= not strokes
     if random and 1.5 * far > 2 * RARE:
         return found._replace(kind=RANDOM)
     unit = unit or data_range / 8 / outliers.HEIGHT
     specked = _with_specks(found, planes, specks.as_planes(images, axes), unit, ends)
-    return found._replace(kind=RANDOM) if random and not specked.kind else specked
+    if random and not specked.kind:
+        return found._replace(kind=RANDOM)
+    return specked._replace(doubtful=specked.doubtful or strokes)
 
 
 def _weight(model: models.L1TV, found: Impulses, blurred: bool) -> float:

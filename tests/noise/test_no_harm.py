@@ -259,3 +259,17 @@ def test_quiet_frames_among_many_loud_ones_are_not_harmed():
     with pytest.warns(fd.DoubtWarning, match="level of the quietest"):
         result = fd.denoise(rng.normal(clean, levels), "fast", batch_axes=0)
     assert (np.std(result - clean, (1, 2), keepdims=True) < 1.06 * levels).all()
+
+
+def test_thin_lines_do_not_go_with_random_impulses():
+    rng, (y, x) = np.random.default_rng(0), np.mgrid[:200, :200]
+    contours = np.diff(np.hypot(y - 70, 1.3 * (x - 90)) // 9, prepend=0) > 0
+    clean = 0.4 + 0.5 * contours
+    f = np.float32(
+        np.where(rng.random(clean.shape) < 0.03, rng.random(clean.shape), rng.normal(clean, 0.003))
+    )
+    with pytest.warns(fd.DoubtWarning) as caught:
+        result = fd.denoise(f)
+    assert "so do larger marks" in str(caught[0].message)
+    assert np.mean(result[contours]) > 0.85
+    assert np.std(result - clean) < np.std(f - clean)

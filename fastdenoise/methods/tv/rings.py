@@ -77,8 +77,8 @@ class Rings(Frame):
         vectors, fields = -(-jobs[:, rings.WIDTH].max() // lanes), [*self.fields.values()][-1].stop
         shape = self.threads, lags[-1] + rings.FRONTS + 4, 1, fields, grid.pitch(vectors) * lanes
         arena = grid.aligned(shape, self.dtype)[0]
-        # A row reads the end of the field before it.
-        arena[..., -1] = 0
+        # A thread reads the end of the ring before its own.
+        arena[:, -1, 0, -1, -1] = 0
         sums, image.flags.writeable = np.zeros((strips, depth, len(self.scheme.sums))), False
         table = schedule.table(steps, lags, (1, 0, 0), vectors * fields * VECTOR_BYTES)
         sizes = np.zeros(wavefront.FOLDS, np.intp)
