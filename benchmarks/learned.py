@@ -5,7 +5,7 @@ import numpy as np
 import fastdenoise as fd
 from fastdenoise.methods.network import networks
 
-from . import rivals, scenes
+from . import automatic, rivals, scenes
 from .measure import QUICK, SIGMA, extra_memory, noisy, peer, rms, samples, seconds, size, track
 
 
@@ -17,11 +17,30 @@ def _pictures(pattern, sigma, grey):
     ]
 
 
-@track("dB", [15, 25, 50])
-def track_set12(sigma):
+@track("dB", [15, 25, 50], ["auto", "fast"])
+def track_set12(sigma, model):
     return np.mean(
-        [scenes.psnr(c, fd.denoise(f)) for c, f in _pictures("classic/set12/*.png", sigma, True)]
+        [
+            scenes.psnr(c, fd.denoise(f, model))
+            for c, f in _pictures("classic/set12/*.png", sigma, True)
+        ]
     )
+
+
+@track("dB above the default", list(automatic.REAL))
+def track_fast_on_real_noise(name):
+    gains = [
+        scenes.psnr(clean, fd.denoise(f, "fast")) - scenes.psnr(clean, fd.denoise(f))
+        for clean, f in automatic.pairs(name, held_out=False)
+    ]
+    print("each:", np.round(gains, 2))
+    return np.mean(gains)
+
+
+@track("times faster than the default, 2048²")
+def track_fast():
+    f = noisy()
+    return np.divide(*seconds(lambda: fd.denoise(f), lambda: fd.denoise(f, "fast")))
 
 
 @track("dB above bm3d_rgb told σ")
@@ -50,7 +69,7 @@ def track_volumes(name, sigma):
     )
 
 
-@track("σ", ["auto", "learned"], ["standard deviation", "largest excursion"])
+@track("σ", ["auto", "learned", "fast"], ["standard deviation", "largest excursion"])
 def track_pure_noise(model, measure):
     result = fd.denoise(scenes.gaussian(np.zeros((size(512),) * 2, np.float32), 1), model)
     return float(result.std() if measure == "standard deviation" else abs(result).max())
@@ -63,18 +82,19 @@ def track_against_the_bm3d_package():
     return theirs / min(ours, *seconds(lambda: fd.denoise(f)))
 
 
-@track("at 2048²", ["times the throughput", "dB above"])
-def track_against_the_fastest_bm3d(measure):
-    """Its `sigma` is the best of three on a quarter of the image."""
+@track("at 2048²", ["times the throughput", "dB above"], ["auto", "fast"], [(8, 1), (8, 2), (4, 2)])
+def track_against_the_fastest_bm3d(measure, model, setting):
+    """A `setting` is its step and its passes. Its `sigma` is the best on a quarter of the image."""
     clean, f = scenes.tiled(size(2048)), noisy()
     corner = np.s_[: len(f) // 4, : len(f) // 4]
     sigma = max(
-        (30, 36, 42), key=lambda s: scenes.psnr(clean[corner], rivals.fast_bm3d(f[corner], s)[1])
+        (24, 30, 36, 42),
+        key=lambda s: scenes.psnr(clean[corner], rivals.fast_bm3d(f[corner], s, *setting)[1]),
     )
-    theirs, result = rivals.fast_bm3d(f, sigma)
+    theirs, result = rivals.fast_bm3d(f, sigma, *setting)
     if measure == "dB above":
-        return scenes.psnr(clean, fd.denoise(f)) - scenes.psnr(clean, result)
-    return theirs / seconds(lambda: fd.denoise(f), rounds=2)[0]
+        return scenes.psnr(clean, fd.denoise(f, model)) - scenes.psnr(clean, result)
+    return theirs / seconds(lambda: fd.denoise(f, model), rounds=2)[0]
 
 
 @track("times faster, 2048²")

@@ -15,6 +15,7 @@ BM3D_PYTHON = os.environ.get("FASTDENOISE_BM3D_PYTHON", sys.executable)
 BM3D = """
 import sys, time, numpy as np, vapoursynth as vs
 image, sigma, core = np.load(sys.argv[1]), float(sys.argv[2]), vs.core
+step, passes = int(sys.argv[3]), int(sys.argv[4])
 def filled(n, f):
     frame = f.copy()
     np.asarray(frame[0])[:] = image
@@ -23,20 +24,24 @@ def filled(n, f):
 count, (height, width) = core.num_threads, image.shape
 blank = core.std.BlankClip(width=width, height=height, format=vs.GRAYS, length=count)
 clip = core.std.ModifyFrame(blank, blank, filled)
-first = core.bm3dcpu.BM3D(clip, sigma=sigma, block_step=4)
+result = core.bm3dcpu.BM3D(clip, sigma=sigma, block_step=step)
+if passes > 1:
+    result = core.bm3dcpu.BM3D(clip, result, sigma, block_step=step)
 start = time.perf_counter()
-frames = [np.array(f[0]) for f in core.bm3dcpu.BM3D(clip, first, sigma, block_step=4).frames()]
+frames = [np.array(f[0]) for f in result.frames()]
 print((time.perf_counter() - start) / count)
 np.save(sys.argv[1], frames[0])
 """
 
 
-def fast_bm3d(image, sigma):
+def fast_bm3d(image, sigma, step=4, passes=2):
     """The seconds for each image with all cores busy, and the result. `sigma` is out of 255."""
     with tempfile.TemporaryDirectory() as folder:
         np.save(path := Path(folder, "image.npy"), image)
         done = subprocess.run(
-            [BM3D_PYTHON, "-c", BM3D, path, str(sigma)], capture_output=True, text=True
+            [BM3D_PYTHON, "-c", BM3D, *map(str, (path, sigma, step, passes))],
+            capture_output=True,
+            text=True,
         )
         if "ModuleNotFoundError" in done.stderr or "bm3dcpu" in done.stderr:
             skip("vapoursynth-bm3dcpu is not installed")

@@ -1,12 +1,14 @@
 """Series: the gain over single frames, what is kept of an event, and the time."""
 
-import time
+import functools
 import warnings
 
 import numpy as np
+from PIL import Image
 
 import fastdenoise as fd
 
+from . import scenes
 from .measure import peer, samples, seconds, track
 
 LUMA = (0.299, 0.587, 0.114)
@@ -15,6 +17,18 @@ CUBES, VIDEOS = ("jasper", "indian_pines", "diffusion"), ("street", "carphone", 
 
 def stored(name):
     return np.load(samples(f"series/{name}.npz")[0])["data"].astype("f4")
+
+
+def _made(kind, number):
+    """A slow zoom into a photograph, or a cube in which five have each a spectrum of its own."""
+    paths, rng = samples("validation/*")[10 * number + 1 :: 2][:5], np.random.default_rng(number)
+    pictures = np.float32([255 * scenes.load(path, True) for path in paths])
+    if kind == "mixture":
+        spectra = np.exp(-(((np.arange(80)[:, None] - rng.uniform(0, 80, 5)) / 15) ** 2)) / 2
+        return np.float32(np.tensordot(spectra, pictures[:, 100:228, 100:228], 1))
+    boxes = ((50 + 2.3 * k, 60 + 0.8 * k, 434 + 0.3 * k, 444 - 1.2 * k) for k in range(24))
+    whole = Image.fromarray(pictures[0])
+    return np.float32([whole.resize((192, 192), box=box) for box in boxes])
 
 
 def case(name):
@@ -34,9 +48,8 @@ def noisy(clean, sigma):
     return clean + np.float32(sigma) * np.random.default_rng(0).standard_normal(clean.shape, "f4")
 
 
-def timed(f, **options):
-    start = time.perf_counter()
-    return fd.denoise(f, channel_axis=None, **options), time.perf_counter() - start
+def denoised(f, **options):
+    return fd.denoise(f, channel_axis=None, **options)
 
 
 class Series:
@@ -46,19 +59,34 @@ class Series:
         warnings.simplefilter("ignore", fd.DoubtWarning)
         self.clean, sigma = case(name)
         self.noisy = noisy(self.clean, sigma)
-        fd.denoise(self.noisy[:4, :64, :64], series_axis=0)
-        self.runs = [timed(self.noisy, batch_axes=0), timed(self.noisy, series_axis=0)]
 
     def track_gain_over_single_frames(self, name):
-        single, joint = (np.mean((result - self.clean) ** 2) for result, _ in self.runs)
+        results = denoised(self.noisy, batch_axes=0), denoised(self.noisy, series_axis=0)
+        single, joint = (scenes.mse(result, self.clean) for result in results)
         return float(10 * np.log10(single / joint))
 
     track_gain_over_single_frames.unit = "dB"
 
     def track_time_over_single_frames(self, name):
-        return self.runs[1][1] / self.runs[0][1]
+        calls = (
+            functools.partial(denoised, self.noisy, **{axis: 0})
+            for axis in ("series_axis", "batch_axes")
+        )
+        return float(np.divide(*seconds(*calls, rounds=3)))
 
     track_time_over_single_frames.unit = "ratio"
+
+
+@track("dB over single frames, on five series that shaped no constant", ["zoom", "mixture"])
+def track_unseen(kind):
+    gains = []
+    for clean in (_made(kind, number) for number in range(5)):
+        results = (
+            denoised(noisy(clean, 15), **{axis: 0}) for axis in ("batch_axes", "series_axis")
+        )
+        gains.append(10 * np.log10(np.divide(*(scenes.mse(one, clean) for one in results))))
+    print(f"worst: {min(gains):.2f}")
+    return np.mean(gains)
 
 
 class Event:
@@ -71,7 +99,7 @@ class Event:
         self.frame, plain = len(clean) // 2, noisy(clean, sigma)
         spotted = plain.copy()
         spotted[self.frame, 40:45, 50:55] += 4 * sigma
-        change = timed(spotted, series_axis=0)[0] - timed(plain, series_axis=0)[0]
+        change = denoised(spotted, series_axis=0) - denoised(plain, series_axis=0)
         self.heights = change[:, 40:45, 50:55].mean((1, 2)) / (4 * sigma)
 
     def track_height_kept(self, name):
@@ -110,7 +138,7 @@ class HeldOut:
     def track_error_removed_beyond_single_frames(self, name):
         movie = stored(name)
         given, held = movie[::2], (movie[1:-2:2] + movie[3::2]) / 2
-        results = given, timed(given, batch_axes=0)[0], timed(given, series_axis=0)[0]
+        results = given, denoised(given, batch_axes=0), denoised(given, series_axis=0)
         noise, single, joint = (np.mean((one[1:] - held) ** 2) for one in results)
         print("errors of the input, single frames and the series:", noise, single, joint)
         return float((noise - joint) / (noise - single))

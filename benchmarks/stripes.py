@@ -69,10 +69,11 @@ def _quietly(call, *args, **options):
         return call(*args, **options)
 
 
-@track("dB below the same picture without stripes", list(KINDS))
-def track_lost(kind, model="auto"):
-    lost = []
-    for seed, clean in enumerate(_pictures()):
+@track("dB below the same picture without stripes", list(KINDS), ["set12", "unseen"])
+def track_lost(kind, pictures, model="auto"):
+    """Set12 and the even validation pictures shaped the constants."""
+    lost, chosen = [], _pictures() if pictures == "set12" else _pictures("validation/*.png")[1::2]
+    for seed, clean in enumerate(chosen):
         f, plain = striped(kind, clean, seed)
         results = _quietly(fd.denoise, f, model, stripe_axis=0), _quietly(fd.denoise, plain, model)
         lost.append(10 * np.log10(scenes.mse(results[0], clean) / scenes.mse(results[1], clean)))
@@ -101,7 +102,7 @@ def track_time():
         lambda: fd.destripe(stack, 1, batch_axes=0),
         lambda: fd.denoise(stack, "tv", batch_axes=0),
     )
-    return np.divide(*seconds(*calls, rounds=1))
+    return np.divide(*seconds(*calls, rounds=2))
 
 
 def _algotom(f):
