@@ -800,7 +800,7 @@ class Stripes(Model):
         return [self.axes, self.axes[::-1]][: 1 + self.both]
 
     def __str__(self) -> str:
-        return "stripes removed"
+        return "no stripes found" if self.patterns and not any(self.patterns) else "stripes removed"
 
 
 @dataclass(frozen=True, eq=False)

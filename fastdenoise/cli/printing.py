@@ -39,4 +39,4 @@ def summary(details: dict[str, Any]) -> str:
         return "inpaint"
     # A record lacks the values of a map, and they are not printed.
     model = records.to_model(details, {"levels": np.ones(1)})
-    return f"{model}, {details['iterations']} iterations"
+    return f"{model}, {details['iterations']} iterations" if model.name != "stripes" else str(model)

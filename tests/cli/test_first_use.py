@@ -102,3 +102,11 @@ def test_inspect_takes_a_folder_and_goes_on_after_a_bad_file(command):
     np.save("in/deep/b.npy", PICTURE)
     code, out, err = command("inspect", "in")
     assert (code, "b.npy: 96 x 96" in out, "a.png" in err) == (1, True, True)
+
+
+def test_a_missing_writer_is_named_before_the_solve(command, monkeypatch):
+    np.save("a.npy", PICTURE)
+    monkeypatch.setitem(sys.modules, "av", None)
+    monkeypatch.setattr(file_job.FileJob, "_solve", lambda *_: pytest.fail("it was solved"))
+    code, _, err = command("run", "a.npy", "-o", "b.mkv")
+    assert (code, 'pip install "fastdenoise[video]"' in err) == (1, True)

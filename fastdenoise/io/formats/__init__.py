@@ -5,8 +5,17 @@ import importlib
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from fastdenoise.common import extras
 from fastdenoise.io.original import Origin
 
+# The library that writes a format, and its extra.
+_WRITERS = {
+    "fits": ("astropy", "fits"), "nifti": ("nibabel", "nifti"), "mgh": ("nibabel", "nifti"),
+    "nrrd": ("nrrd", "nrrd"), "mrc": ("mrcfile", "mrc"), "hdf5": ("h5py", "hdf5"),
+    "netcdf": ("netCDF4", "netcdf"), "zarr": ("zarr", "zarr"), "dicom": ("pydicom", "dicom"),
+    "edf": ("fabio", "detectors"), "cbf": ("fabio", "detectors"), "envi": ("spectral", "envi"),
+    "video": ("av", "video"),
+}  # fmt: skip
 _NUMBERS = "uint8 uint16 uint32 uint64 int8 int16 int32 int64 float32 float64"
 
 
@@ -220,6 +229,14 @@ def has_own_name(path: Path, source: Path) -> bool:
 
 
 def for_output(path: Path, origin: Origin | None = None) -> Format:
+    """A library that is missing is named now, and not after a long solve."""
+    entry = _named(path, origin)
+    if entry.name in _WRITERS:
+        extras.need(*_WRITERS[entry.name])
+    return entry
+
+
+def _named(path: Path, origin: Origin | None) -> Format:
     """By the name. One that tells nothing gets the format of an `origin` that is named alike."""
     entry = by_suffix(path)
     if origin and origin.format == "envi" and path.suffix.lower() in (".hdr", *ENVI_DATA[1:]):
