@@ -10,10 +10,12 @@ from training import examples
 SIDE, POOL = 128, 600
 # New examples for each step. A volume takes longest to simulate.
 FRESH = {"grey": 1.5, "colour": 1.2, "volume": 0.7}
-# The share of photographs under white noise, which the wide world would otherwise crowd out.
-PLAIN = {"grey": 0.45, "colour": 0.2, "volume": 0}
+# The share of plain examples, which the wide world would otherwise crowd out.
+PLAIN = {"grey": 0.6, "colour": 0.5, "volume": 0.6}
 # How often the level is told far too high, so that the network keeps what is plainly structure.
 OVERSTATED = 0.03
+# The estimator fears reading high, and so reads correlated noise this much low.
+GRAIN_BIAS = 0.12
 # The slices of a volume, nearest first.
 SLICE_ORDER = [3, 2, 4, 1, 5, 0, 6]
 # How far the measured spectrum strays from the true one, by band.
@@ -24,7 +26,9 @@ def _mistold(rng, example, variance, spectrum):
     """With the errors that a measurement makes, so that the network learns to look for itself."""
     planes = len(variance)
     size = (0.035 if example.even else 0.06 if example.white else 0.1) * rng.choice([1, 1, 1, 2.5])
-    error = rng.normal(0, size) + rng.normal(0, size / 2, (planes, 1))
+    error = rng.normal(0 if example.white else -GRAIN_BIAS, size) + rng.normal(
+        0, size / 2, (planes, 1)
+    )
     if rng.random() < OVERSTATED:
         error = error + rng.uniform(0.4, 1.4)
     if not example.even or rng.random() < 0.15:

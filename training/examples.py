@@ -99,8 +99,18 @@ def finished(rng, example, kind, sharing=0.4):
 
 
 def plain(rng, photographs, kind, side):
-    """A photograph under white noise of the levels that benchmarks use."""
+    """The usual uses: white noise of common levels, a camera's, or a microscope's."""
+    if kind == "grey" and rng.random() < 0.25:
+        clean = picture_of(rng, photographs, kind, side, {scenes.cells: 1})[1]
+        seen = observe(rng, sensor_for(rng, kind, scenes.cells), clean)
+        return seen._replace(noisy=np.float32(seen.noisy), clean=np.float32(seen.clean))
+    if kind == "volume":
+        clean = scenes.volume(rng, photographs, side, SLICES, pick(rng, {1: 6, 2: 3, 3: 1}))
+        noise = scenes.spread(rng, 0.012, 0.2) * rng.standard_normal(clean.shape, np.float32)
+        return Example(clean + noise.astype(np.float32), clean, white=True, even=True)
     clean = picture_of(rng, photographs, kind, side, {scenes.photograph: 1})[1]
+    if kind == "colour" and rng.random() < 0.6:
+        return finished(rng, observe(rng, sensors.camera, clean), kind)
     if kind == "colour":
         clean = np.tensordot(sensors.OPPONENT, clean, 1).astype(np.float32)
     noise = scenes.spread(rng, 10, 55) / 255 * rng.standard_normal(clean.shape, np.float32)

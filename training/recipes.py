@@ -19,10 +19,15 @@ RECIPES = {
         Stage("colour", (32, 32, 48), 9000, 0.005, "grey"),
         Stage("volume", (16, 32, 48), 5000, 0.004, "grey"),
         Stage("grey", (16, 32, 48), 10000, 0.002, "grey"),
+        Stage("grey", (16, 32, 48), 14000, 0.0015, "grey"),
+        Stage("colour", (32, 32, 48), 8000, 0.002, "colour"),
+        Stage("volume", (16, 32, 48), 3000, 0.0015, "volume"),
     ],
     "stencil-2": [
-        Stage("volume", (32, 48, 48, 32), 7000, 0.0025, "stencil-1"),
-        Stage("grey", (32, 48, 48, 32), 5000, 0.0008, "stencil-1"),
+        Stage("volume", (32, 48, 48, 32), 3000, 0.001, "stencil-1"),
+        Stage("volume", (32, 48, 48, 32), 6000, 0.0012, "volume"),
+        Stage("grey", (32, 48, 48, 32), 6000, 0.0007, "stencil-1"),
+        Stage("grey", (32, 48, 48, 32), 11000, 0.001, "grey"),
     ],
 }
 # The rounds of simulation, and the steps, of each member of the noise estimator.

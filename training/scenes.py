@@ -215,14 +215,29 @@ def tissue(rng, shape):
     image = rng.uniform(0, 0.05) * field(rng, shape, spread(rng, 0.6, 3))
     for level in rng.normal(size=rng.integers(1, 5)):
         image += rng.normal(0, 0.25) * np.tanh((depth - level) * width * spread(rng, 0.5, 3))
-    return image
+    if rng.random() < 0.5:
+        return image
+    # An organ is rough in places, and has an empty field around it.
+    rough = field(rng, shape, spread(rng, 0.4, 1.2)) * np.exp(rng.uniform(0, 0.8) * depth)
+    image = image - image.min() + 0.05
+    image *= np.exp(spread(rng, 0.03, 0.3) * rough.clip(-4, 4))
+    return image * (1 + np.tanh(15 * (field(rng, shape, 14) + rng.uniform(-0.5, 1.5))))
 
 
 def density(rng, shape):
     """A smooth map of atoms or of a molecule's envelope."""
     width = spread(rng, 0.6, 3)
     values = field(rng, shape, width) + rng.uniform(0, 1.5) * field(rng, shape, 4 * width)
-    return np.logaddexp(0, rng.uniform(0, 3) * values) + 0.1 * values
+    values = np.logaddexp(0, rng.uniform(0, 3) * values) + 0.1 * values
+    if rng.random() < 0.5:
+        return values
+    # A reconstruction ends sharply at its resolution.
+    waves = np.meshgrid(
+        *map(fft.fftfreq, shape[:-1]), fft.rfftfreq(shape[-1]), indexing="ij", sparse=True
+    )
+    kept = sum(one**2 for one in waves) < spread(rng, 0.1, 0.45) ** 2
+    rough = values + spread(rng, 0.1, 2) * values.std() * rng.standard_normal(shape, np.float32)
+    return fft.irfftn(fft.rfftn(rough) * kept, shape)
 
 
 def _drifting(rng, photographs, shape):
