@@ -4,6 +4,8 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-com
 ASV := PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/asv
 # A regular expression that picks benchmarks, as in `make bench ONLY=core`.
 ONLY ?= .
+# Packages are installed without bytecode. If none is kept, each process compiles them all again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo docs test test-package test-slow test-types test-plugin test-arm bench bench-quick reproduce race train
 

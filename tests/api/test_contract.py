@@ -253,7 +253,8 @@ CALLS = {
 }
 
 
-@pytest.mark.parametrize("name", partly_slow(list(CALLS), QUICK))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CALLS)
 def test_no_array_waits_for_the_garbage_collector(name):
     """It runs by the count of objects, so in a batch whole images would pile up."""
     image = abs(noisy(256, 256)).astype(np.float32)

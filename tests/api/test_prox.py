@@ -14,7 +14,7 @@ from skimage import restoration
 import fastdenoise as fd
 from benchmarks import scenes
 from tests import naive
-from tests.conftest import noisy, slow
+from tests.conftest import noisy
 
 EXACT = {"tol": 1e-4, "max_iter": 200_000, "channel_axis": None}
 SQUARED = [kind(0.1) for kind in fd.models.BY_NAME.values() if issubclass(kind, fd.models.Squared)]
@@ -90,6 +90,7 @@ def test_bounds_are_solved_and_not_clipped(model):
     assert scenes.mse(early.image.ravel(), u.value) ** 0.5 <= (early.error_bound or 1)
 
 
+@pytest.mark.slow
 def test_bounds_hold_on_every_route_or_are_refused(command):
     for image, model in (
         (F, "auto"),
@@ -113,7 +114,8 @@ def test_a_complex_images_parts_share_their_edges():
     np.testing.assert_allclose(result.ravel(), parts[0].value + 1j * parts[1].value, atol=1e-4)
 
 
-@pytest.mark.parametrize("model", ["auto", "tv", slow(fd.TGV(0.1))], ids=str)
+@pytest.mark.slow
+@pytest.mark.parametrize("model", ["auto", "tv", fd.TGV(0.1)], ids=str)
 def test_a_global_phase_changes_nothing(model, camera):
     clean = camera[:96, :120] * np.exp(1j * np.arange(120) / 30)
     z = (clean + np.random.default_rng(0).normal(0, 0.1, (96, 120, 2)) @ [1, 1j]).astype("c8")
@@ -168,6 +170,7 @@ def test_a_warm_start_needs_fewer_iterations():
     assert errors[-1] < errors[0] / 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "shape", "options"),
     [

@@ -9,7 +9,7 @@ from skimage import restoration
 import fastdenoise as fd
 from benchmarks import scenes
 from tests import naive
-from tests.conftest import noisy, slow
+from tests.conftest import noisy
 
 
 def test_scattered_pixels_are_filled_no_worse_than_by_biharmonic_inpainting(camera):
@@ -20,6 +20,7 @@ def test_scattered_pixels_are_filled_no_worse_than_by_biharmonic_inpainting(came
     assert scenes.psnr(camera, result) >= scenes.psnr(camera, peer)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("shape", "hole"), [((200, 200), 100), ((40, 40, 40), 16), ((300,), 100)])
 def test_a_slope_continues_across_a_large_hole(shape, hole):
     ramp = sum((axis + 1) * x for axis, x in enumerate(np.indices(shape))).astype(np.float32)
@@ -63,6 +64,7 @@ def blurred():
     return scene[frame], ndimage.convolve(scene, scenes.gaussian_psf())[frame]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["auto", "tv", "tl1", "mcp", "l1l2", "logtv"])
 def test_each_model_sharpens_and_the_borders_do_not_ring(blurred, model):
     clean, soft = blurred
@@ -72,6 +74,7 @@ def test_each_model_sharpens_and_the_borders_do_not_ring(blurred, model):
     assert scenes.mse(clean[rim], result[rim]) < scenes.mse(clean[rim], soft[rim])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("detect", [True, False])
 def test_ftvd_deblurs_under_impulses(blurred, detect):
     clean, soft = blurred
@@ -105,7 +108,8 @@ def test_a_bad_psf_or_model_is_refused(psf, model, words):
         fd.deblur(noisy(8, 8), psf, model)
 
 
-@pytest.mark.parametrize("colour", [False, slow(True)])
+@pytest.mark.slow
+@pytest.mark.parametrize("colour", [False, True])
 def test_plug_and_play_beats_tv2_and_its_borders_do_not_ring(colour):
     scene, psf = scenes.photo("astronaut")[30:190, 150:310], scenes.gaussian_psf()
     scene = scene if colour else scene.mean(2)

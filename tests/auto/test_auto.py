@@ -9,7 +9,7 @@ from benchmarks import automatic, scenes
 from fastdenoise.core import sample
 from fastdenoise.core.problem import Stack
 from fastdenoise.options import Options
-from tests.conftest import needs_data
+from tests.conftest import needs_data, partly_slow
 
 
 def best_tv(clean, f):
@@ -87,6 +87,7 @@ def test_sure_tracks_the_true_error(camera, kind):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", [n for n in fd.models.BY_NAME if n not in ("l1tv", "learned", "poisson")]
 )
@@ -137,6 +138,7 @@ def test_clipped_shadows_in_colour_do_not_hide_the_noise(sigma):
     assert scenes.psnr(clean, fd.denoise(f)) >= best_tv(clean, f) + 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("quality", [60, 75, 90])
 @pytest.mark.parametrize("crop", [np.s_[:], np.s_[3:, 2:]], ids=["on the grid", "off it"])
 def test_noise_that_went_through_a_jpeg_is_removed(quality, crop):
@@ -179,7 +181,7 @@ def test_the_sample_is_bounded_and_finds_the_data_in_a_blank_image():
 
 
 @needs_data
-@pytest.mark.parametrize("name", automatic.REAL)
+@pytest.mark.parametrize("name", partly_slow(automatic.REAL, ["fmd"]))
 def test_real_noise(name):
     clean, f = automatic.pairs(name)[0]
     best = automatic.best_tv(clean, f)

@@ -53,6 +53,7 @@ def test_the_record_replays_the_result(command, scene):
     assert scenes.psnr(scene, replay.image / 255) > 29
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "model"),
     [

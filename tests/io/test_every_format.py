@@ -133,6 +133,7 @@ print(json.dumps([count, wrong]))
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX limits")
 def test_no_format_publishes_a_write_that_ran_out_of_room(tmp_path):
     count, wrong = json.loads(python(UNDER_A_LIMIT, 4 if CUTS else 1, cwd=tmp_path, timeout=3000))

@@ -62,11 +62,11 @@ def test_the_envelopes_objective_never_rises_at_a_fixed_gamma():
     ("shape", "terms"),
     [
         ((10, 11), {}),
-        ((10, 11), {"isotropic": False, "bounds": (0.3, 0.7)}),
+        slow((10, 11), {"isotropic": False, "bounds": (0.3, 0.7)}),
         slow((10, 11), {"operator": "hessian"}),
         slow((10, 11), {"operator": "haar"}),
         slow((10, 11), {"operator": "gradient+haar"}),
-        ((10, 11), {"trusted": np.random.default_rng(0).random((10, 11)) < 0.5}),
+        slow((10, 11), {"trusted": np.random.default_rng(0).random((10, 11)) < 0.5}),
         slow((8, 8, 8), {}),
     ],
 )
@@ -141,6 +141,7 @@ def test_text_and_a_burnt_out_sky_survive(camera):
     assert np.mean(result[sky] > 0.99) > 0.999
 
 
+@pytest.mark.slow
 @needs_data
 @pytest.mark.parametrize(
     ("density", "paper"),

@@ -63,6 +63,7 @@ def test_joining_gains(clean, model, least):
     assert gain(clean, noisy(clean), model) > least
 
 
+@pytest.mark.slow
 def test_colours_channels_volumes_and_lines():
     colour = scenes.photo("chelsea")[None, 90:154, 150:214].repeat(8, 0)
     assert gain(colour, noisy(colour)) > 3

@@ -96,6 +96,7 @@ def test_stars_among_hot_pixels_keep_their_flux(hottest, model):
     assert np.median(kept) == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [0, 3])
 def test_the_rim_of_a_masked_volume_does_not_hide_its_noise(order):
     clean = np.array([scenes.photo()[100 + k : 196 + k, 200:296] for k in range(16)])

@@ -114,8 +114,8 @@ def test_the_screen_shows_less_noise_or_only_the_noise(panel):
     [
         ("space", {"spacing": (2, 1, 1)}),
         ("time", {"batch_axes": 0}),
-        ("series", {"series_axis": 0}),
-        ("channel", {"channel_axis": 0}),
+        slow("series", {"series_axis": 0}),
+        slow("channel", {"channel_axis": 0}),
     ],
 )
 def test_a_stack_is_what_the_user_says_it_is(panel, role, options):
@@ -129,7 +129,7 @@ def test_a_stack_is_what_the_user_says_it_is(panel, role, options):
     np.testing.assert_allclose(run(panel).data, expected, atol=1e-3)
 
 
-@pytest.mark.parametrize("lazy", [False, True])
+@pytest.mark.parametrize("lazy", [False, slow(True)])
 def test_rgba_keeps_its_type_and_alpha(panel, lazy):
     rgb = (255 * scenes.gaussian(scenes.photo("chelsea")[:200, :260], 0.08).clip(0, 1)).astype("u1")
     rgba = np.dstack([rgb, rgb[::-1, :, 0]])
@@ -141,6 +141,7 @@ def test_rgba_keeps_its_type_and_alpha(panel, lazy):
     np.testing.assert_allclose(result[..., :3], fd.denoise(rgb, model).clip(0, 255), atol=0.6)
 
 
+@pytest.mark.slow
 def test_a_lazy_pyramid_is_read_only_where_it_is_shown_and_stays_lazy(panel):
     read = []
 
@@ -166,7 +167,8 @@ def test_a_lazy_pyramid_is_read_only_where_it_is_shown_and_stays_lazy(panel):
     np.testing.assert_allclose(result.data[0][preview.region], preview.after, atol=0.05 * SIGMA)
 
 
-@pytest.mark.parametrize("name", ["-a; touch 'b' $(c)\n<b>", slow('x"); import os #')])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["-a; touch 'b' $(c)\n<b>", 'x"); import os #'])
 def test_copied_lines_repeat_the_result_and_the_name_stays_text(panel, command, name):
     from qtpy.QtWidgets import QApplication
 
@@ -199,7 +201,7 @@ def held(monkeypatch):
     released.set()
 
 
-@pytest.mark.parametrize("ending", ["cancel", "delete"])
+@pytest.mark.parametrize("ending", ["cancel", slow("delete")])
 def test_a_run_can_be_ended(panel, held, ending):
     layer = panel.viewer.add_image(PLANE)
     settle(panel), panel.run.click(), until(held[0].is_set)
@@ -292,6 +294,7 @@ def test_deleting_the_preview_switches_it_off(panel):
     assert len(panel.viewer.layers) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("_panel")
 def test_closing_the_window_in_mid_run_is_safe(held, capfd):
     with window.opened() as other:

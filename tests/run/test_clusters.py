@@ -37,6 +37,7 @@ def test_any_chunking_gives_a_lazy_array_equal_to_the_whole(whole, chunks):
     assert abs(result.compute() - whole).max() <= 0.05 * SIGMA
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("boundary", ["reflect", "periodic"])
 def test_dask_with_a_bright_slice_channels_and_a_mask(boundary):
     f = F[:840, :120].reshape(140, 3, 12, 20).astype(float)

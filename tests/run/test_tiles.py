@@ -56,6 +56,7 @@ def test_convex_tiles_match_the_whole(kind, multiple, solves):
     assert len(solves) > 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model", ["tl1", "logtv", "scad", "satv", "variational", "l1tv", fd.L1TV(detect=False)], ids=str
 )
