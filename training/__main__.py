@@ -83,12 +83,15 @@ def main(pictures, output, like, kinds, steps, start, widths, rate, seed, estima
     if estimator:
         export.save(output, _estimator(photographs, stages, steps, seed))
         return
-    for number, shape, (kind, _, count, pace, origin) in recipe:
+    for number, shape, (kind, _, count, pace, origin, averaged) in recipe:
         first = trained.get(origin) or (origin and networks.load(origin).kinds[kind])
         checkpoint = stages / f"{kind}-{seed}-{number}.pt"
         trained[kind] = denoiser.train(
             photographs, kind, shape, count, checkpoint, first, pace, 10 * seed + number
         )
+        if averaged:
+            other = networks.load(averaged).kinds[kind]
+            trained[kind] = {name: (one + other[name]) / 2 for name, one in trained[kind].items()}
         # The kinds that are not trained keep their weights, so the file is always whole.
         export.save(output, trained)
 

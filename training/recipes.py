@@ -4,13 +4,18 @@ from typing import NamedTuple
 
 
 class Stage(NamedTuple):
-    """It starts from `start`: a shipped network, a kind that is trained so far, or nothing."""
+    """It starts from `start`: a shipped network, a kind that is trained so far, or nothing.
+
+    Its weights are then `averaged` with those of a shipped network, if one is named. That keeps
+    what the older one does well on real noise, and most of what the stage has added.
+    """
 
     kind: str
     widths: tuple[int, ...]
     steps: int
     rate: float
     start: str | None = None
+    averaged: str | None = None
 
 
 RECIPES = {
@@ -27,7 +32,8 @@ RECIPES = {
         Stage("volume", (32, 48, 48, 32), 3000, 0.001, "stencil-1"),
         Stage("volume", (32, 48, 48, 32), 6000, 0.0012, "volume"),
         Stage("grey", (32, 48, 48, 32), 6000, 0.0007, "stencil-1"),
-        Stage("grey", (32, 48, 48, 32), 11000, 0.001, "grey"),
+        Stage("grey", (32, 48, 48, 32), 11000, 0.001, "grey", "stencil-1"),
+        Stage("colour", (48, 64, 48, 32), 3000, 0.0005, "stencil-1", "stencil-1"),
     ],
 }
 # The rounds of simulation, and the steps, of each member of the noise estimator.

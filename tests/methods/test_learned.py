@@ -16,6 +16,7 @@ from fastdenoise.kernels import program
 from fastdenoise.methods.network import learned, networks
 from tests.conftest import python
 from tests.naive_network import OPPONENT, correction
+from training.recipes import RECIPES
 
 SHIPPED = networks.load("stencil-1")
 # Noise that grows with brightness and is correlated along x, so that every input counts.
@@ -187,6 +188,8 @@ def test_a_solvers_option_keeps_auto_variational(options):
 
 def test_a_stored_model_gives_the_same_image_for_ever():
     assert SHIPPED.checksum == "2c7cf6c26c58a3e8"
+    assert networks.load("stencil-2").checksum == "7a835ca5c9591596"
+    assert networks.load("fast-1").checksum == "e4d6966acddf415f"
     model = fd.solve(picture(64, 64), "learned").model
     stored = json.loads(json.dumps(records.of_model(model)))
     assert stored["parameters"]["network"] == networks.DEFAULT
@@ -232,6 +235,12 @@ def test_fast_chooses_as_the_default_does_and_needs_a_smaller_halo():
     assert [one.name for one in fd.models.parts(fast.model)][:2] == ["screened", "mixed"]
     assert np.std(fast.image - usual.image) < 0.015
     assert networks.load(networks.FAST).reach < networks.load(networks.DEFAULT).reach
+
+
+@pytest.mark.parametrize("name", RECIPES)
+def test_a_recipe_has_the_shapes_of_its_network(name):
+    widths = {kind: shape.widths for kind, shape in networks.load(name).shapes.items()}
+    assert {stage.kind: stage.widths for stage in RECIPES[name]} == widths
 
 
 def test_the_weights_fit_their_budget():

@@ -24,8 +24,8 @@ from fastdenoise.kernels.program import Shape
 
 FOLDER = Path(__file__).parent / "weights"
 # A stored model names its network, so a file here never changes once it is released.
-SHIPPED = ("stencil-1", "fast-1")
-DEFAULT, FAST = "stencil-1", "fast-1"
+SHIPPED = ("stencil-1", "stencil-2", "fast-1")
+DEFAULT, FAST = "stencil-2", "fast-1"
 HIDDEN, NEIGHBOURS = 24, 3
 # The planes that each kind of network reads and writes.
 PLANES = {"grey": (1, 1), "colour": (3, 3), "volume": (2 * NEIGHBOURS + 1, 1)}
