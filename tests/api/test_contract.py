@@ -30,6 +30,7 @@ F = abs(noisy(48, 56)).astype(np.float32)
 TV = fd.TV(0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "view",
     [

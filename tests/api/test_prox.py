@@ -73,6 +73,7 @@ def test_negative_counts_are_refused():
             fd.denoise(F - 0.3, model)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [fd.TV(0.1), fd.TV2(0.1, 2), fd.TGV(0.1)], ids=repr)
 def test_bounds_are_solved_and_not_clipped(model):
     f, u = noisy(9, 11), cp.Variable(99)

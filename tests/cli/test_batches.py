@@ -82,6 +82,7 @@ def test_a_large_file_is_solved_alone_and_reports_keep_their_order(command, monk
         np.testing.assert_array_equal(np.load(f"out/{i:02}.npy"), expected[i])
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 @pytest.mark.parametrize("name", ["SIGINT", "SIGTERM"])
 def test_an_interrupt_ends_the_solves_in_progress(tmp_path, monkeypatch, name):

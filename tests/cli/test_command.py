@@ -220,6 +220,7 @@ def test_inpaint_and_deblur(command, scene):
     )
 
 
+@pytest.mark.slow
 def test_inspect_compare_and_tune(command, scene):
     printed = command("inspect", "in.png")[1]
     assert float(printed.split("Found: white noise, sigma ")[1].split()[0]) == pytest.approx(

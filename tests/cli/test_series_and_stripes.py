@@ -41,6 +41,7 @@ def test_numbered_frames_are_one_series_in_natural_order(command):
     assert "cell2_t4.png is no frame like" in err
 
 
+@pytest.mark.slow
 def test_frames_that_share_much_get_a_hint(command):
     np.save("still.npy", MOVIE)
     np.save("unrelated.npy", [np.rot90(MOVIE[k], k) for k in range(4)] + [255 - MOVIE[5].T])

@@ -320,6 +320,7 @@ def page_colours(page):
     return page.colormap.T[pixels.astype(int)] if page.photometric == 3 else pixels
 
 
+@pytest.mark.slow
 @needs_data
 @pytest.mark.parametrize("folder", ["formats/pngsuite", "formats/tiff", "formats/geotiff", "real"])
 def test_weight_zero_returns_every_lossless_sample_unchanged(command, tmp_path, folder):

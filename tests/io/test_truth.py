@@ -195,6 +195,7 @@ def test_missing_pixels_stay_missing_in_another_type(run, target, fill, flags):
     np.testing.assert_array_equal(missing, (old < 70) | (old > 170))
 
 
+@pytest.mark.slow
 def test_a_default_fill_is_missing_and_need_not_fit_a_new_dtype(run, command):
     xr.Dataset({"v": (("y", "x"), values := PIXELS.astype("u2"))}).to_netcdf("a.nc")
     run("a.nc", "b.nc", "--dtype", "uint8")

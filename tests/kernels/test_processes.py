@@ -155,6 +155,7 @@ def test_fftws_wisdom_moves_under_the_lock(monkeypatch):
     assert set(held) == {("import_wisdom", True), ("export_wisdom", True)}
 
 
+@pytest.mark.slow
 def test_a_disabled_jit_is_named():
     code = "try: solve('auto')\nexcept RuntimeError as error: print(error)"
     assert "NUMBA_DISABLE_JIT is set" in python(SETUP + code, NUMBA_DISABLE_JIT=1)
@@ -237,6 +238,7 @@ def test_compiling_is_announced_once_and_only_on_a_terminal(monkeypatch, capsys)
         assert capsys.readouterr().err.count("compiling") == terminal
 
 
+@pytest.mark.slow
 def test_bench_prints_a_table_or_json(command):
     words = "bench", "--side", 128, "--seconds", 0, "--threads", 1
     record = json.loads(command(*words, "--json")[1])

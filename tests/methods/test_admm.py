@@ -150,6 +150,7 @@ def test_plans_are_reused_bounded_and_remembered(monkeypatch, tmp_path):
     assert fft_plans.get((91,), single).addresses.all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [fd.TL1(0.1), fd.MCP(0.1)], ids=repr)
 def test_the_stencil_finds_admms_minimiser_where_there_is_only_one(model):
     f = noisy(60, 70)

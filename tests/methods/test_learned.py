@@ -14,7 +14,7 @@ from fastdenoise.common import records
 from fastdenoise.common.profiles import NoiseProfile
 from fastdenoise.kernels import program
 from fastdenoise.methods.network import learned, networks
-from tests.conftest import python
+from tests.conftest import python, slow
 from tests.naive_network import OPPONENT, correction
 from training.recipes import RECIPES
 
@@ -101,7 +101,7 @@ def test_threads_do_not_change_a_bit():
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"boundary": "periodic"}, {"mask": picture(530, 710, 1) > 0.85}]
+    "options", [{}, slow({"boundary": "periodic"}), slow({"mask": picture(530, 710, 1) > 0.85})]
 )
 def test_tiles_and_dask_give_the_whole_image(options):
     f = picture(530, 710)

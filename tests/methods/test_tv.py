@@ -104,6 +104,7 @@ def test_the_default_is_accurate_on_a_photograph(camera):
     assert scenes.mse(fd.denoise(f, fd.TV(0.1)), exact) ** 0.5 <= 2e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("image", "options"),
     [
@@ -157,6 +158,7 @@ def test_one_odd_pixel_in_a_constant_image_is_smoothed():
     assert fd.denoise(f, fd.TV(0.1)).max() == pytest.approx(1 - 0.1 * (2 + 2**0.5), abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [fd.TV(0.1), fd.TV2(0.05), fd.TL1(0.1)], ids=repr)
 @pytest.mark.parametrize("shape", [(23, 50), (400, 2700)], ids=["one kernel", "rings"])
 def test_the_fast_routes_change_no_bit(shape, model):

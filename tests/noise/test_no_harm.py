@@ -41,6 +41,7 @@ def quietly(noisy, model="auto", **options):
         return fd.solve(noisy, model, **options)
 
 
+@pytest.mark.slow
 def test_no_random_world_is_harmed_in_silence():
     for seed in range(24):
         gained, warned = (world := worlds.world(seed)).outcome()
@@ -147,6 +148,7 @@ def test_grey_in_three_channels_gains_as_much_as_grey(tint, picture, rng):
 LEVELS = 2 + 18 * np.exp(-((X - 70) ** 2 + (Y - 180) ** 2) / 6000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["auto", "tv2"])
 def test_a_field_is_nearly_as_good_as_the_true_map_and_a_map_beats_one_level(model, picture, rng):
     noisy = rng.normal(picture, LEVELS)

@@ -67,7 +67,7 @@ def run(panel):
     return panel.viewer.layers[panel.viewer.layers.index(panel.layer) + 1]
 
 
-@pytest.mark.parametrize("model", ["auto", "tv", slow("tl1")])
+@pytest.mark.parametrize("model", ["auto", slow("tv"), slow("tl1")])
 def test_the_preview_follows_the_view_and_shows_what_the_run_gives(panel, model):
     data = PLANE.copy()
     look = {"scale": (2, 2), "translate": (30, -7), "colormap": "green", "contrast_limits": (0, 2)}
@@ -113,7 +113,7 @@ def test_the_screen_shows_less_noise_or_only_the_noise(panel):
     ("role", "options"),
     [
         ("space", {"spacing": (2, 1, 1)}),
-        ("time", {"batch_axes": 0}),
+        slow("time", {"batch_axes": 0}),
         slow("series", {"series_axis": 0}),
         slow("channel", {"channel_axis": 0}),
     ],
@@ -265,6 +265,7 @@ def test_a_lazy_result_is_never_computed_on_the_windows_thread(panel, monkeypatc
     assert threading.main_thread() not in callers
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_stripes_go_first(panel):
     striped = STACK[0] + np.float32(np.random.default_rng(0).normal(0, 0.2, 200))

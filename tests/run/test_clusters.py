@@ -16,7 +16,7 @@ import fastdenoise as fd
 from benchmarks import scenes
 from fastdenoise.run import cluster
 from tests import faults
-from tests.conftest import environment, slow
+from tests.conftest import environment
 
 SIGMA, TV = 0.1, fd.TV(0.1)
 F = scenes.gaussian(scenes.tiled(1024)[:900, :1000], SIGMA)
@@ -103,8 +103,9 @@ def mpi(*words, cwd, **env):
     )
 
 
+@pytest.mark.slow
 @needs_mpi
-@pytest.mark.parametrize("suffix", ["npy", slow("zarr")])
+@pytest.mark.parametrize("suffix", ["npy", "zarr"])
 def test_ranks_share_tiles(tmp_path, whole, suffix):
     np.save(tmp_path / "in.npy", F)
     cold = {"FASTDENOISE_CACHE_DIR": tmp_path / "cache"} if suffix == "npy" else {}

@@ -321,6 +321,7 @@ def test_names_stay_text(command, name, flags):
     assert command("run", name, "-o", f"{name}.what")[2].replace("\n", "").isprintable()
 
 
+@pytest.mark.slow
 @linux
 @pytest.mark.parametrize("flags", [("-w", 0.1), FLAGS], ids=["whole", "streamed"])
 def test_a_failed_write_names_the_output(tmp_path, flags):
@@ -330,6 +331,7 @@ def test_a_failed_write_names_the_output(tmp_path, flags):
     assert [path.name for path in Path().iterdir()] == ["in.npy"]
 
 
+@pytest.mark.slow
 @linux
 def test_files_too_large_to_map_are_read_in_parts(tmp_path):
     shape = (3, 16384, 16384)
@@ -361,6 +363,7 @@ def test_a_folder_that_a_failing_job_removes_while_it_is_made_is_made_again(tmp_
     assert np.load(tmp_path / "new" / "out.npy").shape == (9, 9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("threads", [1, 2])
 @pytest.mark.parametrize("resumed", [False, True])
 def test_a_tile_that_is_clipped_gives_one_warning(command, at_tile, threads, resumed):

@@ -108,6 +108,7 @@ def test_the_budget_holds_and_one_too_small_is_refused(tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["out.npy"]
 
 
+@pytest.mark.slow
 def test_sources_and_targets(tmp_path):
     counts = (F * 1e4 + 1e4).astype(np.uint16)
     expected, options = fd.denoise(counts, fd.TV(1e3), **FIXED), {"memory": "8MB"} | FIXED
@@ -180,6 +181,7 @@ def test_resume_solves_only_the_missing_tiles(tmp_path, solves, suffix):
     assert sorted(tmp_path.iterdir()) == [expected, out]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs SIGKILL")
 def test_the_command_resumes_after_kill_9(command):
     np.save("in.npy", F)
