@@ -253,4 +253,5 @@ def test_a_processor_with_narrow_registers_gives_the_same_image(tmp_path):
     code = "import numpy as np, fastdenoise as fd\n"
     code += "np.save('u.npy', fd.denoise(np.load('f.npy'), 'learned', sigma=0.1, threads=1))"
     python(code, cwd=tmp_path, NUMBA_CPU_NAME="generic", NUMBA_CPU_FEATURES="")
-    np.testing.assert_allclose(np.load(tmp_path / "u.npy"), fd.denoise(f, WHITE), atol=1e-5)
+    expected = fd.denoise(f, WHITE.replace(network=networks.DEFAULT))
+    np.testing.assert_allclose(np.load(tmp_path / "u.npy"), expected, atol=1e-5)
