@@ -28,9 +28,8 @@ RECIPES = {
         Stage("colour", (32, 32, 48), 8000, 0.002, "colour"),
         Stage("volume", (16, 32, 48), 3000, 0.0015, "volume"),
     ],
+    # Its volume weights are stencil-1's. Further training left more noise in resampled volumes.
     "stencil-2": [
-        Stage("volume", (32, 48, 48, 32), 3000, 0.001, "stencil-1"),
-        Stage("volume", (32, 48, 48, 32), 6000, 0.0012, "volume"),
         Stage("grey", (32, 48, 48, 32), 6000, 0.0007, "stencil-1"),
         Stage("grey", (32, 48, 48, 32), 11000, 0.001, "grey", "stencil-1"),
         Stage("colour", (48, 64, 48, 32), 3000, 0.0005, "stencil-1", "stencil-1"),
