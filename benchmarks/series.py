@@ -52,6 +52,13 @@ def denoised(f, **options):
     return fd.denoise(f, channel_axis=None, **options)
 
 
+def gain(f, clean):
+    """In dB, of the series over single frames."""
+    results = denoised(f, batch_axes=0), denoised(f, series_axis=0)
+    single, joint = (scenes.mse(result, clean) for result in results)
+    return float(10 * np.log10(single / joint))
+
+
 class Series:
     params, param_names, timeout = (*CUBES, "still", *VIDEOS, "unrelated"), ("series",), 300
 
@@ -61,9 +68,7 @@ class Series:
         self.noisy = noisy(self.clean, sigma)
 
     def track_gain_over_single_frames(self, name):
-        results = denoised(self.noisy, batch_axes=0), denoised(self.noisy, series_axis=0)
-        single, joint = (scenes.mse(result, self.clean) for result in results)
-        return float(10 * np.log10(single / joint))
+        return gain(self.noisy, self.clean)
 
     track_gain_over_single_frames.unit = "dB"
 
@@ -79,12 +84,8 @@ class Series:
 
 @track("dB over single frames, on five series that shaped no constant", ["zoom", "mixture"])
 def track_unseen(kind):
-    gains = []
-    for clean in (_made(kind, number) for number in range(5)):
-        results = (
-            denoised(noisy(clean, 15), **{axis: 0}) for axis in ("batch_axes", "series_axis")
-        )
-        gains.append(10 * np.log10(np.divide(*(scenes.mse(one, clean) for one in results))))
+    cleans = (_made(kind, number) for number in range(5))
+    gains = [gain(noisy(clean, 15), clean) for clean in cleans]
     print(f"worst: {min(gains):.2f}")
     return np.mean(gains)
 
