@@ -1,11 +1,13 @@
 """Numba settings and the disk cache of compiled code."""
 
+import contextlib
 import functools
+import gc
 import hashlib
 import pickle
 import sys
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -84,6 +86,7 @@ class _Unfinished(compiler.Compiler):
     def __init__(self, *args: Any, **options: Any) -> None:
         super().__init__(*args, **options)  # type: ignore[no-untyped-call]
         library = self.state.library = self.state.targetctx.codegen().create_library("helper")
+        library._optimize_functions = lambda _: None
         library._optimize_final_module = lambda: None
         library._finalize_final_module = lambda: setattr(library, "_finalized", True)
         # Numba tells overloads apart by their entry points, which must be built-in functions.
@@ -114,19 +117,28 @@ def renamed(function: Callable[..., Any], variant: str) -> Callable[..., Any]:
     return copy
 
 
+@contextlib.contextmanager
+def _without_collecting() -> Iterator[None]:
+    """The compiler makes millions of objects, and searching them for garbage is time lost."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
+
+
 def cached(function: Callable[..., Any], variant: str = "", **flags: Any) -> Any:
     """Compile `function` at its first call, or load it from disk.
 
     `variant` must spell out all that a closure captures.
     """
     function = renamed(function, variant)
-    dispatcher: Any = numba.njit(
-        function,
-        nogil=True,
-        fastmath=set(FASTMATH),
-        error_model="numpy",
-        no_cfunc_wrapper=True,
-        **flags,
-    )
+    settings = {"nogil": True, "fastmath": set(FASTMATH), "error_model": "numpy"} | flags
+    dispatcher: Any = numba.njit(function, **settings)
     dispatcher._cache = _DiskCache(function.__name__)
+    # With NUMBA_DISABLE_JIT it is a plain function.
+    if hasattr(dispatcher, "compile"):
+        dispatcher.compile = _without_collecting()(dispatcher.compile)
     return dispatcher

@@ -75,34 +75,36 @@ def execute_plan(_typing: Any, function: Any, plan: Any, source: Any, target: An
     return types.void(types.intp, types.intp, source, target), emit
 
 
-@intrinsic
-def as_task(_typing: Any, worker: Any, args: Any) -> Any:
-    """Addresses of a C function `(task, tasks, data)` and its data, which call `worker` on `args`.
-
-    `worker` is the address of compiled code. The data lasts until the calling function returns.
+def task_maker(worker: Any) -> Any:
+    """`(args)`: addresses of a C function `(task, tasks, data)` and its data, which call the helper
+    `worker` on `args`. The data lasts until the calling function returns.
     """
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        data = cgutils.alloca_once_value(builder, cgutils.make_anonymous_struct(builder, values))
-        task = ir.Function(builder.module, _TASK, builder.module.get_unique_name("task"))
-        task.linkage = "internal"
-        inner = ir.IRBuilder(task.append_basic_block())
-        address, packed = cgutils.unpack_tuple(
-            inner, inner.load(inner.inttoptr(task.args[2], data.type)), 2
-        )
-        kinds = (types.intp, types.intp, *signature.args[1])
-        callee = inner.inttoptr(
-            address, context.call_conv.get_function_type(types.none, kinds).as_pointer()
-        )
-        given = [*task.args[:2], *cgutils.unpack_tuple(inner, packed)]
-        # Numba's convention puts slots for the result and for an exception first.
-        slots = [cgutils.alloca_once(inner, kind.pointee) for kind in callee.type.pointee.args[:2]]
-        inner.call(callee, [*slots, *context.get_arg_packer(kinds).as_arguments(inner, given)])
-        inner.ret_void()
-        addresses = [builder.ptrtoint(pointer, cgutils.intp_t) for pointer in (task, data)]
-        return context.make_tuple(builder, signature.return_type, addresses)
+    @intrinsic
+    def as_task(typing: Any, args: Any) -> Any:
+        kinds = (types.intp, types.intp, *args)
+        called = typing.resolve_function_type(types.Dispatcher(worker), kinds, {})
 
-    return types.UniTuple(types.intp, 2)(types.intp, args), emit
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            code, data = (
+                worker.overloads[called.args],
+                cgutils.alloca_once_value(builder, values[0]),
+            )
+            task = ir.Function(builder.module, _TASK, builder.module.get_unique_name("task"))
+            task.linkage = "internal"
+            task.attributes.add("noinline")
+            inner = ir.IRBuilder(task.append_basic_block())
+            packed = inner.load(inner.inttoptr(task.args[2], data.type))
+            given = [*task.args[:2], *cgutils.unpack_tuple(inner, packed)]
+            context.call_internal_no_propagate(inner, code.fndesc, called, given)
+            context.add_linking_libs([code.library])
+            inner.ret_void()
+            addresses = [builder.ptrtoint(pointer, cgutils.intp_t) for pointer in (task, data)]
+            return context.make_tuple(builder, signature.return_type, addresses)
+
+        return types.UniTuple(types.intp, 2)(args), emit
+
+    return as_task
 
 
 @intrinsic

@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import functools
 import itertools
 import multiprocessing
 import os
@@ -13,7 +14,6 @@ from typing import Any, TypeVar
 
 import numba
 import numpy as np
-from numba._dispatcher import compute_fingerprint
 
 import fastdenoise
 from fastdenoise.common import resources
@@ -183,32 +183,33 @@ def _spread(function: int, tasks: int, data: int) -> None:
         native.run_task(function, np.intp(task), tasks, data)
 
 
-# One parallel loop serves every kernel, as each would take over a second to compile.
-_parallel_loop = jit.cached(_spread, parallel=True)
+_loop = jit.cached(_spread, parallel=True)
 
 
-@jit.cached
-def _launch(worker: int, tasks: int, args: tuple[Any, ...]) -> None:
-    function, data = native.as_task(worker, args)
-    _parallel_loop(function, tasks, data)
+@functools.cache
+def _parallel_loop() -> int:
+    """The address of `_spread`. It serves every kernel, as each would take a second to compile."""
+    _loop.compile(signature := (numba.intp,) * 3)
+    code = _loop.overloads[signature]
+    return int(code.library.get_pointer_to_function(code.fndesc.llvm_cfunc_wrapper_name))
 
 
 class Kernel:
     """A serial worker `(task, tasks, *args)`, run under `prange` when the pool is safe."""
 
     def __init__(self, worker: Callable[..., None], variant: str = "") -> None:
-        # Workers allocate nothing, and counting references to every row would cost a lock each.
-        self.serial = jit.cached(worker, variant, _nrt=False)
-        self._addresses: dict[bytes, int] = {}
+        worker = jit.renamed(worker, variant)
+        as_task = native.task_maker(jit.helper(worker))
 
-    def _address(self, args: tuple[Any, ...]) -> int:
-        """Of the worker's machine code for the types of `args`."""
-        if (key := compute_fingerprint(args)) not in self._addresses:
-            signature = tuple(map(numba.typeof, (0, 0, *args)))
-            self.serial.compile(signature)
-            code = self.serial.overloads[signature]
-            self._addresses[key] = code.library.get_pointer_to_function(code.fndesc.llvm_func_name)
-        return self._addresses[key]
+        def launch(loop: int, tasks: int, args: tuple[Any, ...]) -> None:
+            function, data = as_task(args)
+            if loop:
+                native.run_task(loop, function, tasks, data)
+            for task in range(0 if loop else tasks):
+                native.run_task(function, task, tasks, data)
+
+        # Workers allocate nothing, and counting references to every row would cost a lock each.
+        self._launch = jit.cached(launch, worker.__name__, _nrt=False, no_cfunc_wrapper=True)
 
     def __call__(self, tasks: int, *args: Any, updates: int = 0) -> None:
         """Run all the tasks, with a thread for each where possible.
@@ -228,8 +229,7 @@ class Kernel:
         if turn:
             turn.release()
         try:
-            for task in range(tasks):
-                self.serial(task, tasks, *args)
+            self._launch(0, tasks, args)
         finally:
             if turn:
                 turn.acquire()
@@ -246,7 +246,7 @@ class Kernel:
             users_setting = numba.get_num_threads()
             numba.set_num_threads(threads)
             try:
-                _launch(self._address(args), tasks, args)
+                self._launch(_parallel_loop(), tasks, args)
             finally:
                 numba.set_num_threads(users_setting)
         finally:
