@@ -108,8 +108,8 @@ def gather(
     spare: dict[tuple[int, ...], Stack] = {}
     for place in itertools.islice(places, wanted * PATIENCE):
         patch, start = read(place), (place[0].start, *(part.start for part in place[1]))
-        data = patch.images[np.isfinite(patch.images)]
-        if data.size > patch.images.size / 20 and data.min() < data.max():
+        low, high, missing = patch.extent
+        if missing < 0.95 * patch.images.size and low < high:
             useful[start] = patch
         elif len(spare) < wanted:
             spare[start] = patch

@@ -4,14 +4,17 @@ Every figure is relative to the sample's own detail, so none depends on scale or
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from fastdenoise.kernels import block_sums
+from fastdenoise.kernels.block_sums import BRIGHT, ENERGY, FINE, PIXELS, REST, ROOTS, TIES
 from fastdenoise.noise import bands, periodogram
 from fastdenoise.noise.periodogram import ZONES
+from fastdenoise.noise.quick import quantile, times
 
-SIDE, SMALL_SIDE, MOST, PIECE = 16, 8, 1280, 30_000
+SIDE, SMALL_SIDE, MOST = 16, 8, 1280
 KNOTS = len(bands.BINS) - 1
 # A block with less than this share of a busy block's detail is padding, even if resampled.
 SILENT = 1e-5
@@ -37,12 +40,14 @@ class Witness(NamedTuple):
 
 class Blocks(NamedTuple):
     """`values` is (block, plane, y, x), less the `means` of the first plane and in units of
-    `scale`. A witness is its last plane. `kept` marks the blocks on a grid of (image, row, column),
-    whose cells lie `step` pixels apart.
+    `scale`. A witness is its last plane. `detail` is the first plane's mean energy, its lowest
+    frequencies aside. `kept` marks the blocks on a grid of (image, row, column), whose cells lie
+    `step` pixels apart.
     """
 
     values: np.ndarray
     means: np.ndarray
+    detail: np.ndarray
     scale: float
     kept: np.ndarray
     step: int
@@ -73,14 +78,7 @@ class BlockFeatures(NamedTuple):
     @property
     def sparse(self) -> bool:
         """Whether many pixels equal their neighbours, in more blocks than a padding's rim has."""
-        return bool(np.quantile(self.features[:, FEATURES - 1], 0.7) > 1)
-
-
-@functools.cache
-def cosines(n: int) -> np.ndarray:
-    """The orthonormal cosine transform, as rows."""
-    rows = np.cos(np.pi * np.outer(np.arange(n), np.arange(n) + 0.5) / n)
-    return np.asarray(rows / np.linalg.norm(rows, axis=1, keepdims=True), np.float32)
+        return quantile(self.features[:, FEATURES - 1], 0.7) > 1
 
 
 def _mended(blocks: np.ndarray) -> np.ndarray:
@@ -92,14 +90,6 @@ def _mended(blocks: np.ndarray) -> np.ndarray:
         pairs = np.take(blocks, np.arange(blocks.shape[axis]) ^ 1, axis)
         blocks = np.where(np.isnan(blocks) & few, pairs, blocks)
     return blocks
-
-
-def _mean(values: np.ndarray, times: np.ndarray | None = None) -> np.ndarray:
-    """Over the last two axes, of `values` or of a product. It is quicker than `np.mean`."""
-    size = np.float32(values.shape[-2] * values.shape[-1])
-    if times is None:
-        return np.asarray(np.einsum("...yx->...", values) / size)
-    return np.asarray(np.einsum("...yx,...yx->...", values, times) / size)
 
 
 def _inside_padding(pixels: np.ndarray, heard: np.ndarray, detail: np.ndarray) -> np.ndarray:
@@ -131,63 +121,112 @@ def cut(planes: np.ndarray, witness: Witness | None = None) -> Blocks | None:
     windows = np.moveaxis(windows[:, :, ::step, ::step], 1, 3)
     kept, every = np.zeros(windows.shape[:3], bool), -(-windows[..., 0, 0, 0].size // MOST)
     values = windows[::every].reshape(-1, *windows.shape[3:])
-    if not (whole := np.isfinite(values).all(axis=(1, 2, 3))).all():
-        values = _mended(values)
-        values = values[whole := np.isfinite(values).all(axis=(1, 2, 3))]
-    values = values.astype(float)
-    values -= (means := _mean(values))[..., None, None]
-    sizes = np.maximum(values[:, 0].max(axis=(1, 2)), -values[:, 0].min(axis=(1, 2)))
-    if not sizes.any():
-        return None
-    scale = float(np.quantile(sizes[sizes > 0], 0.9, method="higher"))
-    # A stray huge value must not overflow float32 in its fourth power.
-    values /= scale
-    values = np.clip(values, -1e3, 1e3, out=values).astype(np.float32)
-    detail = _mean(fine := np.diff(np.diff(values[:, 0], axis=1), axis=2), fine)
-    if not (heard := detail > max(SILENT * np.quantile(detail, 0.9), 1e-10)).any():
+    with np.errstate(all="ignore"):
+        whole = np.isfinite(means := values.mean((2, 3), dtype=float)).all(1)
+        if not whole.all():
+            values = _mended(values)
+            whole = np.isfinite(means := values.mean((2, 3), dtype=float)).all(1)
+            values, means = values[whole], means[whole]
+        values = values - means.astype(values.dtype)[..., None, None]
+        if not (sizes := np.sort(abs(values[:, 0]).max((1, 2)))).any():
+            return None
+        scale = float(sizes[-1 - np.count_nonzero(sizes) // 10])
+        # A stray huge value must not overflow float32 in its fourth power.
+        values /= scale
+        values = np.clip(values, -1e3, 1e3, out=values).astype(np.float32, copy=False)
+    sums = block_sums.of(values[:, 0], 1, _matrices(side).groups)[0]
+    fine, detail = times(sums.reshape(len(sums), -1), _matrices(side).details).T
+    if not (heard := fine > max(SILENT * quantile(fine, 0.9), 1e-10)).any():
         return None
     if (silent := float(1 - heard.mean())) > 0.03:
         pixels = values[:, 0] + (means[:, :1, None] - means[0, 0]) / scale
-        heard = _inside_padding(pixels, heard, detail)
+        heard = _inside_padding(pixels, heard, fine)
     whole[whole] = heard
     kept[::every] = whole.reshape(kept[::every].shape)
-    spectrum = periodogram.described(planes[:, 0])
-    return Blocks(values[heard], means[heard, 0], scale, kept, step, silent, spectrum, witness)
+    used, spectrum = slice(None) if heard.all() else heard, periodogram.described(planes[:, 0])
+    each = values[used], means[used, 0], detail[used]
+    return Blocks(*each, scale, kept, step, silent, spectrum, witness)
+
+
+class _Matrices(NamedTuple):
+    """The linear maps for blocks of one side.
+
+    From the pixels to some of their `guide`; from the frequencies along one axis to their `zones`,
+    which `groups` numbers; and from `block_sums` to the `means` that they stand for, and to the two
+    measures of `details`.
+    """
+
+    guide: np.ndarray
+    zones: np.ndarray
+    means: np.ndarray
+    details: np.ndarray
+    groups: np.ndarray
+
+
+@functools.cache
+def _matrices(side: int) -> _Matrices:
+    guide = bands.guide(np.eye(side * side).reshape(-1, side, side))[:, 1::2, 1::2]
+    along, half = periodogram.pooling(np.arange(side) / side), side // 2
+    details = np.zeros((ENERGY + along.shape[1], side, 2))
+    details[FINE:ROOTS, :-1, 0] = 4 / (side - 1) ** 2
+    details[ENERGY + 1 :, :, 1] = np.outer(along.max(0)[1:] / 4, along[:, 1:].mean(1))
+    # Each mean's row, its columns, and how many rows of pixels went into it.
+    parts = [
+        *((FINE + y, x * half, side - 1 if x else half, half - y) for y, x in np.ndindex(2, 2)),
+        *((ROOTS + y, x * half, (x + 1) * half, half) for y, x in np.ndindex(2, 2)),
+        *((row, 0, side - 2, side - 2) for row in range(REST, PIXELS)),
+        *((row, 0, side, side) for row in range(PIXELS, BRIGHT)),
+        (BRIGHT, 0, side - 2, side - 2),
+        (TIES, 0, side - 1, side),
+    ]
+    means = np.zeros((ENERGY, side, len(parts)))
+    for index, (row, first, end, rows) in enumerate(parts):
+        means[row, first:end, index] = 1 / (rows * (end - first))
+    return _Matrices(
+        guide.reshape(side**2, -1).astype("f4"),
+        along,
+        means.reshape(-1, len(parts)).astype("f4"),
+        details.reshape(-1, 2).astype("f4"),
+        along.argmax(1),
+    )
 
 
 def _knots(guide: np.ndarray, unit: float) -> np.ndarray:
-    ordered = np.sort(guide[:, 1::2, 1::2], axis=None)
+    ordered = np.sort(guide, axis=None)
     ordered = ordered.repeat(-(-64 // ordered.size))
-    starts = (bands.BINS[:-1] * ordered.size).astype(int)
-    means = np.add.reduceat(ordered, starts, dtype=float) / np.diff(starts, append=ordered.size)
+    starts = (bands.BINS * ordered.size).astype(int)
+    means = np.add.reduceat(ordered, starts[:-1]) / (starts[1:] - starts[:-1])
     # Counts are often tied, and the knots must differ.
     return np.asarray(means + 0.01 * unit * np.arange(KNOTS))
 
 
 def _shares(guide: np.ndarray, knots: np.ndarray) -> np.ndarray:
-    place = np.interp(guide[:, 1::2, 1::2].reshape(len(guide), -1), knots, np.arange(KNOTS))
-    distances = abs(place.astype(np.float32)[:, None] - np.arange(KNOTS, dtype="f4")[:, None])
-    return np.asarray(np.maximum(1 - distances, 0).mean(2))
+    """Each value of a block's `guide` is shared between the two knots around it."""
+    place = np.interp(guide, knots, np.arange(KNOTS))
+    below, size = np.minimum(place.astype(int), KNOTS - 2), len(guide) * KNOTS
+    slots, above = (below + np.arange(0, size, KNOTS)[:, None]).ravel(), (place - below).ravel()
+    shares = np.bincount(slots, 1 - above, size) + np.bincount(slots + 1, above, size)
+    return np.asarray(shares.reshape(-1, KNOTS) / guide.shape[1], np.float32)
 
 
 def _pooled(energies: np.ndarray) -> np.ndarray:
     """(..., y, x) of cosine frequencies as (..., zone)."""
-    matrix = periodogram.pooling(np.arange(side := energies.shape[-1]) / side)
-    return np.asarray(matrix.T @ energies @ matrix).reshape(*energies.shape[:-2], ZONES)
+    zones = _matrices(energies.shape[-1]).zones
+    return np.asarray(zones.T @ times(energies, zones)).reshape(*energies.shape[:-2], ZONES)
 
 
 def _log(energies: np.ndarray) -> np.ndarray:
     return np.asarray(np.log(energies + np.float32(1e-4)) / np.float32(3))
 
 
-def _moments(values: np.ndarray) -> list[np.ndarray]:
+def _moments(means: np.ndarray) -> list[np.ndarray]:
     """Skew, kurtosis and mean size, each about 0 for normal values."""
-    squares = values * values
-    power = _mean(squares) + 1e-4
+    squares, cubes, fourths, sizes = means
+    power = squares + 1e-4
     return [
-        np.arcsinh(_mean(squares, values) / power**1.5),
-        np.log(_mean(squares, squares) / power**2 / 3 + 0.1),
-        4 * (_mean(abs(values)) / np.sqrt(power) - 0.8),
+        np.arcsinh(cubes / power / np.sqrt(power)),
+        np.log(fourths / power / power / 3 + 0.1),
+        4 * (sizes / np.sqrt(power) - 0.8),
     ]
 
 
@@ -198,46 +237,43 @@ def _among_neighbours(logs: np.ndarray, kept: np.ndarray) -> list[np.ndarray]:
     """
     grid = np.full((*kept.shape, logs.shape[1]), np.nan, np.float32)
     grid[kept] = logs
-    wide = np.pad(grid, [(0, 0), (1, 1), (1, 1), (0, 0)], "edge")
-    image, row, column = np.nonzero(kept)
-    near = np.array([wide[image, row + y, column + x] for y, x in np.ndindex(3, 3)])
-    sums = np.nansum(grid, axis=(1, 2))[image] / kept.sum(axis=(1, 2))[image, None]
-    each = np.fmin.reduce(near), np.nanmean(near, 0), np.fmin.reduce(grid, (1, 2))[image], sums
+    image, *place = np.nonzero(kept)
+    steps = np.arange(-1, 2)[:, None]
+    rows, columns = (
+        np.clip(at + steps, 0, n - 1) for at, n in zip(place, kept.shape[1:], strict=True)
+    )
+    near = grid[image, rows[:, None], columns].reshape(9, *logs.shape)
+    whole, each = grid.reshape(len(grid), -1, logs.shape[1]).swapaxes(0, 1), []
+    for values, own in ((near, ...), (whole, image)):
+        known = values == values
+        mean = np.where(known, values, 0).sum(0)[own] / known.sum(0)[own]
+        each += [np.fmin.reduce(values)[own], mean]
     return [2 * (one - logs) for one in each]
 
 
-def _of_blocks(values: np.ndarray, waves: np.ndarray) -> np.ndarray:
-    """(block, plane, feature), from the pixels and their cosine coefficients."""
-    half, steps = values.shape[-1] // 2, np.diff(values, axis=3)
-    fine, energies = np.square(np.diff(steps, axis=2)) / 4, waves * waves
-    quarters = [(..., slice(y, y + half), slice(x, x + half)) for y in (0, half) for x in (0, half)]
-    corners, logs = np.array([_mean(fine[part]) for part in quarters]), _log(energies)
-    # What a 3×3 mean leaves: counts and speckle are skewed, and edges have long tails.
-    wide = values[..., :-2] + values[..., 1:-1] + values[..., 2:]
-    inner = values[..., 1:-1, 1:-1]
-    rest = inner - (wide[..., :-2, :] + wide[..., 1:-1, :] + wide[..., 2:, :]) / 9
+def _of_planes(sums: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    """(block, plane, feature), from what `block_sums` gives."""
+    sums[:, :, ROOTS:REST] = np.log(sums[:, :, ROOTS:REST])
+    matrices = _matrices(sums.shape[-1])
+    zones = times(sums[:, :, ENERGY:], matrices.zones) * matrices.zones.max(0)[:, None]
+    means = times(sums[:, :, :ENERGY].reshape(*sums.shape[:2], -1), matrices.means)
+    means = np.ascontiguousarray(means.transpose(2, 0, 1))
+    corners, logs, rest, pixels = means[:16].reshape(4, 4, *sums.shape[:2])
+    bright, ties, power = *means[16:], pixels[0] + 1e-4
     columns = [
-        _log(_pooled(energies)),
         _log(corners.min(0)),
         _log(corners.max(0)),
         # Few coefficients hold a pattern, and their geometric mean is low.
-        *(_mean(logs[part]) for part in quarters),
+        *logs * (4 / 3),
+        # Counts and speckle are skewed, and edges have long tails.
         *_moments(rest),
-        *_moments(values),
-        np.arcsinh(_mean(rest * rest, inner) / (_mean(values, values) + 1e-4) ** 1.5),
-        _log(corners.mean(0)),
-        2 * _mean(np.maximum(1 - abs(steps) * 50, 0)),
+        *_moments(pixels),
+        np.arcsinh(bright / power / np.sqrt(power)),
+        *_among_neighbours(_log(corners.mean(0)), kept),
+        2 * ties,
     ]
-    return np.dstack(columns)
-
-
-def _of_planes(values: np.ndarray, waves: np.ndarray, level: Any, kept: np.ndarray) -> np.ndarray:
-    """In pieces that stay in the cache. A block's fine detail is then compared with others'."""
-    count = max(1, PIECE // values[0].size)
-    parts = (slice(first, first + count) for first in range(0, len(values), count))
-    own = np.concatenate([_of_blocks(values[part] / level, waves[part] / level) for part in parts])
-    compared = _among_neighbours(own[..., -2], kept)
-    return np.dstack([own[..., :-2], *compared, own[..., -1]]).astype(np.float32)
+    others = np.array(columns, np.float32).transpose(1, 2, 0)
+    return np.concatenate([_log(zones.reshape(*sums.shape[:2], ZONES)), others], axis=2)
 
 
 def _unshared(own: np.ndarray, other: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -253,18 +289,19 @@ def _unshared(own: np.ndarray, other: np.ndarray, count: int) -> tuple[np.ndarra
 
 def describe(blocks: Blocks, field: np.ndarray | None = None) -> BlockFeatures:
     """`field` is a factor on the noise's level for each block, which is divided out."""
-    witness, transform = blocks.witness, cosines(blocks.values.shape[-1])
-    planes, values = blocks.values.shape[1] - bool(witness), blocks.values
-    guide = bands.guide(values[:, 0]) * np.float64(blocks.scale) + blocks.means[:, None, None]
-    values = values if field is None else values / field.astype("f4")[:, None, None, None]
-    waves = transform @ values @ transform.T
-    detail = _pooled(np.square(waves[:, 0])).reshape(len(values), 5, 5)[:, 1:, 1:].mean((1, 2))
-    level = np.float32(max(np.quantile(detail, 0.25), 1e-10) ** 0.5)
-    unit = float(level) * blocks.scale
-    own = _of_planes(values[:, :planes], waves[:, :planes], level, blocks.kept)
+    witness, values, side = blocks.witness, blocks.values, blocks.values.shape[-1]
+    planes, factors = values.shape[1] - bool(witness), np.ones(1) if field is None else field
+    guide = times(values[:, 0].reshape(len(values), -1), _matrices(side).guide)
+    guide, detail = (
+        guide * np.float64(blocks.scale) + blocks.means[:, None],
+        blocks.detail / factors**2,
+    )
+    level = max(quantile(detail, 0.25), 1e-10) ** 0.5
+    sums, waves = block_sums.of(values, 1 / (level * factors[:, None]), _matrices(side).groups)
+    own, unit = _of_planes(sums[:, :planes], blocks.kept), level * blocks.scale
     rest, correlation = np.zeros((len(own), ZONES), np.float32), np.zeros(ZONES)
     if witness:
-        rest, correlation = _unshared(waves[:, 0] / level, waves[:, -1] / level, witness.neighbours)
+        rest, correlation = _unshared(waves[:, 0], waves[:, -1], witness.neighbours)
         rest -= own[:, 0, :ZONES]
     knots = _knots(guide, unit)
     reach = (knots[1:] - knots[0]) / unit
@@ -273,9 +310,9 @@ def describe(blocks: Blocks, field: np.ndarray | None = None) -> BlockFeatures:
         blocks.spectrum,
         np.arcsinh(reach) / 2,
         reach[:-1] / reach[-1],
-        np.arcsinh(4 * len(transform) / blocks.step / len(own) ** 0.5),
+        np.arcsinh(4 * side / blocks.step / len(own) ** 0.5),
         [bool(witness and witness.kind == kind) for kind in WITNESSES],
-        len(transform) < SIDE,
+        side < SIDE,
         planes > 1,
         blocks.silent,
         abs(correlation).mean(),

@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastdenoise.kernels.block_sums import cosines
 from fastdenoise.methods.shared import pyramid
-from fastdenoise.noise.block_features import cosines
+from fastdenoise.noise.quick import times
 
 FLAT_FRACTION, FEWEST = 0.1, 40
 # Texture in the middle band leaves about this much of itself in the high band.
@@ -74,11 +75,6 @@ def bands(shape: tuple[int, int]) -> np.ndarray:
     return np.asarray(inside.T / inside.sum(axis=1), np.float32)
 
 
-def _times(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """In pieces too small for BLAS to start threads, which would spin on the solver's cores."""
-    return np.concatenate([rows[i : i + 60] @ matrix for i in range(0, len(rows), 60)])
-
-
 def as_planes(sample: np.ndarray) -> np.ndarray:
     """(patch, *space) as (plane, y, x). Lines are planes of one row."""
     flat = sample.ndim == 2 or min(sample.shape[-2:]) < 8
@@ -134,7 +130,7 @@ def measure(planes: np.ndarray, clipping: np.ndarray) -> Blocks | None:
     rows = blocks.reshape(len(blocks), -1)
     transform = np.kron(*map(cosines, shape)).T.astype(np.float32)
     mean = rows.mean(axis=1)
-    low, middle, high = _times(np.square(_times(rows - mean[:, None], transform)), bands(shape)).T
+    low, middle, high = times(np.square(times(rows - mean[:, None], transform)), bands(shape)).T
     if holey:
         middle = high = _finest(raw)
     cut_off = _cut(clipping, shape).mean(axis=(1, 2))[slice(None) if holey else whole]

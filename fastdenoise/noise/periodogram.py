@@ -1,6 +1,7 @@
 """Power spectra that can show peaks. Noise has none, and a lattice is little else."""
 
 import functools
+from typing import Literal
 
 import numpy as np
 
@@ -36,15 +37,23 @@ def power(planes: np.ndarray) -> tuple[np.ndarray, int]:
     windows = windows[:, ::side, ::side]
     total = int(np.prod(windows.shape[:3]))
     chosen = np.linspace(0, total - 1, min(total, MOST_PIXELS // side**2, 64)).astype(int)
-    tiles = windows[np.unravel_index(chosen, windows.shape[:3])].astype(float)
-    known = np.isfinite(tiles)
-    tiles[~known] = 0
-    tiles -= known * (tiles.sum((1, 2)) / np.maximum(known.sum((1, 2)), 1))[:, None, None]
-    steps = abs(np.diff(tiles, axis=1)).mean((1, 2)) + abs(np.diff(tiles, axis=2)).mean((1, 2))
-    tiles = (tiles[steps > 0] / steps[steps > 0, None, None]).astype(np.float32) * _window(side)
+    tiles = windows[np.unravel_index(chosen, windows.shape[:3])]
+    with np.errstate(all="ignore"):
+        if not (whole := np.isfinite(means := tiles.mean((1, 2), dtype=float)).all()):
+            tiles[~(known := np.isfinite(tiles))] = 0
+            means = tiles.sum((1, 2), dtype=float) / np.maximum(known.sum((1, 2)), 1)
+        tiles -= means.astype(tiles.dtype)[:, None, None] * (whole or known)
+        steps = abs(np.diff(tiles, axis=1)).mean((1, 2)) + abs(np.diff(tiles)).mean((1, 2))
+    used = (steps > 0) & (steps < np.inf)
+    tiles = (tiles[used] / steps[used, None, None]).astype(np.float32, copy=False) * _window(side)
     waves = np.fft.rfft2(tiles, (max(side, 16),) * 2)
     total_power = np.square(waves.real).sum(0) + np.square(waves.imag).sum(0)
     return total_power * (36 / side**2 / max(len(tiles), 1)) + 1e-6, len(tiles)
+
+
+@functools.cache
+def _zones(side: int) -> tuple[np.ndarray, np.ndarray]:
+    return pooling(2 * abs(np.fft.fftfreq(side))), pooling(2 * np.fft.rfftfreq(side))
 
 
 def described(planes: np.ndarray) -> np.ndarray:
@@ -53,20 +62,23 @@ def described(planes: np.ndarray) -> np.ndarray:
     """
     found, count = power(planes)
     side = len(found)
-    rows, columns = pooling(2 * abs(np.fft.fftfreq(side))), pooling(2 * np.fft.rfftfreq(side))
+    rows, columns = _zones(side)
     floors = (rows.T @ np.log(found) @ columns).ravel()
     lifts = np.log(rows.T @ found @ columns).ravel() - floors
-    return np.r_[floors / 3, np.arcsinh(lifts), 1 / max(count, 1), 16 / side]
+    return np.concatenate([floors / 3, np.arcsinh(lifts), (1 / max(count, 1), 16 / side)])
+
+
+@functools.cache
+def _beside(size: int, ends: Literal["wrap", "reflect"]) -> np.ndarray:
+    """The matrix that averages the values three to five places away."""
+    wide = np.pad(np.eye(size, dtype=np.float32), [(5, 5), (0, 0)], ends)
+    return np.asarray(sum(wide[k : k + size] for k in (0, 1, 2, 8, 9, 10)) / 6)
 
 
 def share_in_peaks(planes: np.ndarray) -> float:
     """Of all the power of (plane, y, x)."""
     found = power(planes)[0]
-    logs = np.pad(np.pad(np.log(found), [(5, 5), (0, 0)], "wrap"), [(0, 0), (5, 5)], "reflect")
+    logs = np.log(found)
     # Along the lesser direction a ridge is no peak, and a line scan's noise is a ridge.
-    steps, (height, width) = (0, 1, 2, 8, 9, 10), found.shape
-    around = (
-        sum(logs[k : k + height, 5:-5] for k in steps) / len(steps),
-        sum(logs[5:-5, k : k + width] for k in steps) / len(steps),
-    )
+    around = _beside(len(found), "wrap") @ logs, logs @ _beside(found.shape[1], "reflect").T
     return float(found[found > PEAK * np.exp(np.maximum(*around))].sum() / found.sum())

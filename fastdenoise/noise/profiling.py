@@ -12,7 +12,16 @@ from fastdenoise.core import sample
 from fastdenoise.core.problem import Stack
 from fastdenoise.methods.network import learned, networks
 from fastdenoise.methods.shared import transforms
-from fastdenoise.noise import bands, block_features, estimator, field, flattest, laws, witnesses
+from fastdenoise.noise import (
+    bands,
+    block_features,
+    estimator,
+    field,
+    flattest,
+    laws,
+    quick,
+    witnesses,
+)
 from fastdenoise.noise.block_features import BlockFeatures, Blocks
 from fastdenoise.noise.field import Field
 from fastdenoise.noise.kinds import LEAST_REGION, ChannelNoise
@@ -76,14 +85,6 @@ def _members() -> list[dict[str, np.ndarray]]:
     ]
 
 
-def _times(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """In pieces too small for BLAS to start threads, which would spin on the kernels' cores."""
-    rows = max(1, 2**18 // right.size)
-    if left.ndim < 3 or left.shape[1] <= rows:
-        return np.asarray(left @ right)
-    return np.concatenate([left[:, i : i + rows] @ right for i in range(0, left.shape[1], rows)], 1)
-
-
 class _Look(NamedTuple):
     """The estimator's reading of one plane, or of luma and two chromas."""
 
@@ -95,7 +96,7 @@ class _Look(NamedTuple):
     def at(cls, blocks: Blocks, factors: np.ndarray | None = None) -> "_Look":
         found = block_features.describe(blocks, factors)
         inputs = found.features[None], found.shares[None], found.overall[None]
-        each = [estimator.read(weights, *inputs, np, _times) for weights in _members()]
+        each = [estimator.read(weights, *inputs, np, quick.times) for weights in _members()]
         return cls(blocks, found, estimator.joined(each))
 
     def chance(self, verdict: str) -> float:

@@ -1,6 +1,5 @@
 """Looks at what would be removed from a part of the sample, which must look like noise."""
 
-import dataclasses
 from collections.abc import Callable
 
 import numpy as np
@@ -62,9 +61,9 @@ def checked(patches: Stack, channels: list[Channel]) -> tuple[float, str]:
             part.images - sum(np.roll(part.images, 1, 2 + a) for a in part.axes[-2:]) / 2
         )
         signs = {words: sign for words, sign in SIGNS.items() if sign(detail[..., 1:, 1:])}
-        model = networks.named(models.Learned(noise=tuple(one.profile for one in channels)))
         for _ in range(TRIALS * bool(signs)):
-            result = table.solve(part, dataclasses.replace(model, weight=factor))[0]
+            model = models.Learned(factor, [one.profile for one in channels], networks.DEFAULT)
+            result = table.solve(part, model)[0]
             taken = planes(part.images - result)
             if not (shown := next((words for words, sign in signs.items() if sign(taken)), "")):
                 break

@@ -3,6 +3,7 @@
 import numpy as np
 
 from fastdenoise.core.problem import Stack
+from fastdenoise.noise.quick import quantile
 
 PATCHES, ROWS = 6, 32
 # Of the typical column: the product of how steadily it stands out at a patch's two ends.
@@ -14,8 +15,8 @@ def _steadiness(planes: np.ndarray) -> float:
     count = min(ROWS, planes.shape[1] // 3)
     with np.errstate(all="ignore"):
         bends = (np.diff(end, 2) for end in (planes[:, :count], planes[:, -count:]))
-        top, bottom = (np.diff((one > 0).mean(1) - (one < 0).mean(1)) for one in bends)
-    return float(np.median(top * bottom))
+        top, bottom = (np.diff(((one > 0).view("i1") - (one < 0)).sum(1)) for one in bends)
+    return quantile(top * bottom, 0.5) / count**2
 
 
 def axes_in(patches: Stack) -> list[int]:

@@ -56,6 +56,18 @@ class Lanes:
         )
         return Lanes(self.builder, self.builder.call(function, args, fastmath=flags))
 
+    def _picked(self, places: list[int]) -> "Lanes":
+        order = ir.Constant(ir.VectorType(ir.IntType(32), len(places)), places)
+        return Lanes(self.builder, self.builder.shuffle_vector(self.value, self.value, order))
+
+    def lane(self, index: int) -> "Lanes":
+        """One lane, repeated over all."""
+        return self._picked([index] * self.value.type.count)
+
+    def after(self, steps: int) -> "Lanes":
+        """Each lane gets the one that many further on. The last ones get the first."""
+        return self._picked([k + steps for k in range(self.value.type.count)])
+
     def __add__(self, other: Operand) -> "Lanes":
         return self._apply("fadd", other)
 

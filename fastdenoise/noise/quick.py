@@ -1,0 +1,30 @@
+"""Forms of NumPy's operations that suit a sample: they start no threads, and are quick to call."""
+
+import numpy as np
+
+# Up to so many multiplications, BLAS keeps a product on the calling thread.
+ONE_THREAD = 2**18
+
+
+def times(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """`left @ right` for one matrix `right`. BLAS's threads would spin on the kernels' cores."""
+    inner, columns = right.shape[-2:]
+    rows, count = left.reshape(-1, inner), max(1, ONE_THREAD // right.size)
+    if len(rows) <= count:
+        return np.asarray(rows @ right).reshape(*left.shape[:-1], columns)
+    out, end = (
+        np.empty((len(rows), columns), np.result_type(left, right)),
+        len(rows) // count * count,
+    )
+    np.matmul(
+        rows[:end].reshape(-1, count, inner), right, out=out[:end].reshape(-1, count, columns)
+    )
+    out[end:] = rows[end:] @ right
+    return out.reshape(*left.shape[:-1], columns)
+
+
+def quantile(values: np.ndarray, share: float) -> float:
+    """Of values that are not NaN, and not empty."""
+    ordered, place = np.sort(values, axis=None), share * (values.size - 1)
+    low, high = float(ordered[int(place)]), float(ordered[-int(-place // 1)])
+    return low + place % 1 * (high - low) if low < high else low
