@@ -93,7 +93,9 @@ def standing_out(planes: np.ndarray, height: float, sides: int = 2) -> tuple[np.
     beyond = np.less if height > 0 else np.greater
     lowered, count = planes - planes.dtype.type(0.7 * height), np.zeros(planes.shape, np.uint8)
     for y, x in steps:
-        count += beyond(wide[:, y : y + planes.shape[1], x : x + planes.shape[2]], lowered)
+        count += beyond(wide[:, y : y + planes.shape[1], x : x + planes.shape[2]], lowered).view(
+            np.uint8
+        )
     return np.unravel_index(
         np.flatnonzero((count >= min(sides, len(steps))) & np.isfinite(planes)), planes.shape
     )

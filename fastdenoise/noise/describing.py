@@ -10,7 +10,7 @@ import numpy as np
 from fastdenoise import models
 from fastdenoise.core.problem import Stack
 from fastdenoise.noise import covariance, measuring, screening
-from fastdenoise.noise.doubts import ABOUT_SPECKS
+from fastdenoise.noise.doubts import ABOUT_REPAIR, ABOUT_SPECKS
 from fastdenoise.noise.kinds import ChannelNoise, Noise
 from fastdenoise.noise.measuring import Measurement
 
@@ -84,7 +84,9 @@ def _channels(measured: Measurement, screen: models.Screened) -> list[ChannelNoi
 def doubts_of(measured: Measurement, used: bool, frames: Sequence[float]) -> tuple[str, ...]:
     """If the level is not `used`, or a series' `frames` have corrected it, it is in no doubt."""
     each = measured.doubts if used else []
-    return *measured.earlier_doubts, *(one for one in each if not frames or one == ABOUT_SPECKS)
+    return *measured.earlier_doubts, *(
+        one for one in each if not frames or one in (ABOUT_SPECKS, ABOUT_REPAIR)
+    )
 
 
 def _times(one: ChannelNoise, factor: float) -> ChannelNoise:

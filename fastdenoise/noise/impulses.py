@@ -10,15 +10,19 @@ from fastdenoise import models
 from fastdenoise.core.problem import Stack
 from fastdenoise.kernels import transfer
 from fastdenoise.methods import specks
+from fastdenoise.methods.l1tv import detector
 from fastdenoise.noise import outliers
+from fastdenoise.noise.quick import quantile
 
-SAMPLE, FEWEST_PIXELS, FEWEST_HITS = 2**14, 100, 10
+SAMPLE, FEWEST_PIXELS, FEWEST_HITS, SHADES = 2**14, 100, 10, 6
 # The best λ without detection, by density, on photographs.
 DENSITIES, LAMBDAS = (0, 0.1, 0.3, 0.5, 0.7, 0.9), (2.8, 2.1, 1.42, 1.1, 0.78, 0.5)
 OPERATOR_GAINS = {"gradient": 1.08, "hessian": 0.68, "haar": 2.2, "gradient+haar": 0.78}
 TRUSTING_WEIGHT = 100.0
 # Up to this density, outliers seldom touch, and leave enough whole blocks for the estimator.
 RARE = 0.02
+# From this density on, salt and pepper can pass for the ground, and the picture for impulses.
+DENSE = 0.25
 SALT, SPECKS, RANDOM = "salt and pepper", "hot pixels", "random impulses"
 
 
@@ -55,35 +59,56 @@ class Impulses(NamedTuple):
 
 def _windows(images: np.ndarray, places: np.ndarray) -> np.ndarray:
     """Nine neighbouring pixels around each flat index, as rows, with the centre first."""
-    *others, x = np.unravel_index(places, images.shape)
-    steps = [(y, x) for y in (0, -1, 1) for x in (0, -1, 1)]
+    indices, strides = np.unravel_index(places, images.shape), np.array(images.strides)
+    strides //= images.itemsize
+
+    def moved(axis: int, step: int) -> Any:
+        index, last = indices[axis], images.shape[axis] - 1
+        beyond = index < -step if step < 0 else index > last - step
+        back = np.minimum(np.maximum(index[beyond] - 2 * step, 0), last) - index[beyond]
+        steps = np.full(len(index), step * strides[axis])
+        steps[beyond] = back * strides[axis]
+        return steps
+
     if images.ndim == 2:
-        steps = [(0, x) for x in (0, -1, 1, -2, 2, -3, 3, -4, 4)]
-
-    def moved(index: np.ndarray, step: int, size: int) -> np.ndarray:
-        beyond = (index + step < 0) | (index + step >= size)
-        return np.where(beyond, index - 2 * step, index + step).clip(0, size - 1)
-
-    rows = {step: moved(others[-1], step, images.shape[-2]) for step in {y for y, _ in steps}}
-    columns = {step: moved(x, step, images.shape[-1]) for step in {x for _, x in steps}}
-    windows = np.array([images[(*others[:-1], rows[y], columns[x])] for y, x in steps])
+        offsets = [moved(-1, x) for x in (0, -1, 1, -2, 2, -3, 3, -4, 4)]
+    else:
+        rows, columns = ([0, moved(axis, -1), moved(axis, 1)] for axis in (-2, -1))
+        offsets = [row + column for row in rows for column in columns]
+    # One index into the memory is far quicker than one for each axis.
+    size = strides @ np.subtract(images.shape, 1) + 1
+    memory = np.lib.stride_tricks.as_strided(images, (size,), (images.itemsize,))
+    centres = sum(index * stride for index, stride in zip(indices, strides, strict=True))
+    windows = np.array([memory.take(centres + offset) for offset in offsets])
+    if (known := np.isfinite(windows)).all():
+        return windows
     # A missing neighbour is no impulse, and should not count as one.
-    windows[~np.isfinite(windows)] = np.nan
-    return windows[:, ~np.isnan(windows[0])]
+    return np.asarray(np.where(known, windows, np.nan)[:, known[0]])
 
 
 def _medians(windows: np.ndarray) -> np.ndarray:
-    ordered = np.sort(windows.T.copy(), axis=1)
-    return ordered[np.arange(len(ordered)), np.count_nonzero(~np.isnan(windows), axis=0) // 2]
+    """Of nine values: that of the greatest low, the middle middle and the least high of threes."""
+
+    def in_order(a: Any, b: Any, c: Any) -> tuple[Any, Any, Any]:
+        low, high = np.minimum(a, b), np.maximum(a, b)
+        return np.minimum(low, c), np.maximum(low, np.minimum(high, c)), np.maximum(high, c)
+
+    lows, middles, highs = in_order(*windows.reshape(3, 3, -1))
+    medians = np.asarray(in_order(lows.max(0), in_order(*middles)[1], highs.min(0))[1])
+    if (holed := np.isnan(medians)).any():
+        ordered = np.sort(windows[:, holed].T, axis=1)
+        medians[holed] = ordered[np.arange(len(ordered)), (ordered == ordered).sum(1) // 2]
+    return medians
 
 
 def _rate(extreme: np.ndarray) -> float | None:
     """How often a pixel is extreme when no neighbour is, which leaves out saturated areas."""
-    alone, overall = extreme[0][~extreme[1:].any(axis=0)], float(extreme.mean())
+    alone, overall = extreme[0][~extreme[1:].any(axis=0)], np.count_nonzero(extreme) / extreme.size
     if len(alone) < 20:
         return overall if overall < 0.5 else None
     doubt = 3 * math.sqrt(overall * (1 - overall) / len(alone))
-    return overall if abs(overall - alone.mean()) <= doubt else float(alone.mean())
+    rate = np.count_nonzero(alone) / len(alone)
+    return overall if abs(overall - rate) <= doubt else rate
 
 
 def _level(sign: int, extreme: float, windows: np.ndarray, medians: np.ndarray) -> float:
@@ -91,55 +116,61 @@ def _level(sign: int, extreme: float, windows: np.ndarray, medians: np.ndarray) 
     far = windows[0][
         sign * (windows[0] - medians) > (float(medians.max()) - float(medians.min())) / 4
     ]
+    if len(far) < 8:
+        return extreme
     values, counts = np.unique(far, return_counts=True)
-    if len(far) and counts.max() >= max(8, len(far) / 3, 4 * np.sort(counts)[-2:-1].sum()):
+    if counts.max() >= max(8, len(far) / 3, 4 * np.sort(counts)[-2:-1].sum()):
         common = float(values[counts.argmax()])
         if np.count_nonzero(sign * far > sign * common) < counts.max():
             return common
     return extreme
 
 
-def _are_salt(
-    windows: np.ndarray, medians: np.ndarray, found: Impulses, planes: np.ndarray
-) -> bool:
-    """Whether extreme values turn up far from their neighbours, and by chance."""
-    ordinary = (found.pepper < windows) & (windows < found.salt)
-    if np.count_nonzero(~ordinary[0]) < FEWEST_HITS:
-        return False
-    pairs = ordinary[1:] & ordinary[0]
-    sigma = float(np.median(abs(windows[1:] - windows[0])[pairs])) if pairs.any() else 0.0
-    sides, corners = (
-        ([1, 2], [5, 6, 7, 8]) if planes.shape[1] == 1 else ([1, 2, 3, 6], [4, 5, 7, 8])
+def _are_dithered(extreme: np.ndarray) -> bool:
+    """Such dots avoid each other: they are commoner where there is none beside them."""
+    rate, count = extreme.mean(), np.count_nonzero(extreme[0])
+    pairs = np.count_nonzero(extreme[0] & extreme[1])
+    return bool(
+        (_rate(extreme) or 0) > 1.2 * rate or pairs + 3 * pairs**0.5 + 9 < 0.8 * rate * count
     )
-    for level, rate, reaches in (
-        (found.pepper, found.pepper_rate, np.less_equal),
-        (found.salt, found.salt_rate, np.greater_equal),
-    ):
+
+
+def _are_salt(windows: np.ndarray, medians: np.ndarray, found: Impulses, line: bool) -> bool:
+    """Whether extreme values turn up far from their neighbours, and leave those alone."""
+    if np.count_nonzero((windows[0] <= found.pepper) | (windows[0] >= found.salt)) < FEWEST_HITS:
+        return False
+    ordinary = (found.pepper < windows) & (windows < found.salt)
+    pairs = ordinary[1:] & ordinary[0]
+    sigma = quantile(abs(windows[1:] - windows[0])[pairs], 0.5) if pairs.any() else 0.0
+    sides, corners = ([1, 2], [5, 6, 7, 8]) if line else ([1, 2, 3, 6], [4, 5, 7, 8])
+    extremes = windows <= found.pepper, windows >= found.salt
+    if any(map(_are_dithered, extremes)):
+        return False
+    for level, extreme in zip((found.pepper, found.salt), extremes, strict=True):
         height = np.float64(level) - medians
-        far, extreme = abs(height) > max(3.5 * sigma, found.data_range / 4), reaches(windows, level)
-        hits, apart = far & extreme[0], far & ~extreme[1:].any(axis=0)
+        apart = abs(height) > max(3.5 * sigma, found.data_range / 4)
+        hits = (apart := apart & ~extreme[1:].any(axis=0)) & extreme[0]
         margin = np.where(ordinary[0], abs(windows[0] - np.float64(level)), np.inf)
         # Clipped noise and counts fall just short of the extreme more often than they reach it.
         short = apart & (margin <= np.clip(1.5 * margin.min(), abs(height) / 8, 0.45 * abs(height)))
-        if np.count_nonzero(hits & apart) < FEWEST_HITS + 2 * np.count_nonzero(short):
+        if np.count_nonzero(hits) < FEWEST_HITS + 2 * np.count_nonzero(short):
             continue
-        shares = np.where(ordinary, windows - medians, 0)[:, hits & apart] / height[hits & apart]
+        shares = np.where(ordinary[:, hits], windows[:, hits] - medians[hits], 0) / height[hits]
         lifts = shares[sides].mean(0) - shares[corners].mean(0)
-        lifted = lifts.mean() - 2 * lifts.std() / len(lifts) ** 0.5 > outliers.MOST_LIFT
-        # Strokes and holes stand alone less often than chance has it, and a dither more often.
-        total, lone = np.count_nonzero(hits), np.count_nonzero(hits & apart)
-        by_chance = (
-            rate * np.count_nonzero(far) > outliers.DOUBTFUL * total
-            and lone < 3 * total * (1 - rate) ** 8 + FEWEST_HITS
-        )
-        if by_chance and not lifted:
-            places = specks.standing_out(planes, np.median(height[hits]) / 2)
-            marks = reaches(planes[places], level)
-            if rate > RARE * 5 or outliers.are_scattered(
-                [one[marks] for one in places], planes.shape
-            ):
-                return True
+        if lifts.mean() - 2 * lifts.std() / len(lifts) ** 0.5 <= outliers.MOST_LIFT:
+            return True
     return False
+
+
+def _salt_in_pattern(planes: np.ndarray, found: Impulses) -> float:
+    """Of the pixels that a repair of salt and pepper would move: far, or else visibly."""
+    names = "pepper", "salt", "pepper_rate", "salt_rate"
+    model = models.L1TV(**{name: getattr(found, name) for name in names})
+    images = np.ascontiguousarray(planes if planes.shape[1] > 1 else planes[:, 0])
+    detector.repair(images, repaired := np.empty_like(images), model)
+    with np.errstate(invalid="ignore", over="ignore"):
+        moves = abs(repaired.reshape(planes.shape) - planes) / found.data_range
+    return max(outliers.in_pattern(moves > least) for least in (1 / 4, 1 / 16))
 
 
 def _are_counts(windows: np.ndarray) -> bool:
@@ -157,26 +188,49 @@ def _are_counts(windows: np.ndarray) -> bool:
     return bool(abs(second - first) < 0.1 * first and lawful and scattered)
 
 
-def _are_random(windows: np.ndarray, count: int, least: float) -> bool:
-    """Whether, of `count` pixels, many lie far above and below neighbours that agree."""
-    around = np.sort(windows[1:, np.isfinite(windows).all(axis=0)].astype(float), axis=0)
-    offset = windows[0, np.isfinite(windows).all(axis=0)] - (around[3] + around[4]) / 2
-    # A thin line has two neighbours like it.
-    alone = np.where(offset > 0, around[6] - around[4], around[3] - around[1]) < abs(offset) / 4
-    far = alone & (abs(offset) > np.maximum(10 * (around[5] - around[2]), least))
-    sides = np.count_nonzero(far & (offset > 0)), np.count_nonzero(far & (offset < 0))
-    return bool(min(sides) > max(5, 5e-4 * count) and sum(sides) > 6e-3 * count)
+def _random_height(windows: np.ndarray, medians: np.ndarray, found: Impulses) -> float:
+    """How far many pixels lie above and below neighbours that agree; 0 if they do not."""
+    inner, gaps = (found.pepper < windows[0]) & (windows[0] < found.salt), abs(windows - medians)
+    if np.count_nonzero(inner & (gaps[0] > found.data_range / 8)) < FEWEST_HITS:
+        return 0.0
+    # Medians see the noise past the impulses, and no impulse is as small as a step of rounding.
+    noise, step = quantile(_medians(gaps)[(gaps > 0).any(0)], 0.5), gaps[0][gaps[0] > 0].min()
+    least = float(max(found.data_range / 8, 7 * noise, 3 * step))
+    windows = windows[:, inner & (gaps[0] > least) & np.isfinite(gaps).all(0)]
+    around = np.sort(windows[1:].astype(float), axis=0)
+    offset = windows[0] - (around[3] + around[4]) / 2
+    far = offset[abs(offset) > 10 * (around[5] - around[2])]
+    sides, count = (np.count_nonzero(far > 0), np.count_nonzero(far < 0)), np.count_nonzero(inner)
+    return least * bool(min(sides) > max(5, 5e-4 * count) and sum(sides) > 6e-3 * count)
 
 
-def _are_strokes(off: np.ndarray, windows: np.ndarray, least: float) -> bool:
-    """Whether most of the outliers' energy has a like neighbour, which it would lack elsewhere."""
-    centres, rates = off[0].astype(float), []
-    for around in (off, windows[:, np.arange(len(centres)) * windows.shape[1] // len(centres)]):
-        heights = abs(centres - _medians(around))
-        alike = (abs(around[1:] - centres) < heights / 6).any(0)
-        energies = np.minimum(heights, np.quantile(heights, 0.75)) ** 2 * (heights > least)
-        rates.append(energies @ alike / (energies.sum() or 1))
-    return bool(rates[0] - rates[1] > (1 - rates[1]) / 2)
+def _random_in_pattern(planes: np.ndarray, least: float) -> float:
+    """Of the pixels that lie at `least` so far from the median around them.
+
+    A stroke also keeps its shade, so each range of values is searched by itself.
+    """
+    known, marks = np.flatnonzero(np.isfinite(planes)), np.zeros((SHADES, planes.size), bool)
+    windows = _windows(planes, known)
+    if (values := windows[0, far := abs(windows[0] - _medians(windows)) > least]).size:
+        edges = np.linspace(quantile(values, 0.01), quantile(values, 0.99), SHADES + 1)
+        marks[np.searchsorted(edges[1:-1], values), known[far]] = True
+    return outliers.in_pattern(marks.reshape(-1, *planes.shape[1:]))
+
+
+def _dense(
+    windows: np.ndarray, medians: np.ndarray, found: Impulses, planes: np.ndarray
+) -> tuple[str, float]:
+    """The kind of impulses that the pixels suggest, and the share of those that is in a pattern.
+
+    Strokes, holes and dithers have such pixels too, and a repair would take them along.
+    """
+    line, best = planes.shape[1] == 1, ("", 1.0)
+    if not line and found.pepper_rate + found.salt_rate < DENSE:
+        least = _random_height(windows, medians, found)
+        best = (RANDOM, _random_in_pattern(planes, least)) if least else best
+    if best[1] > outliers.DOUBT and _are_salt(windows, medians, found, line):
+        best = min(best, (SALT, _salt_in_pattern(planes, found)), key=lambda one: one[1])
+    return best
 
 
 def _extremes(whole: np.ndarray, sign: int, beyond: float) -> specks.Peaks | None:
@@ -208,9 +262,9 @@ def _with_specks(
     return found._replace(bright=bright.height, dark=dark.height, **changes)
 
 
-def measure(images: np.ndarray, patches: np.ndarray, axes: tuple[int, ...]) -> Impulses:
-    """For one channel's (item, *space), and its sample."""
-    low, high, _ = transfer.scan(images)
+def measure(stack: Stack, sampled: Stack, channel: int) -> Impulses:
+    images, patches, axes = stack.images[:, channel], sampled.images[:, channel], stack.axes
+    low, high, _ = stack.extent if stack.images.shape[1] == 1 else transfer.scan(images)
     turned = images.transpose(0, *(1 + axis for axis in axes))
     windows = _windows(turned, np.arange(0, images.size, images.size // SAMPLE | 1))
     if not low < high or not windows.size:
@@ -240,25 +294,16 @@ def measure(images: np.ndarray, patches: np.ndarray, axes: tuple[int, ...]) -> I
         # Zeros are data here, and a few photons are no speck.
         unit = 3 * float(np.diff(np.unique(windows)[:2])[0])
         found = found._replace(pepper=low - data_range, pepper_rate=0.0)
-    inner, least = (pepper < windows[0]) & (windows[0] < salt), max(data_range / 8, 4 * unit)
-    off = abs(windows[0] - medians) > 0.8 * least
-    random = (
-        not found.counts
-        and images.ndim > 2
-        and _are_random(windows[:, inner & off], int(inner.sum()), least)
-    )
-    if not (found.counts or random) and _are_salt(windows, medians, found, planes):
-        return found._replace(kind=SALT)
-    # L1TV without detection would remove thin lines along with the impulses.
-    strokes = random and _are_strokes(windows[:, off], windows, 0.8 * least)
-    random &= not strokes
-    if random and 1.5 * far > 2 * RARE:
-        return found._replace(kind=RANDOM)
+    kind, pattern = ("", 1.0) if found.counts else _dense(windows, medians, found, planes)
+    doubtful = abs(pattern - outliers.PATTERN) < outliers.DOUBT
+    dense = found._replace(kind=kind * (pattern < outliers.PATTERN), doubtful=doubtful)
+    if dense.kind == SALT or (dense.kind and dense.density > 2 * RARE):
+        return dense
     unit = unit or data_range / 8 / outliers.HEIGHT
     specked = _with_specks(found, planes, specks.as_planes(images, axes), unit, ends)
-    if random and not specked.kind:
-        return found._replace(kind=RANDOM)
-    return specked._replace(doubtful=specked.doubtful or strokes)
+    if dense.kind and not specked.kind:
+        return dense
+    return specked._replace(doubtful=doubtful or specked.doubtful)
 
 
 def _weight(model: models.L1TV, found: Impulses, blurred: bool) -> float:

@@ -79,10 +79,8 @@ class Measurement:
 
     @functools.cached_property
     def impulses(self) -> list[Impulses]:
-        pairs = zip(
-            self.stack.images.swapaxes(0, 1), self.patches.images.swapaxes(0, 1), strict=True
-        )
-        return [impulses.measure(*pair, self.stack.axes) for pair in pairs]
+        channels = range(self.stack.images.shape[1])
+        return [impulses.measure(self.stack, self.patches, channel) for channel in channels]
 
     @functools.cached_property
     def repair(self) -> models.L1TV | models.Specks | None:
@@ -163,13 +161,11 @@ class Measurement:
     @property
     def doubts(self) -> list[str]:
         """What is unsure, each with the option that settles it."""
-        if (
-            self.has_only_impulses
-            or self.has_dense_impulses
-            or all(one.counts for one in self.impulses)
-        ):
-            return []
-        return [doubts.ABOUT_SPECKS] * any(one.doubtful for one in self.impulses) + self._weighed[1]
+        about = doubts.ABOUT_REPAIR if isinstance(self.repair, models.L1TV) else doubts.ABOUT_SPECKS
+        found = [about] * any(one.doubtful for one in self.impulses)
+        if self.has_only_impulses or self.has_dense_impulses:
+            return found
+        return [] if all(one.counts for one in self.impulses) else found + self._weighed[1]
 
 
 def _without_rounding(turned: Stack) -> Stack:

@@ -11,18 +11,20 @@ from typing import NamedTuple
 import numpy as np
 
 from fastdenoise.methods import specks
+from fastdenoise.noise.quick import quantile
 
 FEWEST, MOST = 5, 4096
 # The most that outliers may lift their neighbours, as a share of their height.
 MOST_LIFT = 0.04
-# The least share of the sharp peaks that must stand alone; and the least that is worth a doubt.
-LONE, DOUBTFUL = 0.5, 0.25
+# Of what would be replaced: with this share in a pattern, a repair takes as much as it gives.
+# Within `DOUBT` of that, either choice is worth a warning.
+PATTERN, DOUBT = 0.5, 0.25
 # A speck's least height, in standard deviations of the image's detail.
 HEIGHT = 6.0
 # The multiples of that which are tried in turn.
 TRIALS = (1, 4, 16, 64)
-# The distances among so many outliers are looked at, up to so many pixels.
-PAIRED, CELL = 400, 32
+# So many marks are searched for others, up to so many pixels away, and then at so many offsets.
+PAIRED, CELL, OFFSETS = 1000, 32, 16
 
 
 class Specks(NamedTuple):
@@ -48,19 +50,41 @@ def _leave_neighbours_alone(found: specks.Peaks, chosen: np.ndarray) -> bool:
     return bool(abs(mean) + error < MOST_LIFT)
 
 
-def are_scattered(places: list[np.ndarray], shape: tuple[int, ...]) -> bool:
-    """Whether `places` in (plane, y, x) lie neither in clumps nor on a grid."""
-    # The first ones in reading order fill a band of the sample, and so keep their neighbours.
-    plane, y, x = (one[:PAIRED, None] for one in places)
-    down, across = y - y.T, x - x.T
-    apart = np.maximum(abs(down), abs(across))
-    near = (plane == plane.T) & (apart > specks.REACH) & (apart <= CELL)
-    pairs = np.bincount(((down + CELL) * (2 * CELL + 1) + across + CELL)[near], minlength=1)
-    chance = len(plane) * len(places[0]) / math.prod(shape)
-    steps = min(2 * CELL + 1, shape[1]) * min(2 * CELL + 1, shape[2])
+def _surroundings(marks: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Around some marks, as (mark, offset); each offset's length; and two groups of the marks."""
+    down, across = (min(CELL, (size - 1) // 2) for size in marks.shape[1:])
+    wide = np.pad(marks, [(0, 0), (down, down), (across, across)], "wrap")
+    places = np.flatnonzero(marks)
+    plane, y, x = np.unravel_index(places[:: len(places) // PAIRED + 1], marks.shape)
+    rows, columns = abs(np.mgrid[-down : down + 1, -across : across + 1])
+    windows = np.lib.stride_tricks.sliding_window_view(wide, rows.shape, (1, 2))[plane, y, x]
+    lengths = np.hypot(rows, columns).ravel()
+    return windows.reshape(len(y), len(lengths)), lengths, (y // CELL + x // CELL) % 2 == 0
+
+
+def in_pattern(marks: np.ndarray, size: float = 1) -> float:
+    """The share of the marks in (plane, y, x) that do not fall at random.
+
+    In a stroke, a hole or a grid, a mark has others at a few offsets more often than by chance.
+    Marks that lie nearer than `size` count as one.
+    """
+    around, lengths, group = _surroundings(marks)
+    around, lengths = around[:, lengths >= size], lengths[lengths >= size]
+    if not (rates := np.count_nonzero(around, axis=1) / (around.shape[1] + 1)).any():
+        return 0.0
     # Fewer show where the picture is busy, or nearly as bright as they are.
-    clumped = pairs.sum() > 4 * chance * steps + 4 * FEWEST
-    return not (clumped or pairs.max() > 2 * chance + len(plane) / 5 + 2)
+    usual = np.count_nonzero(marks) / marks[0].size / np.count_nonzero(marks.any((1, 2)))
+    if rates.mean() > 4 * (usual + FEWEST * size**2 / around.size):
+        return 1.0
+    count = int(np.clip(0.8 / (quantile(rates, 0.8) + 1e-9), 1, OFFSETS))
+    # Half the offsets are the nearest. One group picks the rest, and the other is counted at them.
+    favour, alone = -1e-3 * lengths, np.empty(len(around))
+    favour[np.argsort(lengths)[: count // 2]] = np.inf
+    for picks in (group, ~group):
+        order = np.argsort(np.count_nonzero(around[picks], axis=0) + favour)
+        alone[~picks] = ~around[:, order[-count:]][~picks].any(1)
+    by_chance = np.maximum((1 - rates) ** count, 0.1)
+    return max(0.0, 1 - float((alone / by_chance).sum() + 1) / len(alone))
 
 
 def detail(planes: np.ndarray) -> float:
@@ -73,7 +97,7 @@ def detail(planes: np.ndarray) -> float:
     moved = steps[steps > 0]
     if len(moved) < len(steps) / 10 or not len(moved):
         return 0.0
-    return float(np.median(moved)) / 0.954
+    return quantile(moved, 0.5) / 0.954
 
 
 def _judged(found: specks.Peaks, least: float, shape: tuple[int, ...] | None) -> Specks:
@@ -84,14 +108,29 @@ def _judged(found: specks.Peaks, least: float, shape: tuple[int, ...] | None) ->
     tall = chosen & (heights > 2)
     if 4 * tall.sum() < chosen.sum() or not _leave_neighbours_alone(found, tall):
         return Specks()
-    if shape and not are_scattered([one[chosen] for one in found.places], shape):
-        return Specks()
+    if shape:
+        marks = np.zeros(shape, bool)
+        marks[tuple(one[chosen] for one in found.places)] = True
+        if (share := in_pattern(marks, specks.REACH + 1)) > PATTERN - DOUBT:
+            return Specks(doubtful=share < PATTERN + DOUBT)
     # Only what is as crisp as they are could be more of the same.
     rivals = (heights > 2) & ~found.lone & found.free & (abs(found.lift) < 2 * MOST_LIFT)
-    if (share := tall.sum() / (tall | rivals).sum()) < LONE:
-        return Specks(doubtful=bool(share > DOUBTFUL))
+    if (share := rivals.sum() / (tall | rivals).sum()) > PATTERN:
+        return Specks(doubtful=bool(share < PATTERN + DOUBT))
     rate = float(chosen.sum()) / math.prod(shape) if shape else 0.0
     return Specks(abs(least), rate, (found.ground + found.height)[chosen])
+
+
+def _tall_count(planes: np.ndarray, height: float) -> int:
+    """Of the pixels that may stand out by `height` on all sides. Most images have none."""
+    flat, reach, least = planes.reshape(-1), specks.REACH, 0.7 * abs(height)
+    with np.errstate(invalid="ignore", over="ignore"):
+        rises = flat[reach:] - flat[:-reach] if height > 0 else flat[:-reach] - flat[reach:]
+        places = np.flatnonzero((rises[:-reach] > least) & (rises[reach:] < -least)) + reach
+        for step in (reach, -reach) if planes.shape[1] > 1 else ():
+            beside = flat.take(places + step * planes.shape[2], mode="wrap")
+            places = places[(flat[places] - beside) * np.sign(height) > least]
+    return len(places)
 
 
 def find(planes: np.ndarray, least: float, extremes: specks.Peaks | None = None) -> Specks:
@@ -99,9 +138,10 @@ def find(planes: np.ndarray, least: float, extremes: specks.Peaks | None = None)
 
     `extremes` are peaks from all over the image, which count where the sample has too few.
     """
-    # Most images have nothing tall that stands free, and that is quickly seen.
-    tall = specks.standing_out(planes, 2 * least, 4)
-    places = specks.standing_out(planes, least) if len(tall[0]) >= FEWEST else tall
+    tall = _tall_count(planes, 2 * least) >= FEWEST
+    if not (tall or extremes):
+        return Specks()
+    places = specks.standing_out(planes, least) if tall else (np.empty(0, int),) * 3
     # Of too many, a band is kept whole, as thinning them would hide a grid.
     plane, y, _ = (one[min(MOST, len(one) - 1)] if len(one) else 0 for one in places)
     if len(places[0]) > MOST:

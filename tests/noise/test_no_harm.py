@@ -15,7 +15,7 @@ from benchmarks import scenes, worlds
 from fastdenoise.core import sample
 from fastdenoise.core.source import Source
 from fastdenoise.models import Specks, Uneven
-from fastdenoise.noise import profiling, removed
+from fastdenoise.noise import outliers, profiling, removed
 from fastdenoise.noise.kinds import ChannelNoise
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -97,11 +97,41 @@ def target(rng):
     return rng.normal(100.0 * (X % 16 == 5) * (Y % 16 == 7), 2)
 
 
-@pytest.mark.parametrize("scene", [lambda _: page_of_print(), holes, small_stars, target])
+def dither(_rng):
+    return 200.0 * np.asarray(
+        Image.fromarray(np.uint8(255 * scenes.photo()[::2, ::2])).convert("1")
+    )
+
+
+def clipped_chart(rng):
+    return rng.normal(worlds.chart(np.random.default_rng(3), X.shape), 12).clip(-170, 20)
+
+
+@pytest.mark.parametrize(
+    "scene", [lambda _: page_of_print(), holes, small_stars, target, dither, clipped_chart]
+)
 def test_marks_that_do_not_fall_at_random_are_no_outliers(scene, rng):
     result = quietly(image := scene(rng))
     assert not result.noise.impulses
-    assert abs(result.image - image).max() < 0.15 * np.ptp(image)
+    assert abs(result.image - image).max() < (0.3 if scene is clipped_chart else 0.15) * np.ptp(
+        image
+    )
+
+
+@pytest.mark.parametrize("rate", [0.003, 0.03, 0.2])
+def test_the_share_of_marks_in_a_pattern_is_measured(rate, rng):
+    scattered, strokes = rng.random(X.shape) < rate, np.zeros(X.shape, bool)
+    for y, x in rng.integers(250, size=(int(rate * X.size / 6), 2)):
+        strokes[y, x : x + 6] = True
+    shares = [outliers.in_pattern(one[None]) for one in (scattered, scattered | strokes, strokes)]
+    assert shares == pytest.approx([0, 0.5, 1], abs=0.1 + 1.5 * rate)
+
+
+@pytest.mark.parametrize("density", [0.05, 0.35])
+def test_random_impulses_go_from_an_exactly_flat_ground(density, rng):
+    clean = np.where(np.hypot(X - 120, Y - 130) < 80, 190.0, 50.0)
+    noisy = np.where(rng.random(X.shape) < density, rng.uniform(0, 255, X.shape), clean)
+    assert gain(noisy, clean, fd.denoise(noisy)) > 12
 
 
 @pytest.mark.parametrize(("size", "sign"), [(1, 1), (2, 1), (1, -1)])
@@ -263,15 +293,27 @@ def test_quiet_frames_among_many_loud_ones_are_not_harmed():
     assert (np.std(result - clean, (1, 2), keepdims=True) < 1.06 * levels).all()
 
 
-def test_thin_lines_do_not_go_with_random_impulses():
+@pytest.mark.parametrize("density", [0.01, 0.03])
+def test_thin_lines_do_not_go_with_random_impulses(density):
     rng, (y, x) = np.random.default_rng(0), np.mgrid[:200, :200]
     contours = np.diff(np.hypot(y - 70, 1.3 * (x - 90)) // 9, prepend=0) > 0
     clean = 0.4 + 0.5 * contours
     f = np.float32(
-        np.where(rng.random(clean.shape) < 0.03, rng.random(clean.shape), rng.normal(clean, 0.003))
+        np.where(
+            rng.random(clean.shape) < density, rng.random(clean.shape), rng.normal(clean, 0.003)
+        )
     )
-    with pytest.warns(fd.DoubtWarning) as caught:
-        result = fd.denoise(f)
-    assert "so do larger marks" in str(caught[0].message)
+    result = quietly(f).image
     assert np.mean(result[contours]) > 0.85
     assert np.std(result - clean) < np.std(f - clean)
+
+
+@pytest.mark.parametrize(
+    ("density", "words", "repaired"), [(0.02, "so do larger marks", False), (0.1, "line up", True)]
+)
+def test_print_among_as_many_impulses_is_a_doubt(density, words, repaired, rng):
+    clean = page_of_print()
+    noisy = np.where(rng.random(clean.shape) < density, rng.choice([0, 200.0], clean.shape), clean)
+    with pytest.warns(fd.DoubtWarning, match=words):
+        result = fd.solve(noisy)
+    assert bool(result.noise.impulses) == repaired
