@@ -5,17 +5,21 @@ work, and misses waits and memory bandwidth, so barriers are counted too. It nee
 """
 
 import contextlib
+import functools
 import sys
 import tempfile
 import threading
 import time
+from concurrent import futures
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 
 import fastdenoise as fd
 from fastdenoise.kernels import program
 from fastdenoise.methods.network import learned, networks
+from fastdenoise.run import overlap
 
 from .measure import SIGMA, noisy, process, seconds, size, track
 
@@ -58,19 +62,44 @@ def _busiest(call):
 def _bound(case):
     image, model = CASES[case]()
     fd.denoise(image, model, threads=THREADS)
-    one, many = (_busiest(lambda n=n: fd.denoise(image, model, threads=n))[0] for n in (1, THREADS))
-    return one / many
+    one, many = (functools.partial(fd.denoise, image, model, threads=n) for n in (1, THREADS))
+    laps = [(_busiest(one)[0], _busiest(many)[0]) for _ in range(1 + 2 * (image.size < 2**23))]
+    return np.divide(*np.min(laps, axis=0))
 
 
-def _streaming_share(_):
+def _serial_share(call):
+    """Of the processor time: the caller's outside the tiles, and that of pools of one thread."""
+    times, work, run = [], futures.thread._worker, overlap.run
+
+    def timed(sign, function, *args):
+        start = time.thread_time()
+        function(*args)
+        times.append(sign * (time.thread_time() - start))
+
+    def worker(pool, *args):
+        timed(pool()._max_workers == 1, work, pool, *args)
+
+    start = time.process_time()
+    with (
+        mock.patch.object(futures.thread, "_worker", worker),
+        mock.patch.object(overlap, "run", functools.partial(timed, -1, run)),
+    ):
+        timed(1, call)
+    return sum(times) / (time.process_time() - start)
+
+
+def _streaming_share(measure):
+    serial = measure == "serial"
     with tempfile.TemporaryDirectory() as folder:
         np.save(source := Path(folder, "in.npy"), np.tile(noisy(4096), (4, 2)))
 
         def stream():
-            fd.denoise_large(source, Path(folder, "out.npy"), fd.TV(SIGMA), threads=THREADS)
+            (out := Path(folder, "out.npy")).unlink(missing_ok=True)
+            fd.denoise_large(source, out, fd.TV(SIGMA), threads=THREADS)
 
-        fd.denoise(noisy(), fd.TV(SIGMA))
-        return np.divide(*_busiest(stream))
+        # The first run also imports modules and loads kernels.
+        stream()
+        return _serial_share(stream) if serial else np.divide(*_busiest(stream))
 
 
 def _with_many_threads(function, case=""):
@@ -88,9 +117,9 @@ def track_bound(case):
     return _with_many_threads(_bound, case)
 
 
-@track(f"the busiest of {THREADS} threads' share of the processor time")
-def track_streaming():
-    return _with_many_threads(_streaming_share)
+@track(f"share of the processor time, with {THREADS} threads", ["serial", "busiest thread"])
+def track_streaming(measure):
+    return _with_many_threads(_streaming_share, measure)
 
 
 @track(f"barriers in the default call at 2048², with {THREADS} threads")

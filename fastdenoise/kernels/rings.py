@@ -24,20 +24,18 @@ def kernel(scheme: Scheme) -> Kernel:
     advance = wavefront.advancer(scheme)
 
     def solve(
-        task: int, _tasks: int, image: Any, out: Any, scaling: Any, rings: Any, table: Any,
+        task: int, tasks: int, image: Any, out: Any, scaling: Any, rings: Any, table: Any,
         sums: Any, steps: Any, spans: Any, sizes: Any, jobs: Any, counter: Any,
     ) -> None:  # fmt: skip
-        mode, ring = native.swap_float_mode(native.FLUSH_DENORMALS), rings[task]
+        mode, ring = native.swap_float_mode(native.FLUSH_DENORMALS), rings[task, 1:]
         lag, lanes = steps[len(steps) - 1, LAG_Z], 64 // image.itemsize
-        # A row reads the end of the field before it. Each thread touches its own memory first.
-        for z in range(len(ring)):
+        # A row reads the end of the field before it, and so a spare row lies before the ring.
+        # Each thread touches its own memory first.
+        for z in range(rings.shape[1]):
             for field in range(ring.shape[2]):
-                ring[z, 0, field, -1] = 0
-        # Jobs go to whoever is free, as a reader or a writer may have taken another's core.
-        while True:
-            number = native.add_atomically(counter, 0, 1)
-            if number >= len(jobs):
-                break
+                rings[task, z, 0, field, -1] = 0
+        number = task
+        while number < len(jobs):
             job = jobs[number]
             top, depth, left, width = job[TOP], job[DEPTH], job[LEFT], job[WIDTH]
             first, end = job[FIRST_COLUMN], job[END_COLUMN]
@@ -62,6 +60,8 @@ def kernel(scheme: Scheme) -> Kernel:
                         fields[0, first:], fields[1, first:], image[top + z, start:stop], scaling,
                         out[top + z, start:stop],
                     )  # fmt: skip
+            # Further jobs go to whoever is free, as a reader or a writer may have taken a core.
+            number = tasks + native.add_atomically(counter, 0, 1)
         native.swap_float_mode(mode)
 
     return Kernel(solve, repr(scheme))

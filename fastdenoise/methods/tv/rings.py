@@ -15,7 +15,9 @@ from fastdenoise.methods.shared.frame import Frame, Sums
 STRIP_VECTORS = 72
 # Margins are computed twice. A band needs this many rows for each row of its margin.
 ROWS_PER_MARGIN = 4
-DEEPEST = 100
+DEEPEST, SAMPLE = 100, 2**16
+# One launch does a whole solve, so a pixel is worth this many of a grid's.
+WORK = 4
 
 
 def suits(problem: Problem) -> bool:
@@ -62,8 +64,10 @@ class Rings(Frame):
         # The first step reads its neighbours too.
         ahead, behind = lags[-1] - lags + 1, leads[-1] - leads + 1
         margin, strips = int(max(ahead[0], behind[0])), -(-width // (lanes * STRIP_VECTORS))
-        bands = -(-self.threads // np.gcd(self.threads, strips))
-        thin = bands > 1 and depth < bands * margin * ROWS_PER_MARGIN
+        tasks = threads.worthwhile(WORK * image.size)
+        bands = tasks // np.gcd(tasks, strips)
+        # On a small sample, repeated margins cost less than the waits of a grid.
+        thin = bands > 1 and depth < bands * margin * ROWS_PER_MARGIN and image.size > SAMPLE
         if self._first or self._grid or thin or margin > DEEPEST:
             return self._on_grid().run(cycle, count, then, **varying)
         self._first.append((cycle, count, varying))
@@ -75,16 +79,14 @@ class Rings(Frame):
         first = np.maximum(jobs[:, [rings.FIRST_ROW]] - behind + 1, 0)
         end = np.minimum(jobs[:, [rings.END_ROW]] + ahead - 1, jobs[:, [rings.DEPTH]])
         vectors, fields = -(-jobs[:, rings.WIDTH].max() // lanes), [*self.fields.values()][-1].stop
-        shape = self.threads, lags[-1] + rings.FRONTS + 4, 1, fields, grid.pitch(vectors) * lanes
+        shape = tasks, lags[-1] + rings.FRONTS + 5, 1, fields, grid.pitch(vectors) * lanes
         arena = grid.aligned(shape, self.dtype)[0]
-        # A thread reads the end of the ring before its own.
-        arena[:, -1, 0, -1, -1] = 0
         sums, image.flags.writeable = np.zeros((strips, depth, len(self.scheme.sums))), False
         table = schedule.table(steps, lags, (1, 0, 0), vectors * fields * VECTOR_BYTES)
         sizes = np.zeros(wavefront.FOLDS, np.intp)
         sizes[[wavefront.TILE_Y, wavefront.TILE_X]] = 1, vectors
         rings.kernel(self.scheme)(
-            self.threads, image, out, self.scaling, arena,
+            tasks, image, out, self.scaling, arena,
             frame.tabulate(self.scheme, self.scalars, count + 1, varying), sums, table,
             np.stack([first, end], -1), sizes, jobs, np.zeros(1, np.intp),
             updates=threads.PIXELS_PER_THREAD,
