@@ -58,6 +58,7 @@ def _stages(like, kinds, start, widths, **given):
     "--width", "widths", type=int, multiple=True, help="One for each scale, finest first."
 )
 @click.option("--rate", type=click.FloatRange(0, min_open=True), help="By default the recipe's.")
+@click.option("--teacher", help="A wider network to learn from, by name or path.")
 @click.option("--seed", type=int, default=0)
 @click.option(
     "--estimator",
@@ -65,13 +66,14 @@ def _stages(like, kinds, start, widths, **given):
     is_flag=True,
     help="Train the network that measures the noise instead.",
 )
-def main(pictures, output, like, kinds, steps, start, widths, rate, seed, estimator):
+def main(pictures, output, like, kinds, steps, start, widths, rate, teacher, seed, estimator):
     """Train the learned stencil on a folder of clean PICTURES, and on generated scenes."""
     try:
         torch = extras.need("torch", "train")
         photographs = scenes.load_photographs(pictures)
         trained = dict(networks.load(start or like).kinds)
-        recipe = list(_stages(like, kinds, start, widths, steps=steps, rate=rate))
+        recipe = list(_stages(like, kinds, start, widths, steps=steps, rate=rate, teacher=teacher))
+        networks.load(teacher or like)
     except (ImportError, OSError, ValueError) as error:
         raise click.ClickException(str(error)) from None
     from training import denoiser
@@ -83,11 +85,12 @@ def main(pictures, output, like, kinds, steps, start, widths, rate, seed, estima
     if estimator:
         export.save(output, _estimator(photographs, stages, steps, seed))
         return
-    for number, shape, (kind, _, count, pace, origin, averaged) in recipe:
+    for number, shape, (kind, _, count, pace, origin, averaged, wider) in recipe:
         first = trained.get(origin) or (origin and networks.load(origin).kinds[kind])
         checkpoint = stages / f"{kind}-{seed}-{number}.pt"
+        taught = wider and networks.load(wider).kinds[kind]
         trained[kind] = denoiser.train(
-            photographs, kind, shape, count, checkpoint, first, pace, 10 * seed + number
+            photographs, kind, shape, count, checkpoint, first, pace, 10 * seed + number, taught
         )
         if averaged:
             other = networks.load(averaged).kinds[kind]

@@ -5,6 +5,7 @@ import time
 import numpy as np
 import torch
 
+from fastdenoise.methods.network import networks
 from training.batches import Batches
 from training.network import Network
 from training.optimiser import Optimiser
@@ -20,12 +21,27 @@ def _shape(step, done):
     return (2, 128) if step % (6 if done < 0.75 else 3) == 0 else (8, 64)
 
 
-def train(photographs, kind, shape, steps, checkpoint, start=None, rate=0.006, seed=0):
-    """The weights after `steps` steps. `start` is stored weights to begin with."""
+def _network(shape, stored):
+    network = Network(shape)
+    if stored:
+        network.adopt(stored)
+    return network
+
+
+def _squared(errors):
+    return errors.square().mean((1, 2, 3))
+
+
+def train(
+    photographs, kind, shape, steps, checkpoint, start=None, rate=0.006, seed=0, teacher=None
+):
+    """The weights after `steps` steps. `start` is stored weights to begin with.
+
+    A `teacher`, the stored weights of a wider network, gives a steadier aim than the clean image.
+    """
     torch.manual_seed(seed)
-    network, batches = Network(shape), Batches(photographs, kind, seed)
-    if start:
-        network.adopt(start)
+    network, batches = _network(shape, start), Batches(photographs, kind, seed)
+    teacher = teacher and _network(networks.shape_of(kind, networks.widths_in(teacher)), teacher)
     inner = [name for name in network.weights if name.startswith(("step", "down", "up"))]
     optimiser = Optimiser(network.weights, inner)
     first, seconds, losses = 0, 0.0, []
@@ -36,9 +52,12 @@ def train(photographs, kind, shape, steps, checkpoint, start=None, rate=0.006, s
     seconds -= time.process_time()
     for step in range(first + 1, steps + 1):
         planes, levels, wanted, told = batches.draw(step, *_shape(step, step / steps))
-        error = (network(planes, levels, told) - wanted).square().mean((1, 2, 3))
-        # The logarithm makes a decibel count alike at every level of noise.
         blank = (planes[..., :1] + wanted[..., :1]).std((1, 2, 3)) < 1e-3
+        with torch.no_grad():
+            taught = teacher(planes, levels, told) if teacher else wanted
+            aim = torch.where(blank[:, None, None, None], wanted, taught)
+        error = _squared(network(planes, levels, told) - aim) + _squared(aim - wanted)
+        # The logarithm makes a decibel count alike at every level of noise.
         loss = (error + torch.where(blank, BLANK_FLOOR, FLOOR)).log().mean()
         optimiser.step(loss, rate * min(step / WARM_UP, 1, (1.002 - step / steps) / DECAYING))
         losses.append(loss.item())

@@ -11,7 +11,7 @@ SLICES = 7
 _WIDER = {
     textures.soft: 5, textures.crisp: 6, textures.rough: 15, textures.things: 6,
     textures.matter: 11, textures.periodic: 5, textures.crowd: 8, textures.page: 3,
-    textures.drawing: 4, scenes.leaves: 10, scenes.blank: 3,
+    textures.drawing: 4, scenes.leaves: 10, scenes.blank: 3, textures.distant: 6,
 }  # fmt: skip
 SCENES = {
     "grey": _WIDER
@@ -42,6 +42,7 @@ DENSE = {
     textures.matter: 10,
     textures.things: 8,
     textures.crowd: 10,
+    textures.distant: 20,
 }
 SMOOTH = {
     "grey": {scenes.cells: 5, scenes.photograph: 3, textures.soft: 2},
@@ -126,23 +127,18 @@ def simulate(rng, photographs, kind, side):
     # Many stacks come without their spacing.
     told = 1 if ratio == 1 or rng.random() < 0.3 else ratio * scenes.spread(rng, 0.75, 1.4)
     example = finished(rng, observe(rng, sensor_for(rng, kind, None), slices), kind)
-    return (
-        _resliced(rng, example)
-        if ratio > 1 and rng.random() < 0.15
-        else example._replace(ratio=told)
-    )
+    if rng.random() < 0.15:
+        return _resliced(rng, example, rng.uniform(1.5, 3) if ratio > 1 else 1)
+    return example._replace(ratio=told)
 
 
-def _resliced(rng, example):
-    """Thick slices that were interpolated to thin ones, which then share their noise."""
-    places = (
-        SLICES // 2
-        + rng.uniform(-0.5, 0.5)
-        + (np.arange(SLICES) - SLICES // 2) / rng.uniform(1.5, 3)
-    )
-    mix = np.maximum(1 - abs(places[:, None] - np.arange(SLICES)), 0).astype(np.float32)
-    noisy, clean = (np.tensordot(mix, one, 1) for one in example[:2])
-    return example._replace(noisy=noisy, clean=clean)
+def _resliced(rng, example, zoom):
+    """Slices that were registered, or interpolated to thinner ones, and so share their noise."""
+    places = SLICES // 2 + rng.uniform(-0.5, 0.5) + (np.arange(SLICES) - SLICES // 2) / zoom
+    mix = np.maximum(1 - abs(places.clip(0, SLICES - 1)[:, None] - np.arange(SLICES)), 0)
+    noisy, clean = (np.tensordot(np.float32(mix), one, 1) for one in example[:2])
+    example = example._replace(noisy=noisy, clean=clean)
+    return mishaps.resampled(rng, example) if zoom == 1 and not np.ndim(example.field) else example
 
 
 def truth(example, planes, guide):

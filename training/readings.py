@@ -9,7 +9,7 @@ from fastdenoise.common import profiles
 from fastdenoise.noise import bands, block_features
 from fastdenoise.noise.block_features import Witness
 from fastdenoise.noise.estimator import VERDICTS
-from training import examples, scenes, sensors, textures
+from training import examples, mishaps, scenes, sensors, textures
 from training.scenes import pick, spread
 
 # Each scene is seen by several instruments. Its side is this much more than a sample's.
@@ -51,7 +51,7 @@ def _witnessed(rng, sensor, pictures, witness):
     """One instrument's view of several pictures, of which the first is the subject."""
     count, example = len(pictures), examples.observe(rng, sensor, np.concatenate(pictures, axis=2))
     noisy, clean = (np.array(np.split(one, count, axis=2)) for one in example[:2])
-    if rng.random() < LEAKS[witness]:
+    if leaks := rng.random() < LEAKS[witness]:
         near = rng.uniform(0.15, 0.85)
         far = near ** rng.uniform(2, 4)
         mixing = linalg.cholesky(
@@ -60,7 +60,9 @@ def _witnessed(rng, sensor, pictures, witness):
         noisy = clean + np.tensordot(mixing[:count, :count], noisy - clean, 1)
     if rng.random() < {"channels": 0.7, "frames": 0.3}.get(witness, 0):
         noisy[1:] = clean[1:] + (noisy - clean)[1:] * spread(rng, 0.25, 4)
-    return example._replace(noisy=np.concatenate(noisy), clean=np.concatenate(clean))
+    example = example._replace(noisy=np.concatenate(noisy), clean=np.concatenate(clean))
+    # What mixes neighbouring pictures mostly mixes neighbouring pixels too.
+    return mishaps.resampled(rng, example) if leaks and rng.random() < 0.5 else example
 
 
 def _spoilt(rng, noisy, sigma):

@@ -7,7 +7,8 @@ class Stage(NamedTuple):
     """It starts from `start`: a shipped network, a kind that is trained so far, or nothing.
 
     Its weights are then `averaged` with those of a shipped network, if one is named. That keeps
-    what the older one does well on real noise, and most of what the stage has added.
+    what the older one does well on real noise, and most of what the stage has added. With a
+    `teacher`, the stage learns that network's results in place of the clean images.
     """
 
     kind: str
@@ -16,6 +17,7 @@ class Stage(NamedTuple):
     rate: float
     start: str | None = None
     averaged: str | None = None
+    teacher: str | None = None
 
 
 RECIPES = {

@@ -211,6 +211,15 @@ def section(rng, _photographs, side):
     return _tinted(rng, pick(rng, {scenes.tissue: 2, scenes.density: 1})(rng, (side, side)))
 
 
+def distant(rng, photographs, side):
+    """Any made-up scene from so far away that its details are a pixel or two wide."""
+    scene = pick(rng, dict.fromkeys((scenes.leaves, drawing, page, periodic, matter, section), 1))
+    size, method = int(side / spread(rng, 1.3, 3)), rng.choice([Image.BOX, Image.BICUBIC])
+    planes = np.moveaxis(scene(rng, photographs, side), 2, 0).astype(np.float32)
+    small = np.dstack([Image.fromarray(one).resize((size, size), method) for one in planes])
+    return np.pad(small.clip(0, 1), [(0, side - size)] * 2 + [(0, 0)], "reflect")
+
+
 def grain(rng, photographs, side):
     """Exactly like noise. Only a second picture of it can show that it is not."""
     return _on_a_ground(rng, photographs, field(rng, (side, side), spread(rng, 0.1, 2)))
