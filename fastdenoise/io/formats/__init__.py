@@ -8,14 +8,6 @@ from typing import Any, NamedTuple
 from fastdenoise.common import extras
 from fastdenoise.io.original import Origin
 
-# The library that writes a format, and its extra.
-_WRITERS = {
-    "fits": ("astropy", "fits"), "nifti": ("nibabel", "nifti"), "mgh": ("nibabel", "nifti"),
-    "nrrd": ("nrrd", "nrrd"), "mrc": ("mrcfile", "mrc"), "hdf5": ("h5py", "hdf5"),
-    "netcdf": ("netCDF4", "netcdf"), "zarr": ("zarr", "zarr"), "dicom": ("pydicom", "dicom"),
-    "edf": ("fabio", "detectors"), "cbf": ("fabio", "detectors"), "envi": ("spectral", "envi"),
-    "video": ("av", "video"),
-}  # fmt: skip
 _NUMBERS = "uint8 uint16 uint32 uint64 int8 int16 int32 int64 float32 float64"
 
 
@@ -26,7 +18,8 @@ class Format(NamedTuple):
     write. `holds` names the forms that pixels may have in it, and `dtypes` their types (none for
     all). A format that holds a "tree" of named arrays is also told which are `wanted`. The
     suffixes in `own_only` are written only for an input that has the same, and those in `read_only`
-    never.
+    never. Writing `needs` a library, from an extra. If a file may be `unmarked`, as a compressed
+    one is, its name is believed.
     """
 
     name: str
@@ -38,6 +31,8 @@ class Format(NamedTuple):
     own_only: str = ""
     last: bytes = b""
     read_only: str = ""
+    needs: tuple[str, str] | None = None
+    unmarked: bool = False
 
     @property
     def module(self) -> Any:
@@ -62,43 +57,47 @@ FORMATS = (
            "many nodata", "",
            ".lsm .stk .ndpi .scn .bif .qptiff"),
     Format("npy", "NPY", ".npy", _starts(b"\x93NUMPY")),
-    Format("npz", "NPZ", ".npz", (), "tree many"),
+    Format("npz", "NPZ", ".npz", (), "tree many", unmarked=True),
     Format("fits", "FITS", ".fits .fit .fts .fits.gz .fits.bz2 .fits.fz .fz", _starts(b"SIMPLE  ="),
-           "many", _NUMBERS),
+           "many", _NUMBERS, needs=("astropy", "fits"), unmarked=True),
     Format("nifti", "NIfTI", ".nii .nii.gz .hdr .img",
            ((344, b"n+1\0"), (4, b"n+2\0"), (344, b"ni1\0"), (4, b"ni2\0")),
-           "", _NUMBERS),
-    Format("mgh", "MGH", ".mgz .mgh", (), "", "uint8 int16 uint16 int32 float32"),
-    Format("nrrd", "NRRD", ".nrrd", _starts(b"NRRD000"), "", _NUMBERS, ".nhdr"),
+           "", _NUMBERS, needs=("nibabel", "nifti"), unmarked=True),
+    Format("mgh", "MGH", ".mgz .mgh", (), "", "uint8 int16 uint16 int32 float32",
+           needs=("nibabel", "nifti"), unmarked=True),
+    Format("nrrd", "NRRD", ".nrrd", _starts(b"NRRD000"), "", _NUMBERS, ".nhdr",
+           needs=("nrrd", "nrrd")),
     Format("mrc", "MRC", ".mrc .mrcs .map .rec .st .ali", ((208, b"MAP "), (208, b"MAP\0")),
-           "", "int8 int16 uint16 float16 float32"),
+           "", "int8 int16 uint16 float16 float32", needs=("mrcfile", "mrc"), unmarked=True),
     Format("hdf5", "HDF5", ".h5 .hdf5 .hdf .he5 .nxs .nx .ims .emd .mat",
-           ((0, b"\x89HDF"), (512, b"\x89HDF")), "tree many"),
+           ((0, b"\x89HDF"), (512, b"\x89HDF")), "tree many",
+           needs=("h5py", "hdf5"), unmarked=True),
     Format("netcdf", "netCDF", ".nc .nc4 .cdf", _starts(b"CDF\1", b"CDF\2", b"CDF\5"),
-           "tree many nodata", _NUMBERS),
-    Format("zarr", "Zarr", ".zarr", (), "tree many"),
+           "tree many nodata", _NUMBERS, needs=("netCDF4", "netcdf")),
+    Format("zarr", "Zarr", ".zarr", (), "tree many", needs=("zarr", "zarr")),
     Format("dicom", "DICOM", ".dcm .dicom .ima", ((128, b"DICM"),),
-           "", "uint8 int8 int16 uint16"),
-    Format("bmp", "BMP", ".bmp", (), "flat", "bool uint8"),
+           "", "uint8 int8 int16 uint16", needs=("pydicom", "dicom"), unmarked=True),
+    Format("bmp", "BMP", ".bmp", (), "flat", "bool uint8", unmarked=True),
     Format("webp", "WebP", ".webp", ((8, b"WEBP"),), "flat alpha", "uint8"),
     Format("gif", "GIF", ".gif", _starts(b"GIF87a", b"GIF89a"), "flat alpha", "uint8",
            last=b"\0;"),
-    Format("pnm", "PNM", ".pnm .pgm .ppm .pbm", (), "flat", "bool uint8 uint16"),
+    Format("pnm", "PNM", ".pnm .pgm .ppm .pbm", (), "flat", "bool uint8 uint16", unmarked=True),
     Format("jpeg2000", "JPEG 2000", ".jp2 .j2k .j2c .jpx", ((4, b"jP  \r\n"), (0, b"\xffO\xffQ")),
            "flat alpha", "uint8 uint16", last=b"\xff\xd9"),
     Format("jpegxl", "JPEG XL", ".jxl", ((0, b"\xff\n"), (4, b"JXL \r\n")),
            "flat alpha", "uint8 float32 uint16"),
-    Format("edf", "EDF", ".edf", (), "many nodata", _NUMBERS),
-    Format("cbf", "CBF", ".cbf", _starts(b"###CBF")),
+    Format("edf", "EDF", ".edf", (), "many nodata", _NUMBERS,
+           needs=("fabio", "detectors"), unmarked=True),
+    Format("cbf", "CBF", ".cbf", _starts(b"###CBF"), needs=("fabio", "detectors")),
     Format("envi", "ENVI", ".bsq .bil .bip", _starts(b"ENVI\n", b"ENVI\r"),
-           "nodata", _NUMBERS.replace(" int8", "")),
+           "nodata", _NUMBERS.replace(" int8", ""), needs=("spectral", "envi")),
     Format("video", "video", ".mkv .mp4 .m4v .mov .avi .webm",
            ((0, b"\x1aE\xdf\xa3"), (8, b"AVI "), (4, b"ftypiso"), (4, b"ftypmp4"), (4, b"ftypqt")),
-           "", "uint8 uint16"),
+           "", "uint8 uint16", needs=("av", "video"), unmarked=True),
     Format("czi", "CZI", "", _starts(b"ZISRAWFILE"), "many", read_only=".czi"),
     Format("nd2", "ND2", "", _starts(b"\xda\xce\xbe\x0a"), "many", read_only=".nd2"),
-    Format("lif", "LIF", "", (), "many", read_only=".lif"),
-    Format("dm", "DM", "", (), "many", own_only=".dm3 .dm4"),
+    Format("lif", "LIF", "", (), "many", read_only=".lif", unmarked=True),
+    Format("dm", "DM", "", (), "many", own_only=".dm3 .dm4", unmarked=True),
 )  # fmt: skip
 BY_NAME = {entry.name: entry for entry in FORMATS}
 ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
@@ -115,22 +114,6 @@ UNREADABLE = {
     ".hdf4 .grib .grib2": ("HDF4 or GRIB", "with `gdal_translate`"),
     ".exr .psd .tga .pcx .jxr": ("this picture format", "to TIFF with ImageMagick"),
 }  # fmt: skip
-# Files of these formats may be compressed, or lack a mark.
-_BY_NAME_ALONE = (
-    "fits",
-    "nifti",
-    "mgh",
-    "mrc",
-    "hdf5",
-    "npz",
-    "pnm",
-    "bmp",
-    "dm",
-    "dicom",
-    "edf",
-    "video",
-    "lif",
-)
 # What may follow the stem of an ENVI header in the name of its pixels.
 ENVI_DATA = ("", ".img", ".dat", ".raw", ".bin", ".bsq", ".bil", ".bip", ".sli")
 _PAIRS = {".hdr": ".img", ".img": ".hdr", ".HDR": ".IMG", ".IMG": ".HDR"}
@@ -210,7 +193,7 @@ def by_content(path: Path) -> Format:
     is_half = path.suffix.lower() == ".img" and (partner(path) or path).exists()
     if not is_half and (marked := _marked(start, named)):
         return marked
-    if named and named.name in _BY_NAME_ALONE:
+    if named and named.unmarked:
         return named
     labels = ", ".join(entry.label for entry in FORMATS)
     raise ValueError(f"it cannot be read, as it is none of {labels}")
@@ -230,9 +213,8 @@ def has_own_name(path: Path, source: Path) -> bool:
 
 def for_output(path: Path, origin: Origin | None = None) -> Format:
     """A library that is missing is named now, and not after a long solve."""
-    entry = _named(path, origin)
-    if entry.name in _WRITERS:
-        extras.need(*_WRITERS[entry.name])
+    if (entry := _named(path, origin)).needs:
+        extras.need(*entry.needs)
     return entry
 
 
