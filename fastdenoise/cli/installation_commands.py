@@ -14,6 +14,7 @@ import fastdenoise as fd
 from fastdenoise.cli import flags
 from fastdenoise.cli.printing import say
 from fastdenoise.common import resources
+from fastdenoise.common.profiles import NoiseProfile
 
 _PACKAGES = "numba llvmlite numpy pyfftw tifffile imagecodecs pillow"
 _EXTRAS = (
@@ -34,12 +35,14 @@ def _routes(name: str, shape: tuple[int, ...], dtype: str) -> list[tuple[np.ndar
     if name == "l1tv":
         return [(spotted, name)]
     # The network also guides the other models' weights.
+    colours = np.stack([grey] * 3, -1)
     routes: list[tuple[np.ndarray, Any]] = [(grey, "learned"), (grey, name)]
+    routes += [(colours, fd.Learned(noise=[NoiseProfile((0.5,), (0.03,))] * 3))]
     if name == "tv":
         routes += [(grey, fd.TV(0.02)), (grey, fd.TV(0.2))]
     if name not in fd.models.BY_NAME:
         even = fd.Stabilized(fd.TV2(0.5), 0.03, 0.001)
-        routes += [(spotted, name), (np.stack([grey] * 3, -1), fd.TV2(0.02))]
+        routes += [(spotted, name), (colours, fd.TV2(0.02))]
         routes += [(grey, model) for model in (fd.TV2(0.02), fd.LogTV(0.02), fd.MCP(0.02), even)]
     return routes
 

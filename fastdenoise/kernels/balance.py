@@ -4,13 +4,14 @@ The correction is summed over cells, and each neighbourhood's sum is given back 
 proportion to their noise. So a quiet pixel beside a loud one is left alone.
 """
 
+import functools
 from typing import Any
 
 import numpy as np
 
+from fastdenoise.kernels.ends import CELL
 from fastdenoise.kernels.engine import jit
 from fastdenoise.kernels.engine.threads import Kernel, share
-from fastdenoise.kernels.layers import CELL
 from fastdenoise.kernels.pointwise import HALF, SIXTH, THIRD
 
 # Two smoothings of a cell each, and the interpolation between cells.
@@ -50,37 +51,55 @@ def _shift(given: Any, result: Any, x: int, shift: float) -> float:
     return np.float64(new - old) ** 2
 
 
-@Kernel
-def restore(
-    task: int, tasks: int, image: Any, plane: int, levels: Any, rates: Any, unit: float, lines: Any,
-    out: Any, changes: Any,
-) -> None:  # fmt: skip
-    """Subtract `levels` times the `rates` of `excess`, and note each row's squared change."""
-    first, end = share(task, tasks, out.shape[1])
-    line, count = lines[task], len(out)
-    for y in range(first, end):
-        row, down, total = (y + CELL // 2) // CELL, ((y + CELL // 2) % CELL + 0.5) / CELL, 0.0
-        for cell in range(rates.shape[1]):
-            for k in range(count):
-                line[cell, k] = unit * (
-                    (1 - down) * rates[row, cell, k] + down * rates[row + 1, cell, k]
-                )
-        noise, given, result = levels[y >> 1], image[plane, y], out[0, y]
-        for cell in range(rates.shape[1] - 1):
-            start = cell * CELL - CELL // 2
-            span = range(max(start, 0), min(start + CELL, out.shape[2]))
-            if count == 1:
-                rate, slope = line[cell, 0], (line[cell + 1, 0] - line[cell, 0]) / CELL
-                for x in span:
-                    shift = noise[np.uintp(x >> 1), 0] * (rate + slope * (x - start + 0.5))
-                    total += _shift(given, result, x, shift)
-                continue
-            for x in span:
-                along, own = (x - start + 0.5) / CELL, noise[np.uintp(x >> 1)]
-                luma = own[0] * THIRD * _between(line, cell, 0, along)
-                warm = own[1] * HALF * _between(line, cell, 1, along)
-                pink = own[2] * SIXTH * _between(line, cell, 2, along)
-                total += _shift(given, result, x, luma + warm + pink)
-                total += _shift(image[1, y], out[1, y], x, luma - 2 * pink)
-                total += _shift(image[2, y], out[2, y], x, luma - warm + pink)
-        changes[y] = total
+@jit.helper
+def _shift_grey(
+    image: Any, plane: int, y: int, cell: int, noise: Any, line: Any, out: Any
+) -> float:
+    """One row, between the middles of two cells. Returns its squared change."""
+    start, total, given, result = cell * CELL - CELL // 2, 0.0, image[plane, y], out[0, y]
+    rate, slope = line[cell, 0], (line[cell + 1, 0] - line[cell, 0]) / CELL
+    for x in range(max(start, 0), min(start + CELL, len(result))):
+        shift = noise[np.uintp(x >> 1), 0] * (rate + slope * (x - start + 0.5))
+        total += _shift(given, result, x, shift)
+    return total
+
+
+@jit.helper
+def _shift_rgb(
+    image: Any, _plane: int, y: int, cell: int, noise: Any, line: Any, out: Any
+) -> float:
+    start, total = cell * CELL - CELL // 2, 0.0
+    for x in range(max(start, 0), min(start + CELL, out.shape[2])):
+        along, own = (x - start + 0.5) / CELL, noise[np.uintp(x >> 1)]
+        luma = own[0] * THIRD * _between(line, cell, 0, along)
+        warm = own[1] * HALF * _between(line, cell, 1, along)
+        pink = own[2] * SIXTH * _between(line, cell, 2, along)
+        total += _shift(image[0, y], out[0, y], x, luma + warm + pink)
+        total += _shift(image[1, y], out[1, y], x, luma - 2 * pink)
+        total += _shift(image[2, y], out[2, y], x, luma - warm + pink)
+    return total
+
+
+@functools.cache
+def kernel(count: int) -> Kernel:
+    """For one plane or three."""
+    shift = _shift_grey if count == 1 else _shift_rgb
+
+    def restore(
+        task: int, tasks: int, image: Any, plane: int, levels: Any, rates: Any, unit: float,
+        lines: Any, out: Any, changes: Any,
+    ) -> None:  # fmt: skip
+        """Subtract `levels` times the `rates` of `excess`, and note each row's squared change."""
+        (first, end), line = share(task, tasks, out.shape[1]), lines[task]
+        for y in range(first, end):
+            row, down, total = (y + CELL // 2) // CELL, ((y + CELL // 2) % CELL + 0.5) / CELL, 0.0
+            for cell in range(rates.shape[1]):
+                for k in range(count):
+                    line[cell, k] = unit * (
+                        (1 - down) * rates[row, cell, k] + down * rates[row + 1, cell, k]
+                    )
+            for cell in range(rates.shape[1] - 1):
+                total += shift(image, plane, y, cell, levels[y >> 1], line, out)
+            changes[y] = total
+
+    return Kernel(restore, str(count))

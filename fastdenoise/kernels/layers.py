@@ -11,7 +11,6 @@ import numpy as np
 from fastdenoise.kernels import winograd
 from fastdenoise.kernels.engine import jit, registers
 from fastdenoise.kernels.engine.registers import FLOAT, GROUP, PIXELS
-from fastdenoise.kernels.pointwise import HALF, SIXTH, THIRD
 from fastdenoise.kernels.winograd import RUN, SIDE
 
 # The columns of a tensor's row in the table.
@@ -22,20 +21,7 @@ LOAD, POOL, LEVEL, ENTER, STEP, RISE, LEAVE, STORE = range(8)
 NONE = -1
 # A row has this many spare pixels at its end, for the tiles that overhang it, and one before it.
 SPARE = 2 * PIXELS
-# No pixel moves by more than this many times the noise's level, so none moves where that is 0.
-FURTHEST = 8.0
-# The entries of `scaling`: the centre and unit of intensities, and in that unit the least and the
-# greatest brightness that the network is shown. A pixel beyond those is kept as it is.
-CENTRE, UNIT, FLOOR, CEILING = range(4)
-# The side of the squares over which corrections are summed.
-CELL = 16
 _add_product = registers.product(PIXELS, adding=True)
-
-
-def strided(array: np.ndarray, writeable: bool) -> np.ndarray:
-    """With a dummy last axis, which makes every layout one type to Numba, and so one compile."""
-    shape, strides = (*array.shape, 2), (*array.strides, 0)
-    return np.lib.stride_tricks.as_strided(array, shape, strides, writeable=writeable)
 
 
 def scratch_size(channels: int) -> int:
@@ -44,7 +30,7 @@ def scratch_size(channels: int) -> int:
 
 
 @jit.helper
-def _at(tensor: Any, row: int, column: int) -> int:
+def place(tensor: Any, row: int, column: int) -> int:
     return tensor[START] + row % tensor[RING] * tensor[PITCH] + column * tensor[CHANNELS]
 
 
@@ -59,60 +45,13 @@ def _clamped(row: int, tensor: Any) -> int:
 
 
 @jit.helper
-def _mirrored(index: int, size: int) -> int:
-    if index < size:
-        return index
-    turn = index % max(2 * size - 2, 1)
-    return turn if turn < size else 2 * size - 2 - turn
-
-
-@jit.helper
-def _repeat_ends(arena: Any, tensor: Any, row: int, first: int, end: int) -> None:
-    channels, left, right = tensor[CHANNELS], _at(tensor, row, 0), _at(tensor, row, end)
+def repeat_ends(arena: Any, tensor: Any, row: int, first: int, end: int) -> None:
+    channels, left, right = tensor[CHANNELS], place(tensor, row, 0), place(tensor, row, end)
     for c in range(channels):
         if first == 0:
             arena[left - channels + c] = arena[left + c]
         if end == tensor[WIDTH]:
             arena[right + c] = arena[right - channels + c]
-
-
-@jit.helper
-def _pixel(line: Any, x: int) -> float:
-    """An unsigned index spares the test for a negative one."""
-    return np.float64(line[np.uintp(x), 0])
-
-
-@jit.helper
-def load(
-    arena: Any, out: Any, row: int, first: int, end: int, image: Any, planes: Any, scaling: Any
-) -> None:
-    """Fold squares of four pixels into channels, in units of the noise. Three planes are RGB."""
-    count, width = len(planes), image.shape[2]
-    centre, gain, floor, ceiling = (
-        scaling[CENTRE],
-        1 / scaling[UNIT],
-        scaling[FLOOR],
-        scaling[CEILING],
-    )
-    for corner in range(4):
-        y, side = _mirrored(2 * row + corner // 2, image.shape[1]), corner % 2
-        start = _at(out, row, 0) + corner * count
-        for k in range(0 if count == 3 else count):
-            line, scale = image[max(planes[k], 0), y], gain * (planes[k] != NONE)
-            for column in range(first, end):
-                value = (_pixel(line, _mirrored(2 * column + side, width)) - centre) * scale
-                arena[np.uintp(start + 4 * count * column + k)] = min(max(value, floor), ceiling)
-        if count == 3:
-            red, green, blue = image[0, y], image[1, y], image[2, y]
-            for column in range(first, end):
-                x, at = _mirrored(2 * column + side, width), start + 12 * column
-                r, g, b = _pixel(red, x), _pixel(green, x), _pixel(blue, x)
-                value = ((r + g + b) * THIRD - centre) * gain
-                scale = gain if floor <= value <= ceiling else 0.0
-                arena[np.uintp(at)] = min(max(value, floor), ceiling)
-                arena[np.uintp(at + 1)] = (r - b) * HALF * scale
-                arena[np.uintp(at + 2)] = (r - g + (b - g)) * SIXTH * scale
-    _repeat_ends(arena, out, row, first, end)
 
 
 @jit.helper
@@ -124,14 +63,14 @@ def _mean_of_four(arena: Any, at: int, step: int) -> float:
 @jit.helper
 def pool(arena: Any, out: Any, source: Any, row: int, first: int, end: int) -> None:
     """The folded planes at half their resolution."""
-    count, target = out[CHANNELS] // 4, _at(out, row, 0)
+    count, target = out[CHANNELS] // 4, place(out, row, 0)
     for corner in range(4):
-        line = _at(source, 2 * row + corner // 2, corner % 2)
+        line = place(source, 2 * row + corner // 2, corner % 2)
         for k in range(count):
             for column in range(first, end):
                 mean = _mean_of_four(arena, line + 8 * count * column + k, count)
                 arena[np.uintp(target + (4 * column + corner) * count + k)] = mean
-    _repeat_ends(arena, out, row, first, end)
+    repeat_ends(arena, out, row, first, end)
 
 
 @jit.helper
@@ -152,9 +91,9 @@ def level(
     the darkest knot and whether flat patches have noise too, and then a (start, length, slope)
     for each piece. `factors` is (row, column, plane), and its last values hold beyond its ends.
     """
-    count, target = planes[CHANNELS] // 4, _at(out, row, 0)
-    above, here = _at(planes, _clamped(row - 1, planes), 0), _at(planes, row, 0)
-    below = _at(planes, _clamped(row + 1, planes), 0)
+    count, target = planes[CHANNELS] // 4, place(out, row, 0)
+    above, here = place(planes, _clamped(row - 1, planes), 0), place(planes, row, 0)
+    below = place(planes, _clamped(row + 1, planes), 0)
     line = factors[min(row, len(factors) - 1)]
     left = middle = np.float32(0)
     for column in range(first - 1, end + 1):
@@ -183,8 +122,8 @@ def level(
 
 @jit.helper
 def coarser_level(arena: Any, out: Any, finer: Any, row: int, first: int, end: int) -> None:
-    count, target = out[CHANNELS], _at(out, row, 0)
-    above, below = _at(finer, 2 * row, 0), _at(finer, 2 * row + 1, 0)
+    count, target = out[CHANNELS], place(out, row, 0)
+    above, below = place(finer, 2 * row, 0), place(finer, 2 * row + 1, 0)
     for column in range(first, end):
         for k in range(count):
             at = 2 * column * count + k
@@ -219,15 +158,15 @@ def enter(
 ) -> None:
     """A 3×3 convolution of the folded planes, plus a 2×2 one of the finer features."""
     out, planes = tensors[layer[OUT]], tensors[layer[SOURCE]]
-    channels, step, start = out[CHANNELS], planes[CHANNELS], _at(out, row, first)
+    channels, step, start = out[CHANNELS], planes[CHANNELS], place(out, row, first)
     _clear(arena, start, (end - first) * channels)
     for dy in range(3 if layer[OTHER] == NONE else 5):
         if dy < 3:
-            source, inner = _at(planes, _clamped(row + dy - 1, planes), first - 1), 3 * step
+            source, inner = place(planes, _clamped(row + dy - 1, planes), first - 1), 3 * step
             taps = layer[TAPS] + dy * inner * channels
         else:
             finer = tensors[layer[OTHER]]
-            source, inner = _at(finer, 2 * row + dy - 3, 2 * first), 2 * finer[CHANNELS]
+            source, inner = place(finer, 2 * row + dy - 3, 2 * first), 2 * finer[CHANNELS]
             step, taps = inner, layer[MORE_TAPS] + (dy - 3) * inner * channels
         _accumulate(
             _address(arena, source),
@@ -242,7 +181,7 @@ def enter(
 
 @jit.helper
 def _row(arena: Any, tensor: Any, row: int, column: int, elsewhere: int) -> int:
-    return _address(arena, _at(tensor, row, column)) if 0 <= row < tensor[HEIGHT] else elsewhere
+    return _address(arena, place(tensor, row, column)) if 0 <= row < tensor[HEIGHT] else elsewhere
 
 
 @jit.helper
@@ -288,8 +227,8 @@ def step(
                 (squares * SIDE + 2 - before - count) * channels,
             )
             registers.sort_pairs(
-                _address(arena, _at(source, y, low)),
-                _address(arena, _at(levels, y, low)),
+                _address(arena, place(source, y, low)),
+                _address(arena, place(levels, y, low)),
                 _address(biases, layer[BIAS]),
                 _address(scratch, at + before * channels),
                 count,
@@ -328,8 +267,8 @@ def rise(
     """Add the coarser features, unfolded, to those that have waited for them."""
     out, below = tensors[layer[OUT]], tensors[layer[SOURCE]]
     inner, pair = below[CHANNELS], 2 * out[CHANNELS]
-    source, taps = _at(below, row // 2, first // 2), layer[TAPS] + row % 2 * inner * pair
-    target = _address(arena, _at(out, row, first))
+    source, taps = place(below, row // 2, first // 2), layer[TAPS] + row % 2 * inner * pair
+    target = _address(arena, place(out, row, first))
     _accumulate(
         _address(arena, source),
         inner,
@@ -351,72 +290,14 @@ def leave(
         tensors[layer[SOURCE]],
         tensors[layer[LEVELS]][CHANNELS],
     )
-    start, inner = _at(out, row, first), source[CHANNELS]
+    start, inner = place(out, row, first), source[CHANNELS]
     _clear(arena, start, (end - first) * GROUP)
     if layer[OTHER] != NONE:
-        line = _at(tensors[layer[OTHER]], row // 2, 0) + row % 2 * 2 * count
+        line = place(tensors[layer[OTHER]], row // 2, 0) + row % 2 * 2 * count
         for k in range(count):
             for column in range(first, end):
                 value = arena[np.uintp(line + (column >> 1) * GROUP + (column & 1) * count + k)]
                 for corner in range(4):
                     arena[np.uintp(start + (column - first) * GROUP + corner * count + k)] = value
-    features, taps = _address(arena, _at(source, row, first)), _address(weights, layer[TAPS])
+    features, taps = _address(arena, place(source, row, first)), _address(weights, layer[TAPS])
     _accumulate(features, inner, inner, taps, _address(arena, start), GROUP, end - first)
-
-
-@jit.helper
-def _limited(arena: Any, at: int, level: float) -> float:
-    return min(max(np.float64(arena[np.uintp(at)]), -FURTHEST * level), FURTHEST * level)
-
-
-@jit.helper
-def store(
-    arena: Any, corrections: Any, levels: Any, row: int, first: int, end: int, image: Any,
-    plane: int, scaling: Any, out: Any, kept_levels: Any, sums: Any,
-) -> None:  # fmt: skip
-    """Add the correction to the image, and keep what `balance` needs.
-
-    A NaN tells `balance` to put back a pixel that the network was not shown.
-    """
-    count, limits, kept = levels[CHANNELS], _at(levels, row, 0), kept_levels[row]
-    centre, unit, floor, ceiling = scaling[CENTRE], scaling[UNIT], scaling[FLOOR], scaling[CEILING]
-    low, high = centre + floor * unit, centre + ceiling * unit
-    for k in range(count):
-        for column in range(first, end):
-            kept[np.uintp(column), np.uintp(k)] = arena[np.uintp(limits + column * count + k)]
-    for y in range(2 * row, min(2 * row + 2, out.shape[1])):
-        line, given, result = (
-            _at(corrections, row, 0) + y % 2 * 2 * count,
-            image[plane, y],
-            out[0, y],
-        )
-        # A cell at a time, so that its sums stay in registers.
-        for start in range(2 * first, min(2 * end, out.shape[2]), CELL):
-            stop, cell = min(start + CELL, out.shape[2]), sums[row, start // CELL]
-            changes = noise = 0.0
-            for x in range(start, stop if count == 1 else start):
-                value = _pixel(given, x)
-                shown = low <= value <= high
-                level = arena[np.uintp(limits + (x >> 1))] if shown else 0.0
-                change = _limited(arena, line + (x >> 1) * GROUP + (x & 1), level)
-                changes, noise = changes + change, noise + level
-                result[np.uintp(x), 0] = value + unit * change if shown else np.nan
-            cell[0, 0] += changes
-            cell[0, 1] += noise
-            for x in range(start, stop if count == 3 else start):
-                r, g, b = _pixel(given, x), _pixel(image[1, y], x), _pixel(image[2, y], x)
-                shown, at = (
-                    low <= (r + g + b) * THIRD <= high,
-                    line + (x >> 1) * GROUP + (x & 1) * 3,
-                )
-                for k in range(3):
-                    level = arena[np.uintp(limits + (x >> 1) * 3 + k)] if shown else 0.0
-                    arena[np.uintp(at + k)] = change = _limited(arena, at + k, level)
-                    cell[k, 0] += change
-                    cell[k, 1] += level
-                luma = unit * THIRD * arena[np.uintp(at)] if shown else np.nan
-                warm = unit * HALF * arena[np.uintp(at + 1)]
-                pink = unit * SIXTH * arena[np.uintp(at + 2)]
-                result[np.uintp(x), 0] = r + (luma + warm + pink)
-                out[1, y, np.uintp(x), 0] = g + (luma - 2 * pink)
-                out[2, y, np.uintp(x), 0] = b + (luma - warm + pink)

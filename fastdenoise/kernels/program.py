@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastdenoise.kernels import layers
+from fastdenoise.kernels import ends, layers
 from fastdenoise.kernels.engine import native
 from fastdenoise.kernels.engine.registers import GROUP
 from fastdenoise.kernels.engine.threads import Kernel
@@ -211,56 +211,62 @@ def program_for(shape: Shape, height: int, width: int, threads: int = 1) -> Prog
     return Program(tensors, np.c_[table[:, :JOB], firsts, firsts[table[:, JOB]]], arena)
 
 
-@Kernel
-def run(
-    task: int, _tasks: int, turns: Any, counters: Any, table: Any, tensors: Any, arena: Any,
-    scratch: Any, weights: Any, biases: Any, curves: Any, factors: Any, image: Any, planes: Any,
-    scaling: Any, out: Any, kept_levels: Any, sums: Any,
-) -> None:  # fmt: skip
-    """All `turns` but the last. `counters` is the next job to take, and the number finished.
+@functools.cache
+def kernel(written: int) -> Kernel:
+    """For a network that writes so many planes."""
+    load, store = ends.for_planes(written)
 
-    Threads take jobs as they come, and wait only for the jobs before `AFTER`. So any number of
-    them gets through, and one that has no core holds up no more than its own job.
-    """
-    mode, turn = native.swap_float_mode(native.FLUSH_DENORMALS), 0
-    job = native.add_atomically(counters, 0, 1)
-    while job < turns[-1, JOB]:
-        while turns[turn + 1, JOB] <= job:
-            turn += 1
-        native.wait_for(counters, _LINE, turns[turn, AFTER])
-        layer = table[turns[turn, LAYER]]
-        kind, own, source = layer[KIND], tensors[layer[OUT]], tensors[layer[SOURCE]]
-        strip, part = divmod(job - turns[turn, JOB], -(-own[WIDTH] // COLUMNS))
-        top, first = turns[turn, FIRST] + strip * SIDE, part * COLUMNS
-        end = min(first + COLUMNS, own[WIDTH])
-        if kind == STEP:
-            layers.step(arena, tensors, layer, weights, biases, scratch[task], top, first, end)
-        for row in range(top, top if kind == STEP else min(top + SIDE, turns[turn, END])):
-            if kind == LOAD:
-                layers.load(arena, own, row, first, end, image, planes, scaling)
-            elif kind == POOL:
-                layers.pool(arena, own, source, row, first, end)
-            elif kind == LEVEL and layer[OTHER] == NONE:
-                layers.level(arena, own, source, row, first, end, curves, factors)
-            elif kind == LEVEL:
-                layers.coarser_level(arena, own, tensors[layer[OTHER]], row, first, end)
-            elif kind == ENTER:
-                layers.enter(arena, tensors, layer, weights, row, first, end)
-            elif kind == RISE:
-                layers.rise(arena, tensors, layer, weights, row, first, end)
-            elif kind == LEAVE:
-                layers.leave(arena, tensors, layer, weights, row, first, end)
-            elif kind == STORE:
-                levels = tensors[layer[LEVELS]]
-                layers.store(
-                    arena, source, levels, row, first, end, image, planes[0], scaling, out,
-                    kept_levels, sums,
-                )  # fmt: skip
-        native.add_atomically(counters, _LINE, 1)
+    def run(
+        task: int, _tasks: int, turns: Any, counters: Any, table: Any, tensors: Any, arena: Any,
+        scratch: Any, weights: Any, biases: Any, curves: Any, factors: Any, image: Any, planes: Any,
+        scaling: Any, out: Any, kept_levels: Any, sums: Any,
+    ) -> None:  # fmt: skip
+        """All `turns` but the last. `counters` is the next job to take, and the number finished.
+
+        Threads take jobs as they come, and wait only for the jobs before `AFTER`. So any number of
+        them gets through, and one that has no core holds up no more than its own job.
+        """
+        mode, turn = native.swap_float_mode(native.FLUSH_DENORMALS), 0
         job = native.add_atomically(counters, 0, 1)
-    native.swap_float_mode(mode)
+        while job < turns[-1, JOB]:
+            while turns[turn + 1, JOB] <= job:
+                turn += 1
+            native.wait_for(counters, _LINE, turns[turn, AFTER])
+            layer = table[turns[turn, LAYER]]
+            kind, own, source = layer[KIND], tensors[layer[OUT]], tensors[layer[SOURCE]]
+            strip, part = divmod(job - turns[turn, JOB], -(-own[WIDTH] // COLUMNS))
+            top, first = turns[turn, FIRST] + strip * SIDE, part * COLUMNS
+            end = min(first + COLUMNS, own[WIDTH])
+            if kind == STEP:
+                layers.step(arena, tensors, layer, weights, biases, scratch[task], top, first, end)
+            for row in range(top, top if kind == STEP else min(top + SIDE, turns[turn, END])):
+                if kind == LOAD:
+                    load(arena, own, row, first, end, image, planes, scaling)
+                elif kind == POOL:
+                    layers.pool(arena, own, source, row, first, end)
+                elif kind == LEVEL and layer[OTHER] == NONE:
+                    layers.level(arena, own, source, row, first, end, curves, factors)
+                elif kind == LEVEL:
+                    layers.coarser_level(arena, own, tensors[layer[OTHER]], row, first, end)
+                elif kind == ENTER:
+                    layers.enter(arena, tensors, layer, weights, row, first, end)
+                elif kind == RISE:
+                    layers.rise(arena, tensors, layer, weights, row, first, end)
+                elif kind == LEAVE:
+                    layers.leave(arena, tensors, layer, weights, row, first, end)
+                elif kind == STORE:
+                    levels = tensors[layer[LEVELS]]
+                    store(
+                        arena, source, levels, row, first, end, image, planes[0], scaling, out,
+                        kept_levels, sums,
+                    )  # fmt: skip
+            native.add_atomically(counters, _LINE, 1)
+            job = native.add_atomically(counters, 0, 1)
+        native.swap_float_mode(mode)
+
+    return Kernel(run, str(written))
 
 
 def counters_at(job: int) -> np.ndarray:
-    """For `run`, in separate cache lines."""
+    """For the kernel, in separate cache lines."""
     return np.full(_LINE + 1, job, np.intp)

@@ -74,8 +74,8 @@ def test_the_pipeline_of_many_threads_gives_the_same_image(monkeypatch, band):
         for k in np.lexsort((-turns[:-1, program.JOB], turns[:-1, program.AFTER])):
             run(1, turns[k : k + 2], program.counters_at(turns[k, program.JOB]), *arrays)
 
-    run = program.run
-    monkeypatch.setattr(program, "run", backwards)
+    run = program.kernel(1)
+    monkeypatch.setattr(program, "kernel", lambda _written: backwards)
     monkeypatch.setattr(learned, "TURNS", 10**6)
     np.testing.assert_allclose(fd.denoise(f, WHITE), expected, atol=1e-5)
 

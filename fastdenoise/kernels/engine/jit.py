@@ -22,6 +22,12 @@ from fastdenoise.common import resources
 FASTMATH = ("nsz", "arcp", "contract", "afn")
 # Entry points that nothing calls only cost compile time.
 _NO_WRAPPERS: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+# Numba's passes for what no helper has: inner functions, array expressions, `with` and `raise`.
+_IDLE_PASSES = {
+    "with_lifting", "inline_closure_likes", "rewrite_semantic_constants", "dead_branch_prune",
+    "rewrite_dynamic_raises", "make_function_op_code_to_jit_function", "inline_inlinables",
+    "find_literally", "literal_unroll", "LiteralPropagation", "nopython_rewrites",
+}  # fmt: skip
 
 
 @functools.cache
@@ -91,6 +97,12 @@ class _Unfinished(compiler.Compiler):
         library._finalize_final_module = lambda: setattr(library, "_finalized", True)
         # Numba tells overloads apart by their entry points, which must be built-in functions.
         self.state.targetctx.get_executable = lambda *_: object().__sizeof__
+
+    def define_pipelines(self) -> Any:
+        (pipeline,) = super().define_pipelines()  # type: ignore[no-untyped-call]
+        pipeline.passes = [one for one in pipeline.passes if one[0].name() not in _IDLE_PASSES]
+        pipeline.finalize()
+        return [pipeline]
 
 
 def helper(function: Callable[..., Any], reorder: bool = False) -> Any:

@@ -12,7 +12,7 @@ from fastdenoise.common.profiles import NoiseProfile
 from fastdenoise.core import workspace
 from fastdenoise.core.problem import Outcome, Stack
 from fastdenoise.core.workspace import Workspace
-from fastdenoise.kernels import balance, layers, program, transfer
+from fastdenoise.kernels import balance, ends, layers, program, transfer
 from fastdenoise.kernels.engine import threads
 from fastdenoise.kernels.engine.registers import GROUP
 from fastdenoise.methods.network import networks
@@ -38,7 +38,7 @@ _OFFSETS = np.array([0, *(sign * k for k in range(1, NEIGHBOURS + 1) for sign in
 
 
 class Conditioning(NamedTuple):
-    """The noise as the kernels take it. `scaling` is laid out as `layers` says."""
+    """The noise as the kernels take it. `scaling` is laid out as `ends` says."""
 
     scaling: np.ndarray
     curves: np.ndarray
@@ -63,9 +63,9 @@ class Conditioning(NamedTuple):
         knots, level = (np.array(noise[0].brightness) - centre) / unit, levels[0] / unit
         # A known sigma says nothing of the range.
         room = SHOWN * max(level.max(), 1) if len(knots) > 3 else _LARGEST
-        ends = knots[0] - room, knots[-1] + room + SHOWN**2 * profiles.top_slope(knots, level**2)
+        shown = knots[0] - room, knots[-1] + room + SHOWN**2 * profiles.top_slope(knots, level**2)
         return cls(
-            np.array([centre, unit, *np.clip(ends, -_LARGEST, _LARGEST)]),
+            np.array([centre, unit, *np.clip(shown, -_LARGEST, _LARGEST)]),
             curves,
             np.array([one.spectrum for one in noise]),
         )
@@ -111,15 +111,15 @@ def _plane(
     scratch = lines("scratch", tasks * size).reshape(tasks, size)
     height, width = plan.tensors[0, [layers.HEIGHT, layers.WIDTH]]
     levels = workspace.empty(memory, "levels", (height, width, len(out)), np.float32)
-    down, across = (-(-side // layers.CELL) for side in image.shape[1:])
-    sums = workspace.empty(memory, "sums", (down * layers.CELL // 2, across, len(out), 2), float)
+    down, across = (-(-side // ends.CELL) for side in image.shape[1:])
+    sums = workspace.empty(memory, "sums", (down * ends.CELL // 2, across, len(out), 2), float)
     sums.fill(0)
-    source, target = layers.strided(image, False), layers.strided(out, True)
+    source, target = ends.strided(image, False), ends.strided(out, True)
     arrays = lines("arena", plan.arena), scratch, packed.weights, packed.biases(description)
     factors = _halved(weights, len(out))
     for first in range(0, len(plan.turns) - 1, TURNS):
         turns = plan.turns[first : first + TURNS + 1]
-        program.run(
+        program.kernel(len(out))(
             tasks, turns, program.counters_at(turns[0, program.JOB]), packed.table, plan.tensors,
             *arrays, told.curves, factors, source, planes, told.scaling, target, levels, sums,
             updates=_WORK * out.size,
@@ -128,8 +128,10 @@ def _plane(
             first, end = turns[[0, -1], program.JOB] * out.size // plan.turns[-1, program.JOB]
             tell(int(end - first))
     rates, changes = balance.excess(sums), np.empty(out.shape[1])
-    rows, unit = np.empty((tasks, *rates.shape[1:])), float(told.scaling[layers.UNIT])
-    balance.restore(tasks, source, int(planes[0]), levels, rates, unit, rows, target, changes)
+    rows, unit = np.empty((tasks, *rates.shape[1:])), float(told.scaling[ends.UNIT])
+    balance.kernel(len(out))(
+        tasks, source, int(planes[0]), levels, rates, unit, rows, target, changes
+    )
     return float(changes.sum())
 
 

@@ -1,0 +1,160 @@
+"""The network's first and last layer, between the image and the tensors of `layers`.
+
+Grey and RGB each have their own pair, so that a first call compiles only one of them.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from fastdenoise.kernels.engine import jit
+from fastdenoise.kernels.engine.registers import GROUP
+from fastdenoise.kernels.layers import NONE, place, repeat_ends
+from fastdenoise.kernels.pointwise import HALF, SIXTH, THIRD
+
+# No pixel moves by more than this many times the noise's level, so none moves where that is 0.
+FURTHEST = 8.0
+# The entries of `scaling`: the centre and unit of intensities, and in that unit the least and the
+# greatest brightness that the network is shown. A pixel beyond those is kept as it is.
+CENTRE, UNIT, FLOOR, CEILING = range(4)
+# The side of the squares over which corrections are summed.
+CELL = 16
+
+
+def strided(array: np.ndarray, writeable: bool) -> np.ndarray:
+    """With a dummy last axis, which makes every layout one type to Numba, and so one compile."""
+    shape, strides = (*array.shape, 2), (*array.strides, 0)
+    return np.lib.stride_tricks.as_strided(array, shape, strides, writeable=writeable)
+
+
+@jit.helper
+def _mirrored(index: int, size: int) -> int:
+    if index < size:
+        return index
+    turn = index % max(2 * size - 2, 1)
+    return turn if turn < size else 2 * size - 2 - turn
+
+
+@jit.helper
+def _pixel(line: Any, x: int) -> float:
+    """An unsigned index spares the test for a negative one."""
+    return np.float64(line[np.uintp(x), 0])
+
+
+@jit.helper
+def load_grey(
+    arena: Any, out: Any, row: int, first: int, end: int, image: Any, planes: Any, scaling: Any
+) -> None:
+    """Fold squares of four pixels of each of the `planes` into channels, in units of the noise."""
+    count, width = len(planes), image.shape[2]
+    centre, floor, ceiling = scaling[CENTRE], scaling[FLOOR], scaling[CEILING]
+    for corner in range(4):
+        y, side = _mirrored(2 * row + (corner >> 1), image.shape[1]), corner & 1
+        start = place(out, row, 0) + corner * count
+        for k in range(count):
+            line, scale = image[max(planes[k], 0), y], 1 / scaling[UNIT] * (planes[k] != NONE)
+            for column in range(first, end):
+                value = (_pixel(line, _mirrored(2 * column + side, width)) - centre) * scale
+                arena[np.uintp(start + 4 * count * column + k)] = min(max(value, floor), ceiling)
+    repeat_ends(arena, out, row, first, end)
+
+
+@jit.helper
+def load_rgb(
+    arena: Any, out: Any, row: int, first: int, end: int, image: Any, _planes: Any, scaling: Any
+) -> None:
+    """As `load_grey`, for luma and two chromas."""
+    centre, gain, width = scaling[CENTRE], 1 / scaling[UNIT], image.shape[2]
+    floor, ceiling = scaling[FLOOR], scaling[CEILING]
+    for corner in range(4):
+        y, side = _mirrored(2 * row + (corner >> 1), image.shape[1]), corner & 1
+        red, green, blue, start = image[0, y], image[1, y], image[2, y], place(out, row, 0)
+        for column in range(first, end):
+            x, at = _mirrored(2 * column + side, width), start + 3 * corner + 12 * column
+            r, g, b = _pixel(red, x), _pixel(green, x), _pixel(blue, x)
+            value = ((r + g + b) * THIRD - centre) * gain
+            scale = gain if floor <= value <= ceiling else 0.0
+            arena[np.uintp(at)] = min(max(value, floor), ceiling)
+            arena[np.uintp(at + 1)] = (r - b) * HALF * scale
+            arena[np.uintp(at + 2)] = (r - g + (b - g)) * SIXTH * scale
+    repeat_ends(arena, out, row, first, end)
+
+
+@jit.helper
+def _limited(arena: Any, at: int, level: float) -> float:
+    return min(max(np.float64(arena[np.uintp(at)]), -FURTHEST * level), FURTHEST * level)
+
+
+@jit.helper
+def _shown(scaling: Any) -> tuple[float, float, float]:
+    """The least and the greatest brightness, and the unit."""
+    centre, unit = scaling[CENTRE], scaling[UNIT]
+    return centre + scaling[FLOOR] * unit, centre + scaling[CEILING] * unit, unit
+
+
+@jit.helper
+def store_grey(
+    arena: Any, line: int, limits: int, start: int, stop: int, y: int, image: Any, plane: int,
+    scaling: Any, out: Any, sums: Any,
+) -> None:  # fmt: skip
+    """Add the corrections at `line` to one cell's part of a row, and sum them and their levels.
+
+    A NaN tells `balance` to put back a pixel that the network was not shown.
+    """
+    (low, high, unit), given, result = _shown(scaling), image[plane, y], out[0, y]
+    changes = noise = 0.0
+    for x in range(start, stop):
+        value = _pixel(given, x)
+        shown = (low <= value) & (value <= high)
+        level = arena[np.uintp(limits + (x >> 1))] if shown else 0.0
+        change = _limited(arena, line + (x >> 1) * GROUP + (x & 1), level)
+        changes, noise = changes + change, noise + level
+        result[np.uintp(x), 0] = value + unit * change if shown else np.nan
+    sums[0, 0] += changes
+    sums[0, 1] += noise
+
+
+@jit.helper
+def store_rgb(
+    arena: Any, line: int, limits: int, start: int, stop: int, y: int, image: Any, _plane: int,
+    scaling: Any, out: Any, sums: Any,
+) -> None:  # fmt: skip
+    """As `store_grey`, from luma and two chromas."""
+    low, high, unit = _shown(scaling)
+    for x in range(start, stop):
+        r, g, b = _pixel(image[0, y], x), _pixel(image[1, y], x), _pixel(image[2, y], x)
+        shown, at = low <= (r + g + b) * THIRD <= high, line + (x >> 1) * GROUP + (x & 1) * 3
+        for k in range(3):
+            level = arena[np.uintp(limits + (x >> 1) * 3 + k)] if shown else 0.0
+            arena[np.uintp(at + k)] = change = _limited(arena, at + k, level)
+            sums[k, 0] += change
+            sums[k, 1] += level
+        luma = unit * THIRD * arena[np.uintp(at)] if shown else np.nan
+        warm = unit * HALF * arena[np.uintp(at + 1)]
+        pink = unit * SIXTH * arena[np.uintp(at + 2)]
+        out[0, y, np.uintp(x), 0] = r + (luma + warm + pink)
+        out[1, y, np.uintp(x), 0] = g + (luma - 2 * pink)
+        out[2, y, np.uintp(x), 0] = b + (luma - warm + pink)
+
+
+def for_planes(count: int) -> tuple[Any, Any]:
+    """The two layers, for a network that writes one plane or three."""
+    load, store_cell = (load_grey, store_grey) if count == 1 else (load_rgb, store_rgb)
+
+    def store(
+        arena: Any, corrections: Any, levels: Any, row: int, first: int, end: int, image: Any,
+        plane: int, scaling: Any, out: Any, kept_levels: Any, sums: Any,
+    ) -> None:  # fmt: skip
+        """Add the correction to the image, and keep what `balance` needs."""
+        limits, kept, width = place(levels, row, 0), kept_levels[row], out.shape[2]
+        for k in range(count):
+            for column in range(first, end):
+                kept[np.uintp(column), np.uintp(k)] = arena[np.uintp(limits + column * count + k)]
+        for y in range(2 * row, min(2 * row + 2, out.shape[1])):
+            line = place(corrections, row, 0) + (y & 1) * 2 * count
+            # A cell at a time, so that its sums stay in registers.
+            for start in range(2 * first, min(2 * end, width), CELL):
+                stop, cell = min(start + CELL, width), sums[row, start // CELL]
+                store_cell(arena, line, limits, start, stop, y, image, plane, scaling, out, cell)
+
+    return load, jit.helper(jit.renamed(store, str(count)))
