@@ -1,6 +1,7 @@
 """Chooses among squared-fidelity models, and their weights, on a sample: by SURE or by a pilot."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +12,7 @@ from fastdenoise.auto import risk, spots
 from fastdenoise.core import sample
 from fastdenoise.core.problem import Stack
 from fastdenoise.methods import iterative
+from fastdenoise.methods.admm import splitting
 from fastdenoise.noise import draws
 from fastdenoise.noise.kinds import ChannelNoise
 
@@ -20,6 +22,8 @@ STARTS = {"tv2": 0.45, "logtv": 0.55, "satv": 0.9, "scad": 0.8}
 DEFAULT_START = 0.65
 # In σ: steps smaller than this are what resampling leaves of a flat area.
 SILENT = 1e-3
+# In σ: edges up to this height cost ADMM no further iterations.
+LOW_STEP = 12
 
 Family = Callable[[float], models.Squared]
 Repair = Callable[[Stack], np.ndarray]
@@ -45,12 +49,16 @@ def rescaled(model: models.Squared, factor: float) -> models.Squared:
     return model.replace(**{name: value * factor for name, value in given.items()})
 
 
-def _iterations(model: models.Squared) -> int:
-    """About what the solver needs on noise of variance 1. Fewer would hide oversmoothing."""
+def _iterations(model: models.Squared, step: float) -> int:
+    """About what the solver needs on noise of variance 1. Fewer would hide oversmoothing.
+
+    ADMM first blurs every edge, and takes the longer to restore it the higher its `step` is.
+    """
     if model.name in ("scad", "satv"):
-        return 2 * _iterations(models.TV(model.weight))
+        return 2 * _iterations(models.TV(model.weight), step)
     per_weight = {"tv": 28, "tv2": 40, "tgv": 120}.get(model.name, 20)
-    return 4 * round(min(max(per_weight * model.weight, 12), 160) / 4)
+    restoring = 18 * math.log2(max(step / LOW_STEP, 1)) * (type(model) in splitting.SPLITS)
+    return 4 * round(min(max(per_weight * model.weight, 12) + restoring, 160) / 4)
 
 
 class Search:
@@ -77,6 +85,9 @@ class Search:
         stack = patches.sample(scaled(raw))
         guide = None if guide is None else scaled(guide)
         self.stack, self.spots = stack, spots.find(stack, guide)
+        with np.errstate(invalid="ignore"):
+            edges = np.diff(stack.images)
+        self.step = float(abs(edges).max(where=np.isfinite(edges), initial=0))
         self.risk: risk.Risk | risk.Distance
         if guide is not None:
             self.risk = risk.Distance(stack, guide)
@@ -98,7 +109,7 @@ class Search:
 
     def of(self, model: models.Squared) -> float:
         """The risk of a model on the search's own scale."""
-        return self.risk(model, _iterations(model))
+        return self.risk(model, _iterations(model, self.step))
 
     def _best(
         self, models_at: Family, start: float, first: float | None = None
