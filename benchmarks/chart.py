@@ -1,11 +1,13 @@
-"""Draws quality against time on Set12 at σ = 25, for `make race` and the README."""
+"""Quality against time at σ = 25, for `make race`: drawn on Set12, and in a table by size."""
 
 import numpy as np
 from asv_runner.benchmarks.mark import SkipNotImplemented
 from skimage.restoration import denoise_tv_chambolle
 
+import fastdenoise as fd
+
 from . import automatic, rivals, scenes
-from .measure import timed
+from .measure import size, timed
 
 SIGMA = 25 / 255
 LABELS = {
@@ -32,7 +34,35 @@ RUNS = {label: _timed(automatic.METHODS[name]) for name, label in LABELS.items()
     # These two get the parameter that is best on this set.
     "TV (scikit-image)": _timed(lambda f, sigma: denoise_tv_chambolle(f, 0.8 * sigma)),
     "BM3D (vapoursynth-bm3dcpu)": lambda f: rivals.fast_bm3d(f, 36),
+    'fastdenoise, "fast"': _timed(lambda f, _sigma: fd.denoise(f, "fast")),
 }
+BY_SIZE = {
+    "The default": RUNS["fastdenoise, default"],
+    '`"fast"`': RUNS['fastdenoise, "fast"'],
+    "vapoursynth-bm3dcpu, step 8, one pass": lambda f: rivals.fast_bm3d(f, 36, 8, 1),
+    "vapoursynth-bm3dcpu, step 4, two passes": lambda f: rivals.fast_bm3d(f, 36, 4, 2),
+}
+
+
+def by_size(sides, patience):
+    """A Markdown table of seconds and PSNR. A method stops where it would try our `patience`."""
+    lines = [
+        f"| Method | {' | '.join(f'{side}²' for side in sides)} |",
+        "| --- " * (len(sides) + 1) + "|",
+    ]
+    for label, run in BY_SIZE.items():
+        cells, took = [], 0
+        for side in sides:
+            if 4 * took > patience:
+                cells.append("–")
+                continue
+            try:
+                took, result = run(scenes.gaussian(clean := scenes.tiled(size(side)), SIGMA))
+            except SkipNotImplemented:
+                break
+            cells.append(f"{took:.2g} s, {scenes.psnr(clean, result):.2f} dB")
+        lines += [f"| {label} | {' | '.join(cells)} |"] * bool(cells)
+    return "\n".join(lines) + "\n"
 
 
 def points():

@@ -199,6 +199,7 @@ def main(folder=Path("output/race")):
     (folder / "race.md").write_text("\n".join(head + sorted(rows)) + "\n", "utf-8")
     if scenes.DATA.is_dir():
         chart.draw(folder / "quality.png")
+    (folder / "sizes.md").write_text(chart.by_size(SIDES, PATIENCE), "utf-8")
     print(
         *(row for row in rows if "skipped" in row),
         f"written to {folder}{' (quick)' * QUICK}",
