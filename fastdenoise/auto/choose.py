@@ -8,6 +8,7 @@ from fastdenoise import models
 from fastdenoise.auto import counts, default, misfits, series, variational
 from fastdenoise.common.notices import warn
 from fastdenoise.common.profiles import NoiseProfile
+from fastdenoise.core import sample
 from fastdenoise.core.problem import Stack
 from fastdenoise.methods import table
 from fastdenoise.methods.network import networks
@@ -81,6 +82,7 @@ def complete(
     """
     measures, screen = table.of(model).measures(model), _screen_for(stack, model)
     joins = series_axis is not None and not models.part_named(model, "series")
+    stack = sample.visible(stack) if measures else stack
     if stack.options.sigma is not None and not (measures or joins):
         misfits.about_unused_sigma()
     if screen is None:
@@ -105,11 +107,11 @@ def complete(
     return chosen, describing.described(measured, screen, frames) if describes else None
 
 
-def watch_for_fills(sample: Stack, asked: Any, chosen: models.Model) -> screening.Unseen | None:
+def watch_for_fills(seen: Stack, asked: Any, chosen: models.Model) -> screening.Unseen | None:
     """What `complete` would have done about a fill value that lies outside the sample."""
-    screen, known = _screen_for(sample, asked), getattr(chosen, "nodata", ())
-    if not (screen.nodata is None if screen else misfits.smooths_fills(sample, asked)):
+    screen, known = _screen_for(seen, asked), getattr(chosen, "nodata", ())
+    if not (screen.nodata is None if screen else misfits.smooths_fills(seen, asked)):
         return None
-    data = sample.images[np.isfinite(sample.images) & ~np.isin(sample.images, known)]
+    data = seen.images[np.isfinite(seen.images) & ~np.isin(seen.images, known)]
     ends = (float(data.min()), float(data.max())) if data.size else (0.0, 0.0)
     return screening.Unseen(*ends, known, screen is not None)

@@ -39,4 +39,5 @@ def summary(details: dict[str, Any]) -> str:
         return "inpaint"
     # A record lacks the values of a map, and they are not printed.
     model = records.to_model(details, {"levels": np.ones(1)})
-    return f"{model}, {details['iterations']} iterations" if model.name != "stripes" else str(model)
+    count = details["iterations"]
+    return f"{model}, {count} iterations" if count > 1 else str(model)

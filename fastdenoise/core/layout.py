@@ -26,6 +26,12 @@ def float_type(dtype: Any) -> np.dtype:
     return np.dtype(np.float64 if dtype.itemsize > (4 if dtype.kind == "f" else 2) else np.float32)
 
 
+class Covered(np.ma.MaskedArray):
+    """Intensities of which alpha makes some `hidden`. Those are denoised, but not measured."""
+
+    hidden: np.ndarray
+
+
 def as_array(image: Any) -> np.ndarray:
     if isinstance(image, str | bytes) or hasattr(image, "__fspath__"):
         raise TypeError("the image must be an array; read a file with fastdenoise.io.read first")
@@ -337,8 +343,11 @@ def lay_out(image: np.ndarray, layout: Layout, options: Options, arrays: dict[st
     layout, arrays = layout.sized(image.shape), dict(arrays)
     if "mask" in arrays:
         options = replace(options, mask=arrays.pop("mask"))
+    if isinstance(image, Covered) and hasattr(image, "hidden"):
+        arrays["hidden"] = image.hidden
+    kinds = dict.fromkeys(("trusted", "hidden"), bool)
     per_pixel = {
-        name: layout.stack(layout.expand(name, values), bool if name == "trusted" else layout.real)
+        name: layout.stack(layout.expand(name, values), kinds.get(name, layout.real))
         for name, values in arrays.items()
     }
     return _stack(pixels(image, layout, options.mask), layout, options, per_pixel)

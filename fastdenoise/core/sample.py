@@ -9,7 +9,7 @@ import numpy as np
 
 from fastdenoise.core.problem import Origin, Stack
 
-PIXELS = 2**18
+PIXELS, FEWEST_VISIBLE = 2**18, 2**10
 SIDES = {1: 2**14, 2: 128, 3: 32}
 # How many empty patches may be passed over for each one that is wanted.
 PATIENCE = 16
@@ -120,9 +120,9 @@ def gather(
     starts = np.repeat(list(chosen), len(first.images), axis=0)
     starts[:, 0] += np.arange(len(starts)) % len(first.images)
     origin = Origin((items, *space), starts, lambda other: gather(shape, axes, read, other))
-    arrays = {
-        name: np.concatenate([one.per_pixel[name] for one in each]) for name in first.per_pixel
-    }
+    # Only the patches in which alpha hides something say so.
+    nothing, names = np.zeros(first.images.shape, bool), {n for one in each for n in one.per_pixel}
+    arrays = {n: np.concatenate([one.per_pixel.get(n, nothing) for one in each]) for n in names}
     patches = first.sample(np.concatenate([one.images for one in each]), origin)
     return dataclasses.replace(patches, per_pixel=arrays)
 
@@ -146,6 +146,18 @@ def changed(patches: Stack, change: Callable[[Stack], Stack]) -> Stack:
     return dataclasses.replace(
         new, origin=new.origin._replace(read=lambda design: change(origin.read(design)))
     )
+
+
+def visible(stack: Stack) -> Stack:
+    """Without the pixels that alpha hides. Where that is nearly all, it may mean something else."""
+
+    def uncovered(one: Stack) -> Stack:
+        hidden = one.per_pixel.get("hidden")
+        if hidden is None or hidden[:, 0].size - np.count_nonzero(hidden[:, 0]) < FEWEST_VISIBLE:
+            return one
+        return one.holding(np.where(hidden, np.nan, one.images))
+
+    return changed(stack, uncovered) if "hidden" in stack.per_pixel else stack
 
 
 def sheet(sample: np.ndarray, pixels: int) -> tuple[np.ndarray, np.ndarray]:

@@ -135,8 +135,12 @@ class Samples:
 
     def decode(self, block: np.ndarray) -> np.ndarray:
         """The intensities, without alpha, and masked where they have no data."""
-        block = self._unsigned_chroma(block)[self._wanted(block)]
-        values, missing = self.image.intensities(block), self._missing(block)
+        colours = self._unsigned_chroma(block)[self._wanted(block)]
+        values, missing = self.image.intensities(colours), self._missing(colours)
+        if self.image.alpha and (hidden := block.take(self.image.alpha[0], self._axis) == 0).any():
+            covered = layout.Covered(values, False if missing is None else missing)
+            covered.hidden = hidden
+            return covered
         return values if missing is None else np.ma.MaskedArray(values, missing)
 
     def _keep_as_data(self, new: np.ndarray, old: np.ndarray, known: np.ndarray) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from fastdenoise import models
+from fastdenoise.core import sample
 from fastdenoise.core.problem import Stack
 from fastdenoise.noise import covariance, measuring, screening
 from fastdenoise.noise.doubts import ABOUT_REPAIR, ABOUT_SPECKS
@@ -132,7 +133,7 @@ def described(
 
 def measure(stack: Stack) -> Noise:
     """The noise, as the automatic choice measures it."""
-    if stack.is_complex:
+    if (stack := sample.visible(stack)).is_complex:
         return described(Measurement(stack), None)
     screen = screening.complete(stack, models.Screened("auto"))
     return described(measuring.screened(stack, screen), screen)

@@ -14,6 +14,7 @@ import fastdenoise as fd
 from benchmarks import scenes, worlds
 from fastdenoise.core import sample
 from fastdenoise.core.source import Source
+from fastdenoise.io.samples import samples_of
 from fastdenoise.models import Specks, Uneven
 from fastdenoise.noise import outliers, profiling, removed
 from fastdenoise.noise.kinds import ChannelNoise
@@ -317,3 +318,24 @@ def test_print_among_as_many_impulses_is_a_doubt(density, words, repaired, rng):
     with pytest.warns(fd.DoubtWarning, match=words):
         result = fd.solve(noisy)
     assert bool(result.noise.impulses) == repaired
+
+
+def test_flat_shapes_keep_edges_that_are_hundreds_of_times_the_noise(rng):
+    clean = 1500.0 * (ndimage.gaussian_filter(rng.normal(size=X.shape), 3) > 0.1)
+    noisy = rng.normal(clean, 5)
+    assert gain(noisy, clean, quietly(noisy).image) > 15
+
+
+@pytest.mark.parametrize("streamed", [False, True])
+def test_what_alpha_hides_is_not_measured(streamed, picture, rng, tmp_path):
+    shown = np.hypot(X - 128, Y - 128) < 70
+    colours = rng.normal(0.6 * picture[..., None] + (40, 50, 60), np.where(shown, 12, 1)[..., None])
+    Image.fromarray(np.uint8(np.dstack([colours.clip(0, 255), 255 * shown]))).save(
+        source := tmp_path / "in.png"
+    )
+    if streamed:
+        noise = fd.denoise_large(source, tmp_path / "out.tif").noise
+    else:
+        image = fd.io.read(source)
+        noise = fd.estimate_noise(samples_of(image).decode(image.data))
+    assert (noise.sigma, noise.by_place) == pytest.approx((12, 1), rel=0.1)
