@@ -141,8 +141,13 @@ def cut(planes: np.ndarray, witness: Witness | None = None) -> Blocks | None:
     if (silent := float(1 - heard.mean())) > 0.03:
         pixels = values[:, 0] + (means[:, :1, None] - means[0, 0]) / scale
         heard = _inside_padding(pixels, heard, fine)
-    whole[whole] = heard
-    kept[::every] = whole.reshape(kept[::every].shape)
+    taken = whole.copy()
+    taken[whole] = heard
+    kept[::every] = taken.reshape(kept[::every].shape)
+    # A rim that crosses the slices leaves its ripples in the blocks above and below it.
+    inner = kept & np.roll(kept, 1, 0) & np.roll(kept, -1, 0)
+    if silent > 0.03 and witness and witness.kind == "slices" and inner.sum() >= 6:
+        kept, heard = inner, inner[::every].ravel()[whole]
     used, spectrum = slice(None) if heard.all() else heard, periodogram.described(planes[:, 0])
     each = values[used], means[used, 0], detail[used]
     return Blocks(*each, scale, kept, step, silent, spectrum, witness)
