@@ -6,8 +6,8 @@ import numpy as np
 from scipy import linalg, ndimage
 
 from fastdenoise.common import profiles
-from fastdenoise.noise import bands, block_features
-from fastdenoise.noise.block_features import Witness
+from fastdenoise.noise import bands, block_features, cutting
+from fastdenoise.noise.cutting import Witness
 from fastdenoise.noise.estimator import VERDICTS
 from training import examples, mishaps, scenes, sensors, textures
 from training.scenes import pick, spread
@@ -163,7 +163,7 @@ def _cases(rng, kind, scene, pictures, witness, hard):
         patches = _cutter(rng, whole, witness, small)
         seen = patches(noisy.astype(np.float32))
         others = witness and Witness(witness, seen[:, planes::planes].mean(1), len(pictures) - 1)
-        if blocks := block_features.cut(seen[:, :planes], others):
+        if blocks := cutting.cut(seen[:, :planes], others):
             local = np.sqrt(_block_means(blocks, patches(errors)[:, 0] ** 2), dtype=float)
             field = _block_means(blocks, patches(example.field + 0 * errors)[:, 0])
             yield _case(rng, blocks, law, local, field, verdicts, (whole // 16) ** 2)

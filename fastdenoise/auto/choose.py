@@ -12,7 +12,7 @@ from fastdenoise.core import sample
 from fastdenoise.core.problem import Stack
 from fastdenoise.methods import table
 from fastdenoise.methods.network import networks
-from fastdenoise.noise import describing, impulses, measuring, screening
+from fastdenoise.noise import describing, measuring, repairs, screening
 from fastdenoise.noise.kinds import Noise
 from fastdenoise.noise.measuring import Measurement
 from fastdenoise.options import DoubtWarning
@@ -53,7 +53,7 @@ class Chooser:
         return tuple(one.profile for one in self.measured.channels)
 
     def impulses(self, model: models.L1TV) -> models.L1TV:
-        return impulses.complete(self.stack, model, lambda: self.measured.impulses)
+        return repairs.complete(self.stack, model, lambda: self.measured.impulses)
 
     def after(self, model: models.Model) -> "Chooser":
         return Chooser(Measurement(self.stack.holding(table.solve(self.stack, model)[0])))

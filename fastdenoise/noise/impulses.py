@@ -1,7 +1,6 @@
-"""Measures one channel's impulses and specks, and fills in L1TV from them."""
+"""Measures one channel's impulses and specks."""
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,10 +14,6 @@ from fastdenoise.noise import outliers
 from fastdenoise.noise.quick import quantile
 
 SAMPLE, FEWEST_PIXELS, FEWEST_HITS, SHADES = 2**14, 100, 10, 6
-# The best λ without detection, by density, on photographs.
-DENSITIES, LAMBDAS = (0, 0.1, 0.3, 0.5, 0.7, 0.9), (2.8, 2.1, 1.42, 1.1, 0.78, 0.5)
-OPERATOR_GAINS = {"gradient": 1.08, "hessian": 0.68, "haar": 2.2, "gradient+haar": 0.78}
-TRUSTING_WEIGHT = 100.0
 # Up to this density, outliers seldom touch, and leave enough whole blocks for the estimator.
 RARE = 0.02
 # From this density on, salt and pepper can pass for the ground, and the picture for impulses.
@@ -304,30 +299,3 @@ def measure(stack: Stack, sampled: Stack, channel: int) -> Impulses:
     if dense.kind and not specked.kind:
         return dense
     return specked._replace(doubtful=doubtful or specked.doubtful)
-
-
-def _weight(model: models.L1TV, found: Impulses, blurred: bool) -> float:
-    if model.trusting and not blurred:
-        return TRUSTING_WEIGHT
-    density = found.density if found.kind == SALT else min(found.density, 0.5)
-    if blurred:
-        return 0.02 if model.trusting else 0.02 + 0.6 * density**2
-    gain = OPERATOR_GAINS[model.operator] * (1 if model.isotropic else 0.8)
-    gain *= 1 if model.solver == "envelope" else 0.9
-    return gain / float(np.interp(density, DENSITIES, LAMBDAS))
-
-
-def complete(
-    stack: Stack, model: models.L1TV, measured: Callable[[], list[Impulses]]
-) -> models.L1TV:
-    """`model` with every unset parameter as it is `measured`, channel by channel."""
-    start, maximum = model.alphas
-    model = model.replace(start=start, maximum=maximum)
-    unset = [name for name in ("weight", *Impulses._fields) if getattr(model, name, 0) is None]
-    if not unset:
-        return model
-    each = []
-    for channel, found in enumerate(measured()):
-        values = found._asdict() | {"weight": _weight(model, found, stack.psf is not None)}
-        each.append(models.for_channel(model, channel).replace(**{n: values[n] for n in unset}))
-    return models.from_channels(each)  # type: ignore[no-any-return]

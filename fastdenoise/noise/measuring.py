@@ -12,7 +12,7 @@ from fastdenoise.kernels import transfer
 from fastdenoise.methods import table
 from fastdenoise.methods.l1tv import detector
 from fastdenoise.methods.shared import screens
-from fastdenoise.noise import doubts, draws, flattest, impulses, profiling, screening
+from fastdenoise.noise import doubts, draws, flattest, impulses, profiling, repairs, screening
 from fastdenoise.noise.field import Field
 from fastdenoise.noise.impulses import RANDOM, RARE, SALT, SPECKS, Impulses
 from fastdenoise.noise.kinds import ChannelNoise
@@ -89,10 +89,10 @@ class Measurement:
             return None
         kinds = [one.kind for one in self.impulses]
         if 2 * kinds.count(RANDOM) > len(kinds):
-            return impulses.complete(self.stack, models.L1TV(detect=False), lambda: self.impulses)
+            return repairs.complete(self.stack, models.L1TV(detect=False), lambda: self.impulses)
         if SALT in kinds:
             model = models.L1TV(operator="hessian")
-            return impulses.complete(self.stack, model, lambda: self.impulses)
+            return repairs.complete(self.stack, model, lambda: self.impulses)
         each = [models.Specks(1.0, one.bright, one.dark) for one in self.impulses]
         return models.from_channels(each) if SPECKS in kinds else None
 

@@ -15,6 +15,7 @@ from fastdenoise.methods.shared import transforms
 from fastdenoise.noise import (
     bands,
     block_features,
+    cutting,
     estimator,
     field,
     flattest,
@@ -22,7 +23,8 @@ from fastdenoise.noise import (
     quick,
     witnesses,
 )
-from fastdenoise.noise.block_features import BlockFeatures, Blocks
+from fastdenoise.noise.block_features import BlockFeatures
+from fastdenoise.noise.cutting import Blocks
 from fastdenoise.noise.field import Field
 from fastdenoise.noise.kinds import LEAST_REGION, ChannelNoise
 
@@ -156,7 +158,7 @@ def _look(patches: Stack, images: np.ndarray, group: slice, witnessed: bool = Tr
     witness = witnesses.best(patches, planes, group.start) if witnessed else None
     own = planes[:, group].swapaxes(1, 2)
     own = own.reshape(-1, *own.shape[2:])
-    blocks = (witness and block_features.cut(own, witness)) or block_features.cut(own)
+    blocks = (witness and cutting.cut(own, witness)) or cutting.cut(own)
     return blocks and _Look.at(blocks)
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from fastdenoise.core.problem import Stack
-from fastdenoise.noise.block_features import Witness
+from fastdenoise.noise.cutting import Witness
 
 # A witness whose detail is less correlated than the first tells nothing, and from the second on
 # it is a copy.

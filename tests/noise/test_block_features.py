@@ -5,7 +5,7 @@ import pytest
 from scipy import fft, ndimage
 
 from fastdenoise.kernels.engine import threads
-from fastdenoise.noise import bands, block_features, quick
+from fastdenoise.noise import bands, block_features, cutting, quick
 from fastdenoise.noise.periodogram import EDGES, ZONES
 
 
@@ -51,7 +51,7 @@ def test_the_features_are_those_of_a_plain_transcription(shape):
     rng = np.random.default_rng(0)
     image = rng.poisson(5 + 40 * ndimage.uniform_filter(rng.random(shape), 3) ** 4).astype("f4")
     with threads.limit(2):
-        found = block_features.describe(blocks := block_features.cut(image[None, None]))
+        found = block_features.describe(blocks := cutting.cut(image[None, None]))
     side = blocks.values.shape[-1]
     raw = [image[y : y + side, x : x + side] for _, y, x in (blocks.places - side // 2).astype(int)]
     centred = [one - one.mean(dtype=float) for one in raw]

@@ -1,0 +1,124 @@
+"""Cuts a sample into the blocks that the estimator reads, and leaves out holes and padding."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fastdenoise.kernels import block_sums
+from fastdenoise.noise import periodogram
+from fastdenoise.noise.block_maps import maps_for
+from fastdenoise.noise.quick import quantile, times
+
+SIDE, SMALL_SIDE, MOST = 16, 8, 1280
+# A block with less than this share of a busy block's detail is padding, even if resampled.
+SILENT = 1e-5
+# Of a busy block's noise: a pixel this near to the padding's value lies in its ripples.
+RIPPLE = 0.015
+# Such ripples have less than this share of the subject's brightness, and of its detail.
+COPY = 0.4
+# A block with more than this share of missing pixels is left out.
+HOLEY = 0.04
+
+
+class Witness(NamedTuple):
+    """Other pictures of the same scene, as (image, y, x), each the mean of some `neighbours`."""
+
+    kind: str
+    images: np.ndarray
+    neighbours: int = 1
+
+
+class Blocks(NamedTuple):
+    """`values` is (block, plane, y, x), less the `means` of the first plane and in units of
+    `scale`. A witness is its last plane. `detail` is the first plane's mean energy, its lowest
+    frequencies aside. `kept` marks the blocks on a grid of (image, row, column), whose cells lie
+    `step` pixels apart.
+    """
+
+    values: np.ndarray
+    means: np.ndarray
+    detail: np.ndarray
+    scale: float
+    kept: np.ndarray
+    step: int
+    silent: float
+    spectrum: np.ndarray
+    witness: Witness | None
+
+    @property
+    def places(self) -> np.ndarray:
+        """The image of each block, and the y and x of its middle."""
+        middle = np.array([0, 0.5, 0.5]) * self.values.shape[-1]
+        return np.asarray(np.argwhere(self.kept) * (1, self.step, self.step) + middle)
+
+
+def _mended(blocks: np.ndarray) -> np.ndarray:
+    """In a block with few holes, each takes a neighbour's value."""
+    holes = ~np.isfinite(blocks)
+    blocks = np.where(holes, np.nan, blocks)
+    few = holes.mean(axis=(1, 2, 3), keepdims=True) < HOLEY
+    for axis in (3, 2):
+        pairs = np.take(blocks, np.arange(blocks.shape[axis]) ^ 1, axis)
+        blocks = np.where(np.isnan(blocks) & few, pairs, blocks)
+    return blocks
+
+
+def _inside_padding(pixels: np.ndarray, heard: np.ndarray, detail: np.ndarray) -> np.ndarray:
+    """The `heard` blocks less those on a padding's rim, or in the ripples that resampling left."""
+    heights = abs(pixels - np.median(pixels[~heard].mean(axis=(1, 2))))
+    quiet = heights < RIPPLE * np.quantile(detail, 0.9) ** 0.5
+    # Between slices a whole block can be one ripple: a faint copy of the subject.
+    faint = heights.mean(axis=(1, 2)) < COPY * np.quantile(heights.mean(axis=(1, 2)), 0.9)
+    inner = (
+        heard
+        & (quiet.mean(axis=(1, 2)) < 0.1)
+        & ~(faint & (detail < COPY * np.quantile(detail, 0.9)))
+    )
+    rim = quiet[heard & ~inner]
+    # Among counts and in clipped noise the zeros are data, and are scattered.
+    scattered = rim.size and np.diff(rim).mean() > min(rim.mean(), 1 - rim.mean()) / 2
+    return heard if scattered or inner.sum() < 6 else inner
+
+
+def cut(planes: np.ndarray, witness: Witness | None = None) -> Blocks | None:
+    """The blocks of (image, plane, y, x) that have detail and no gaps; None if there are none."""
+    if (least := min(planes.shape[2:])) < SMALL_SIDE:
+        return None
+    side = SIDE if least >= SIDE else SMALL_SIDE
+    # In a small sample the blocks overlap.
+    step = side if planes[:, 0].size >= 2**14 else side // 2
+    both = planes if witness is None else np.concatenate([planes, witness.images[:, None]], axis=1)
+    windows = np.lib.stride_tricks.sliding_window_view(both, (side, side), (2, 3))
+    windows = np.moveaxis(windows[:, :, ::step, ::step], 1, 3)
+    kept, every = np.zeros(windows.shape[:3], bool), -(-windows[..., 0, 0, 0].size // MOST)
+    values = windows[::every].reshape(-1, *windows.shape[3:])
+    with np.errstate(all="ignore"):
+        whole = np.isfinite(means := values.mean((2, 3), dtype=float)).all(1)
+        if not whole.all():
+            values = _mended(values)
+            whole = np.isfinite(means := values.mean((2, 3), dtype=float)).all(1)
+            values, means = values[whole], means[whole]
+        values = values - means.astype(values.dtype)[..., None, None]
+        if not (sizes := np.sort(abs(values[:, 0]).max((1, 2)))).any():
+            return None
+        scale = float(sizes[-1 - np.count_nonzero(sizes) // 10])
+        # A stray huge value must not overflow float32 in its fourth power.
+        values /= scale
+        values = np.clip(values, -1e3, 1e3, out=values).astype(np.float32, copy=False)
+    sums = block_sums.of(values[:, 0], 1, maps_for(side).groups)[0]
+    fine, detail = times(sums.reshape(len(sums), -1), maps_for(side).details).T
+    if not (heard := fine > max(SILENT * quantile(fine, 0.9), 1e-10)).any():
+        return None
+    if (silent := float(1 - heard.mean())) > 0.03:
+        pixels = values[:, 0] + (means[:, :1, None] - means[0, 0]) / scale
+        heard = _inside_padding(pixels, heard, fine)
+    taken = whole.copy()
+    taken[whole] = heard
+    kept[::every] = taken.reshape(kept[::every].shape)
+    # A rim that crosses the slices leaves its ripples in the blocks above and below it.
+    inner = kept & np.roll(kept, 1, 0) & np.roll(kept, -1, 0)
+    if silent > 0.03 and witness and witness.kind == "slices" and inner.sum() >= 6:
+        kept, heard = inner, inner[::every].ravel()[whole]
+    used, spectrum = slice(None) if heard.all() else heard, periodogram.described(planes[:, 0])
+    each = values[used], means[used, 0], detail[used]
+    return Blocks(*each, scale, kept, step, silent, spectrum, witness)
