@@ -29,12 +29,14 @@ RECIPES = {
         Stage("grey", (16, 32, 48), 14000, 0.0015, "grey"),
         Stage("colour", (32, 32, 48), 8000, 0.002, "colour"),
         Stage("volume", (16, 32, 48), 3000, 0.0015, "volume"),
+        Stage("colour", (32, 32, 48), 4000, 0.002, "colour", teacher="stencil-2"),
     ],
-    # Its volume weights are stencil-1's. Further training left more noise in resampled volumes.
     "stencil-2": [
         Stage("grey", (32, 48, 48, 32), 6000, 0.0007, "stencil-1"),
         Stage("grey", (32, 48, 48, 32), 11000, 0.001, "grey", "stencil-1"),
         Stage("colour", (48, 64, 48, 32), 3000, 0.0005, "stencil-1", "stencil-1"),
+        Stage("volume", (32, 48, 48, 32), 3000, 0.001, "stencil-1"),
+        Stage("volume", (32, 48, 48, 32), 8000, 0.0015, "volume"),
     ],
 }
 # The rounds of simulation, and the steps, of each member of the noise estimator.
