@@ -9,7 +9,7 @@ import fastdenoise as fd
 from . import automatic, scenes, worlds
 from .measure import QUICK, noisy, samples, seconds, track
 
-FAMILIES = {"seen": worlds.SEEN, "unseen": worlds.UNSEEN}
+FAMILIES = {"seen": worlds.SEEN, "harder": worlds.HARDER, "unseen": worlds.UNSEEN}
 # The tests and our own trials use lower seeds.
 SEEDS = range(10_000, 10_020 if QUICK else 10_400)
 

@@ -155,8 +155,66 @@ def cracks(rng, shape):
     return np.abs(ndimage.laplace(pores)) * (pores > 1.5)
 
 
+def cloth(rng, shape):
+    """Threads of uneven shade, over and under each other."""
+    y, x = (
+        one / _between(rng, 2, 7) + 0.3 * _smooth(rng, shape, 9) + 3 for one in np.indices(shape)
+    )
+    shades = rng.uniform(0.5, 1, (2, max(shape)))
+    weft, warp = (
+        s[v.astype(int)] * np.sin(np.pi * v) ** 2 for s, v in zip(shades, (y, x), strict=True)
+    )
+    return np.where((y // 1 + x // 1) % rng.integers(2, 5) == 0, weft, warp)
+
+
+def circuit(rng, shape):
+    """A chip's tracks and contacts, in layers."""
+    layers = [
+        ndimage.maximum_filter(rng.random(shape) < _between(rng, 0.002, 0.01), size)
+        for size in ((rng.integers(1, 4), 30), (30, rng.integers(1, 4)), 3)
+    ]
+    return ndimage.gaussian_filter(np.tensordot([1, 0.6, 1.5], layers, 1), rng.uniform(0, 0.9))
+
+
+def hologram(rng, shape):
+    """The rings of many small particles, which interfere."""
+    y, x = np.indices(shape)
+    squares = (
+        (y - a) ** 2 + (x - b) ** 2 for a, b in rng.uniform(0, shape, (rng.integers(5, 60), 2))
+    )
+    depth = _between(rng, 15, 100)
+    return abs(3 + sum(np.exp(1j * r / depth) / (1 + (r / depth**2) ** 2) for r in squares)) ** 2
+
+
+def gel(rng, shape):
+    """Lanes of bands, which smile."""
+    (y, x), width = np.indices(shape), rng.integers(6, 30)
+    bands = rng.lognormal(0, 1, (shape[0] + 9, 99)) * (rng.random((shape[0] + 9, 99)) < 0.12)
+    rows = y + np.rint(8 * (2 * x / shape[1] - 1) ** 2).astype(int)
+    lanes = bands[rows, x // width] * (x % width > 1)
+    return ndimage.gaussian_filter(lanes, _between(rng, 0.5, 1.5))
+
+
+def foam(rng, shape):
+    """The rims of bubbles, which overlap."""
+    pen, size = ImageDraw.Draw(sheet := Image.new("L", shape[::-1])), _between(rng, 3, 14)
+    for x, y in rng.uniform(0, shape[::-1], (int(np.prod(shape) / size**2 / 2), 2)):
+        radius = size * rng.uniform(0.3, 1.5)
+        box = x - radius, y - radius, x + radius, y + radius
+        pen.ellipse(box, int(rng.integers(40, 90)), int(rng.integers(150, 256)))
+    return ndimage.gaussian_filter(np.asarray(sheet, float), rng.uniform(0, 0.9))
+
+
+def relief(rng, shape):
+    """Hills under a low sun, with contour lines."""
+    height = sum(width * _smooth(rng, shape, width) for width in (1.5, 4, 12, 30))
+    contours = np.diff(height // _between(rng, 6, 30), prepend=0) != 0
+    return np.tanh(np.gradient(height)[0] / 2) - rng.uniform(0, 1) * contours
+
+
 SEEN = (photograph, ground, lattice, stars, chart, fibres)
-UNSEEN = (grains, code, diffraction, strata, sinogram, spectrogram, ridges, cracks)
+HARDER = (grains, code, diffraction, strata, sinogram, spectrogram, ridges, cracks)
+UNSEEN = (cloth, circuit, hologram, gel, foam, relief)
 
 
 # Instruments. Each returns the noise for a clean image from 0 to 1, at about a level.
