@@ -11,7 +11,7 @@ from fastdenoise import models
 from fastdenoise.core import sample
 from fastdenoise.core.problem import Stack
 from fastdenoise.noise import covariance, measuring, screening
-from fastdenoise.noise.doubts import ABOUT_REPAIR, ABOUT_SPECKS
+from fastdenoise.noise.doubts import ABOUT_SPECKS
 from fastdenoise.noise.kinds import ChannelNoise, Noise
 from fastdenoise.noise.measuring import Measurement
 
@@ -85,9 +85,7 @@ def _channels(measured: Measurement, screen: models.Screened) -> list[ChannelNoi
 def doubts_of(measured: Measurement, used: bool, frames: Sequence[float]) -> tuple[str, ...]:
     """If the level is not `used`, or a series' `frames` have corrected it, it is in no doubt."""
     each = measured.doubts if used else []
-    return *measured.earlier_doubts, *(
-        one for one in each if not frames or one in (ABOUT_SPECKS, ABOUT_REPAIR)
-    )
+    return *measured.earlier_doubts, *(one for one in each if not frames or one == ABOUT_SPECKS)
 
 
 def _times(one: ChannelNoise, factor: float) -> ChannelNoise:

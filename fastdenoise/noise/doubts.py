@@ -21,10 +21,6 @@ ABOUT_SPECKS = (
     "single pixels stand out like impulses, but so do larger marks, and all are kept; "
     "if the single ones are impulses, use the model l1tv"
 )
-ABOUT_REPAIR = (
-    "impulses are repaired, but many of them line up like strokes or a grid, which go too; "
-    "if those are the subject, use the model learned"
-)
 ABOUT_FRAMES = (
     "the noise jumps from frame to frame, so all frames get the level of the quietest; "
     "denoise each by itself, or give a level for each as a map with sigma= or --sigma"

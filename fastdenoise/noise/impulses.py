@@ -194,7 +194,9 @@ def _random_height(windows: np.ndarray, medians: np.ndarray, found: Impulses) ->
     windows = windows[:, inner & (gaps[0] > least) & np.isfinite(gaps).all(0)]
     around = np.sort(windows[1:].astype(float), axis=0)
     offset = windows[0] - (around[3] + around[4]) / 2
-    far = offset[abs(offset) > 10 * (around[5] - around[2])]
+    # A pixel on an edge or a thin line has two neighbours like it.
+    alone = np.where(offset > 0, around[6] - around[4], around[3] - around[1]) < abs(offset) / 4
+    far = offset[alone & (abs(offset) > 10 * (around[5] - around[2]))]
     sides, count = (np.count_nonzero(far > 0), np.count_nonzero(far < 0)), np.count_nonzero(inner)
     return least * bool(min(sides) > max(5, 5e-4 * count) and sum(sides) > 6e-3 * count)
 
@@ -209,7 +211,10 @@ def _random_in_pattern(planes: np.ndarray, least: float) -> float:
     if (values := windows[0, far := abs(windows[0] - _medians(windows)) > least]).size:
         edges = np.linspace(quantile(values, 0.01), quantile(values, 0.99), SHADES + 1)
         marks[np.searchsorted(edges[1:-1], values), known[far]] = True
-    return outliers.in_pattern(marks.reshape(-1, *planes.shape[1:]))
+    marks = marks.reshape(SHADES, *planes.shape)
+    # Impulses do not recur in the next frame or slice, which follows in the sample.
+    recurring = (marks[:, :-1:2] & marks[:, 1::2]).sum() / (marks[:, :-1:2].sum() + 1)
+    return max(outliers.in_pattern(marks.reshape(-1, *planes.shape[1:])), float(recurring))
 
 
 def _dense(
@@ -223,7 +228,7 @@ def _dense(
     if not line and found.pepper_rate + found.salt_rate < DENSE:
         least = _random_height(windows, medians, found)
         best = (RANDOM, _random_in_pattern(planes, least)) if least else best
-    if best[1] > outliers.DOUBT and _are_salt(windows, medians, found, line):
+    if best[1] > outliers.SOME and _are_salt(windows, medians, found, line):
         best = min(best, (SALT, _salt_in_pattern(planes, found)), key=lambda one: one[1])
     return best
 
@@ -290,8 +295,8 @@ def measure(stack: Stack, sampled: Stack, channel: int) -> Impulses:
         unit = 3 * float(np.diff(np.unique(windows)[:2])[0])
         found = found._replace(pepper=low - data_range, pepper_rate=0.0)
     kind, pattern = ("", 1.0) if found.counts else _dense(windows, medians, found, planes)
-    doubtful = abs(pattern - outliers.PATTERN) < outliers.DOUBT
-    dense = found._replace(kind=kind * (pattern < outliers.PATTERN), doubtful=doubtful)
+    doubtful = outliers.SOME < pattern < outliers.MOSTLY
+    dense = found._replace(kind=kind * (pattern <= outliers.SOME))
     if dense.kind == SALT or (dense.kind and dense.density > 2 * RARE):
         return dense
     unit = unit or data_range / 8 / outliers.HEIGHT

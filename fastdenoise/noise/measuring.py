@@ -161,8 +161,7 @@ class Measurement:
     @property
     def doubts(self) -> list[str]:
         """What is unsure, each with the option that settles it."""
-        about = doubts.ABOUT_REPAIR if isinstance(self.repair, models.L1TV) else doubts.ABOUT_SPECKS
-        found = [about] * any(one.doubtful for one in self.impulses)
+        found = [doubts.ABOUT_SPECKS] * any(one.doubtful for one in self.impulses)
         if self.has_only_impulses or self.has_dense_impulses:
             return found
         return [] if all(one.counts for one in self.impulses) else found + self._weighed[1]

@@ -16,9 +16,9 @@ from fastdenoise.noise.quick import quantile
 FEWEST, MOST = 5, 4096
 # The most that outliers may lift their neighbours, as a share of their height.
 MOST_LIFT = 0.04
-# Of what would be replaced: with this share in a pattern, a repair takes as much as it gives.
-# Within `DOUBT` of that, either choice is worth a warning.
-PATTERN, DOUBT = 0.5, 0.25
+# Of what would be replaced: with more than the first share in a pattern, all is kept. Up to the
+# second, that is worth a doubt.
+SOME, MOSTLY = 0.3, 0.75
 # A speck's least height, in standard deviations of the image's detail.
 HEIGHT = 6.0
 # The multiples of that which are tried in turn.
@@ -111,12 +111,12 @@ def _judged(found: specks.Peaks, least: float, shape: tuple[int, ...] | None) ->
     if shape:
         marks = np.zeros(shape, bool)
         marks[tuple(one[chosen] for one in found.places)] = True
-        if (share := in_pattern(marks, specks.REACH + 1)) > PATTERN - DOUBT:
-            return Specks(doubtful=share < PATTERN + DOUBT)
+        if (share := in_pattern(marks, specks.REACH + 1)) > SOME:
+            return Specks(doubtful=share < MOSTLY)
     # Only what is as crisp as they are could be more of the same.
     rivals = (heights > 2) & ~found.lone & found.free & (abs(found.lift) < 2 * MOST_LIFT)
-    if (share := rivals.sum() / (tall | rivals).sum()) > PATTERN:
-        return Specks(doubtful=bool(share < PATTERN + DOUBT))
+    if (share := rivals.sum() / (tall | rivals).sum()) > 1 / 2:
+        return Specks(doubtful=bool(share < MOSTLY))
     rate = float(chosen.sum()) / math.prod(shape) if shape else 0.0
     return Specks(abs(least), rate, (found.ground + found.height)[chosen])
 

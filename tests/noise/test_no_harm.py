@@ -11,7 +11,7 @@ from PIL import Image, ImageDraw
 from scipy import ndimage
 
 import fastdenoise as fd
-from benchmarks import scenes, worlds
+from benchmarks import instruments, scenes, worlds
 from fastdenoise.core import sample
 from fastdenoise.core.source import Source
 from fastdenoise.io.samples import samples_of
@@ -309,15 +309,13 @@ def test_thin_lines_do_not_go_with_random_impulses(density):
     assert np.std(result - clean) < np.std(f - clean)
 
 
-@pytest.mark.parametrize(
-    ("density", "words", "repaired"), [(0.02, "so do larger marks", False), (0.1, "line up", True)]
-)
-def test_print_among_as_many_impulses_is_a_doubt(density, words, repaired, rng):
+@pytest.mark.parametrize("density", [0.02, 0.08])
+def test_print_among_as_many_impulses_is_kept_and_a_doubt(density, rng):
     clean = page_of_print()
     noisy = np.where(rng.random(clean.shape) < density, rng.choice([0, 200.0], clean.shape), clean)
-    with pytest.warns(fd.DoubtWarning, match=words):
+    with pytest.warns(fd.DoubtWarning, match="so do larger marks"):
         result = fd.solve(noisy)
-    assert bool(result.noise.impulses) == repaired
+    assert not result.noise.impulses
 
 
 def test_flat_shapes_keep_edges_that_are_hundreds_of_times_the_noise(rng):
@@ -339,3 +337,18 @@ def test_what_alpha_hides_is_not_measured(streamed, picture, rng, tmp_path):
         image = fd.io.read(source)
         noise = fd.estimate_noise(samples_of(image).decode(image.data))
     assert (noise.sigma, noise.by_place) == pytest.approx((12, 1), rel=0.1)
+
+
+def test_dots_that_recur_in_every_frame_are_no_random_impulses(rng):
+    dots = np.where(rng.random((64, 64)) < 0.08, rng.uniform(0, 255, (64, 64)), 120)
+    noisy = rng.normal(np.array([dots] * 6), 1)
+    assert quietly(noisy, batch_axes=0).noise.findings != ("random impulses",)
+    assert quietly(noisy[0]).noise.findings == ("random impulses",)
+
+
+def test_the_ripples_above_a_masked_volumes_rim_do_not_lower_its_level():
+    clean = np.array([scenes.photo()[100 + k : 196 + k, 200:296] for k in range(16)])
+    inside = instruments._subject(clean.shape)
+    noisy = ndimage.shift(scenes.gaussian(clean, 0.08) * inside, 0.3)
+    true = np.std((noisy - ndimage.shift(clean * inside, 0.3))[inside])
+    assert fd.estimate_noise(noisy).sigma == pytest.approx(true, rel=0.2)
