@@ -6,10 +6,10 @@ import numpy as np
 
 import fastdenoise as fd
 
-from . import automatic, scenes, worlds
+from . import automatic, families, scenes, worlds
 from .measure import QUICK, noisy, samples, seconds, track
 
-FAMILIES = {"seen": worlds.SEEN, "harder": worlds.HARDER, "unseen": worlds.UNSEEN}
+FAMILIES = {"seen": families.SEEN, "harder": families.HARDER, "unseen": families.UNSEEN}
 # The tests and our own trials use lower seeds.
 SEEDS = range(10_000, 10_020 if QUICK else 10_400)
 
@@ -26,8 +26,8 @@ def _report(outcomes):
 
 
 @track("per cent harmed without a warning", list(FAMILIES))
-def track_random_worlds(families):
-    harmed, warned = _report([worlds.world(seed, FAMILIES[families]).outcome() for seed in SEEDS])
+def track_random_worlds(among):
+    harmed, warned = _report([worlds.world(seed, FAMILIES[among]).outcome() for seed in SEEDS])
     return 100 * np.mean(harmed & ~warned)
 
 
