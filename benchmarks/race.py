@@ -147,7 +147,7 @@ def throughput(peer, setting, count):
             return peer.run(f, count, setting)
 
         # Each size may take a route that has yet to be compiled.
-        if peer.module == "fastdenoise" and side <= 1024:
+        if side <= 1024:
             run()
         took = timed(run)[0]
         took = min(took, *seconds(run, rounds=2)) if took < 4 else took
