@@ -33,7 +33,7 @@ def _timed(method):
 RUNS = {label: _timed(automatic.METHODS[name]) for name, label in LABELS.items()} | {
     # These two get the parameter that is best on this set.
     "TV (scikit-image)": _timed(lambda f, sigma: denoise_tv_chambolle(f, 0.8 * sigma)),
-    "BM3D (vapoursynth-bm3dcpu)": lambda f: rivals.fast_bm3d(f, 36),
+    "BM3D (vapoursynth-bm3dcpu)": lambda f: _best_bm3d(f, 4, 2),
     'fastdenoise, "fast"': _timed(lambda f, _sigma: fd.denoise(f, "fast")),
 }
 BY_SIZE = {

@@ -6,22 +6,19 @@ import click
 
 from fastdenoise.common import extras
 from fastdenoise.methods.network import networks
-from fastdenoise.noise.estimator import MEMBERS
 from training import export, scenes
-from training.recipes import ESTIMATOR_ROUNDS, ESTIMATOR_STEPS, RECIPES, Stage
+from training.recipes import ESTIMATOR_ROUNDS, ESTIMATOR_STAGES, RECIPES, Stage
 
 
 def _estimator(photographs, stages, steps, seed):
     from training import estimator
 
-    members, weights = {}, None
-    for member, rounds, count in zip(MEMBERS, ESTIMATOR_ROUNDS, ESTIMATOR_STEPS, strict=True):
-        # The second member goes on from the first, and two in five of its new rounds are hard.
-        for number in range(rounds):
-            hard, first = bool(members) and number % 5 < 2, 100 * (2 * seed + len(members))
-            estimator.simulate(photographs, stages, first + number, hard)
-        members[member] = weights = estimator.train(stages, steps or count, weights, seed=seed)
-    return members
+    for number in range(ESTIMATOR_ROUNDS):
+        estimator.simulate(photographs, stages, 1000 * seed + number)
+    weights = None
+    for number, (count, rate) in enumerate(ESTIMATOR_STAGES):
+        weights = estimator.train(stages, steps or count, weights, rate, 10 * seed + number)
+    return {"estimator": weights}
 
 
 def _stages(like, kinds, start, widths, **given):
@@ -85,16 +82,18 @@ def main(pictures, output, like, kinds, steps, start, widths, rate, teacher, see
     if estimator:
         export.save(output, _estimator(photographs, stages, steps, seed))
         return
-    for number, shape, (kind, _, count, pace, origin, averaged, wider) in recipe:
+    for number, shape, (kind, _, count, pace, origin, back, wider) in recipe:
         first = trained.get(origin) or (origin and networks.load(origin).kinds[kind])
         checkpoint = stages / f"{kind}-{seed}-{number}.pt"
         taught = wider and networks.load(wider).kinds[kind]
         trained[kind] = denoiser.train(
             photographs, kind, shape, count, checkpoint, first, pace, 10 * seed + number, taught
         )
-        if averaged:
-            other = networks.load(averaged).kinds[kind]
-            trained[kind] = {name: (one + other[name]) / 2 for name, one in trained[kind].items()}
+        if back:
+            old = networks.load("stencil-1").kinds[kind]
+            trained[kind] = {
+                n: (1 - back) * one + back * old[n] for n, one in trained[kind].items()
+            }
         # The kinds that are not trained keep their weights, so the file is always whole.
         export.save(output, trained)
 

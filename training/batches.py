@@ -34,11 +34,15 @@ def _mistold(rng, example, variance, spectrum):
     if not example.even or rng.random() < 0.15:
         error = error + np.linspace(-1, 1, variance.shape[1]) * rng.normal(0, size)
         error = error + rng.normal(0, size / 3, variance.shape)
+    if not example.even:
+        # Bright places are few and busy, and their level tends to read low.
+        error = error - rng.exponential(0.2) * np.linspace(0, 1, variance.shape[1]) ** 4
     if not example.white or rng.random() < 0.15:
         drift = rng.normal(0, 1, (planes, 1)) * (_STRAY - _STRAY[0]) + rng.normal(
             0, _STRAY / 2, spectrum.shape
         )
-        spectrum = spectrum * np.exp(drift * (0.5 if example.white else 1))
+        # The scene hides coarse noise, which so tends to read low.
+        spectrum = spectrum * np.exp(drift / 2 if example.white else drift - (_STRAY - _STRAY[0]))
     return variance * np.exp(2 * error), spectrum
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fastdenoise.noise import bands
-from training import mishaps, scenes, sensors, textures
+from training import compositions, mishaps, scenes, sensors, textures
 from training.mishaps import Example
 from training.scenes import pick
 
@@ -11,7 +11,8 @@ SLICES = 7
 _WIDER = {
     textures.soft: 5, textures.crisp: 6, textures.rough: 15, textures.things: 6,
     textures.matter: 11, textures.periodic: 5, textures.crowd: 8, textures.page: 3,
-    textures.drawing: 4, scenes.leaves: 10, scenes.blank: 3, textures.distant: 6,
+    textures.drawing: 4, scenes.leaves: 10, scenes.blank: 3, textures.distant: 4,
+    compositions.composed: 24,
 }  # fmt: skip
 SCENES = {
     "grey": _WIDER
@@ -42,15 +43,19 @@ DENSE = {
     textures.matter: 10,
     textures.things: 8,
     textures.crowd: 10,
-    textures.distant: 20,
+    textures.distant: 10,
+    textures.turf: 45,
+    compositions.composed: 110,
 }
 SMOOTH = {
-    "grey": {scenes.cells: 5, scenes.photograph: 3, textures.soft: 2},
+    "grey": {scenes.cells: 4, scenes.photograph: 8, textures.soft: 2},
     "colour": {scenes.photograph: 8, textures.soft: 2},
 }
+PLAIN = {scenes.photograph: 84, scenes.leaves: 6, compositions.composed: 6, scenes.blank: 4}
 _WHITE = (
     sensors.white,
     sensors.photons,
+    sensors.starved,
     sensors.speckle,
     sensors.magnitude,
     sensors.tailed,
@@ -86,9 +91,9 @@ def observe(rng, sensor, clean):
 
 
 def finished(rng, example, kind, sharing=0.4):
-    """After its mishaps, and with colours as luma and chromas. They share noise by some chance."""
+    """After its mishaps, and with colours as luma and chromas. Those have theirs by some chance."""
     if kind == "colour" and not example.camera and rng.random() < sharing:
-        example = mishaps.shared(rng, example)
+        example = pick(rng, mishaps.COLOUR_MISHAPS)(rng, example)
     example = mishaps.befall(rng, example)
     noisy, clean = (one.astype(np.float32) for one in example[:2])
     if kind == "colour":
@@ -109,7 +114,7 @@ def plain(rng, photographs, kind, side):
         clean = scenes.volume(rng, photographs, side, SLICES, pick(rng, {1: 6, 2: 3, 3: 1}))
         noise = scenes.spread(rng, 0.012, 0.2) * rng.standard_normal(clean.shape, np.float32)
         return Example(clean + noise.astype(np.float32), clean, white=True, even=True)
-    clean = picture_of(rng, photographs, kind, side, {scenes.photograph: 1})[1]
+    clean = picture_of(rng, photographs, kind, side, PLAIN)[1]
     if kind == "colour" and rng.random() < 0.6:
         return finished(rng, observe(rng, sensors.camera, clean), kind)
     if kind == "colour":

@@ -57,6 +57,25 @@ def shared(rng, example):
     return example.holding(noise * np.exp(rng.normal(0, 0.4, (len(noise), 1, 1))))
 
 
+def blotched(rng, example):
+    """With coarse noise in the colours alone, which is what many cameras leave."""
+    noise, width = example.noisy - example.clean, spread(rng, 0.8, 3)
+    blotches = scenes.field(rng, noise.shape, (0, width, width))
+    blotches = (blotches - blotches.mean(0)) * noise.std() * spread(rng, 0.5, 5)
+    faint = min(1, spread(rng, 0.02, 0.08) / (blotches.std() + 1e-9))
+    return example.holding(faint * (noise + blotches), white=False, even=False)
+
+
+def false_coloured(rng, example):
+    """Its grey values through a colour map."""
+    stops = np.linspace(0, 1, count := rng.integers(3, 7))
+    colours = stops * rng.uniform(0.3, 0.8) + rng.uniform(0, 0.5, (3, count))
+    noisy, clean = (
+        np.array([np.interp(one[1], stops, colour) for colour in colours]) for one in example[:2]
+    )
+    return example._replace(noisy=noisy, clean=clean, even=False)
+
+
 def toned(rng, example):
     """Through a display's curve."""
     toe, power = spread(rng, 0.01, 0.2) * example.clean.max(), spread(rng, 0.3, 2.2)
@@ -84,11 +103,20 @@ def resampled(rng, example):
 
 def saturated(rng, example):
     ends = np.quantile(
-        example.noisy, (rng.choice([0, spread(rng, 0.01, 0.3)]), 1 - spread(rng, 0.002, 0.3))
+        example.noisy, (rng.choice([0, spread(rng, 0.01, 0.25)]), 1 - rng.uniform(0.05, 0.85) ** 2)
     )
     return example._replace(
         noisy=example.noisy.clip(*ends), clean=example.clean.clip(*ends), even=False
     )
+
+
+def holed(rng, example):
+    """With zeros where nothing was measured, singly or in clumps."""
+    chance = scenes.field(rng, example.clean.shape[1:], rng.choice([0, 0, spread(rng, 0.4, 3)]))
+    known = chance > np.quantile(chance, rng.uniform(0.1, 0.95) ** 2)
+    floor = spread(rng, 0.05, 3) * example.clean.std() + 4 * np.std(example.noisy - example.clean)
+    noisy, clean = ((one + floor) * known for one in example[:2])
+    return example._replace(noisy=noisy, clean=clean, even=False)
 
 
 def rounded(rng, example):
@@ -103,9 +131,13 @@ CHANCES = {
     toned: 0.05,
     resampled: 0.05,
     patchy: 0.22,
-    saturated: 0.05,
+    saturated: 0.07,
     rounded: 0.12,
+    holed: 0.025,
 }
+
+
+COLOUR_MISHAPS = {shared: 6, blotched: 2, false_coloured: 1}
 
 
 def befall(rng, example):

@@ -17,13 +17,28 @@ USES, MARGIN = 3, 16
 # The logarithm of a level that is too low to matter, relative to the image's detail.
 FAINTEST = -5
 DRAWN = (textures.drawing, textures.page)
+# A scene is flat shapes if this share of its pixels equal their neighbours.
+FLAT = 0.9
+# The share of the scenes that are seen in the most misleading ways.
+HARD, DENSE_SHARE = 0.45, {"grey": 0.55, "colour": 0.3}
+# The share of the grey scenes that are packed.
+PACKED = 0.06
+GRAINY = {
+    "grey": {
+        sensors.filtered: 9, sensors.grain: 3, sensors.one_colour: 1.5, sensors.coherent: 2.5,
+        sensors.starved: 1.5, sensors.enlarged: 2,
+    },
+    "colour": {sensors.filtered: 3, sensors.grain: 4, sensors.enlarged: 1},
+}  # fmt: skip
+SPOILS = {"none": 80, "padding": 9, "caption": 3, "loud": 4, "hot": 4}
 # The chance that a witness shares some of the noise too.
 LEAKS = {"frames": 0.1, "slices": 0.35, "channels": 0.25}
 
 
 class Case(NamedTuple):
-    """The estimator's three inputs, and the truth in the terms of its `Reading`."""
+    """The estimator's four inputs, and the truth in the terms of its `Reading`."""
 
+    pixels: np.ndarray
     features: np.ndarray
     shares: np.ndarray
     overall: np.ndarray
@@ -66,12 +81,13 @@ def _witnessed(rng, sensor, pictures, witness):
 
 
 def _spoilt(rng, noisy, sigma):
-    """With what a measurement should look past: padding, a loud background, hot pixels."""
-    kind, noisy = pick(rng, {"none": 82, "padding": 9, "loud": 4, "hot": 5}), noisy.copy()
+    """With what a measurement should look past: padding, captions, a loud background, specks."""
+    kind, noisy = pick(rng, SPOILS), noisy.copy()
     if kind == "none":
         return noisy, kind
     y, x = np.indices(noisy.shape[1:]) / noisy.shape[1] - rng.uniform(0.35, 0.65, (2, 1, 1))
-    outside = np.hypot(y, x * rng.uniform(0.8, 1.2)) > rng.uniform(0.2, 0.55)
+    distance = np.hypot if rng.random() < 0.6 else np.maximum
+    outside = distance(abs(y), abs(x) * rng.uniform(0.8, 1.2)) > rng.uniform(0.15, 0.55)
     if kind == "padding":
         noisy[:, outside] = 0
         if rng.random() < 0.6:
@@ -79,6 +95,12 @@ def _spoilt(rng, noisy, sigma):
             # Only the rim is moved, so that the noise within stays what the truth says.
             moved = np.array([ndimage.shift(plane, by, order=order) for plane in noisy])
             noisy = np.where(ndimage.maximum_filter(outside, 3), moved, noisy)
+    elif kind == "caption":
+        ink = textures.lettering(rng, len(outside)) * rng.choice([-1.0, 1.0])
+        ink = (ink - ink.min()) / (np.ptp(ink) + 1e-9)
+        outside = y > rng.uniform(-0.1, 0.3) if rng.random() < 0.5 else outside
+        noisy[:, outside] = 0
+        noisy[0, outside] = (noisy[0].min() + np.ptp(noisy[0]) * ink)[outside]
     elif kind == "loud" and np.ptp(noisy[0]) > 14 * sigma:
         draws = rng.random((len(noisy), outside.sum()))
         draws = draws if rng.random() < 0.5 else (1 + np.sin(7 * draws)) / 2
@@ -128,7 +150,7 @@ def _observed(rng, kind, scene, pictures, witness):
 
 
 def _misleading(rng, kind, scene, planes):
-    """An example of faint noise on a dense scene, or of grain on a smooth one."""
+    """An example of faint noise on a dense scene, or of grain or rare photons on a smooth one."""
     if scene in examples.DENSE:
         sensor = pick(rng, {sensors.white: 6, sensors.photons: 2, sensors.filtered: 1})
         example = examples.observe(rng, sensor, planes)
@@ -137,9 +159,7 @@ def _misleading(rng, kind, scene, planes):
             noise * min(1, spread(rng, 0.008, 0.4) * planes.std() / (noise.std() + 1e-9))
         )
     else:
-        sensor = pick(
-            rng, {sensors.filtered: 3, sensors.one_colour: kind == "grey", sensors.grain: 3}
-        )
+        sensor = pick(rng, GRAINY[kind])
         example = examples.observe(rng, sensor, planes)
     return examples.finished(rng, example, kind, 0.3 if scene in examples.DENSE else 0.8), False
 
@@ -157,7 +177,8 @@ def _cases(rng, kind, scene, pictures, witness, hard):
         (example.noisy, "none") if exact else _spoilt(rng, example.noisy, np.sqrt(law[1][0].mean()))
     )
     errors = (noisy if spoilt == "loud" else example.noisy)[:1] - example.clean[:1]
-    whole, blocky = noisy.shape[1] - MARGIN, scene in (textures.drawing, scenes.blank)
+    flat = np.mean(np.diff(pictures[0][0]) == 0) > FLAT
+    whole, blocky = noisy.shape[1] - MARGIN, flat or scene in (textures.drawing, scenes.blank)
     verdicts = [example.white, example.even, 0, example.camera and planes > 1, exact, blocky]
     for small in [False, True][: 1 + (rng.random() < 0.35)]:
         patches = _cutter(rng, whole, witness, small)
@@ -189,7 +210,11 @@ def _case(rng, blocks, law, local, field, verdicts, most):
     verdicts[VERDICTS.index("patchy")] = np.clip(span / 0.3 - 1, 0, 1) * (len(field) >= 16)
     chosen = rng.permutation(len(local))[:most]
     absent = [(0, most - len(chosen)), (0, 0)]
+    # Small blocks are mirrored, so that all cases have one shape.
+    margin = (0, cutting.SIDE - found.pixels.shape[1])
+    pixels = np.pad(found.pixels[chosen].clip(-3e4, 3e4), [(0, 0), margin, margin], "symmetric")
     return Case(
+        np.pad(pixels, [*absent, (0, 0)]),
         np.pad(found.features[chosen], absent),
         np.pad(found.shares[chosen], absent),
         found.overall,
@@ -198,6 +223,35 @@ def _case(rng, blocks, law, local, field, verdicts, most):
         np.pad(np.log(local[chosen] / found.unit + 1e-9).clip(FAINTEST), absent[0]),
         verdicts,
     )
+
+
+def _packed(rng, photographs, side):
+    """Cases of a line, a thin image or one full of holes, as `cutting.packed` lays those out."""
+    plane = examples.picture_of(rng, photographs, "grey", side + MARGIN)[1][0]
+    if rng.random() < 0.5:
+        plane = np.where(rng.random(plane.shape) < spread(rng, 0.03, 0.92), np.nan, plane)
+    else:
+        rows, zoom = pick(rng, {1: 4, rng.integers(2, 8): 1}), rng.choice([1, spread(rng, 1, 60)])
+        plane = np.hstack(np.split(plane[: len(plane) // rows * rows], len(plane) // rows))
+        plane = plane[:, : int(plane.shape[1] / zoom)]
+        plane = ndimage.zoom(plane, (1, zoom), order=rng.choice([0, 1, 3]), mode="nearest")
+    clean = cutting.packed(plane[None])[0].clip(0)
+    flat = np.mean(np.diff(clean) == 0) > FLAT / 2
+    for _ in range(USES):
+        sensor = pick(rng, {sensors.white: 12, sensors.photons: 5, sensors.rounding: 2})
+        exact = rng.random() < (0.3 if flat else 0.04)
+        example = examples.observe(rng, sensor, clean)
+        example = example._replace(noisy=clean) if exact else example
+        law = examples.truth(example, slice(1), bands.guide(example.noisy[0]))
+        count = side**2 // 2 if rng.random() < 0.5 else int(spread(rng, 64, side**2 / 2))
+        noisy, errors = (
+            cutting.packed(one.reshape(1, 1, -1)[..., :count].astype(np.float32))
+            for one in (example.noisy, example.noisy - example.clean)
+        )
+        if blocks := cutting.cut(noisy):
+            local = np.sqrt(_block_means(blocks, errors[0] ** 2), dtype=float)
+            verdicts = [True, example.even, 0, False, exact and flat, flat]
+            yield _case(rng, blocks, law, local, np.ones(len(local)), verdicts, (side // 16) ** 2)
 
 
 def _pictures(rng, photographs, kind, witness, side):
@@ -215,19 +269,18 @@ def _pictures(rng, photographs, kind, witness, side):
     return scene, [planes, *(_neighbour(rng, planes, witness) for _ in range(others))]
 
 
-def simulate(photographs, kind, side, count, seed, hard=False):
+def simulate(photographs, kind, side, count, seed):
     """The cases of `count` scenes, as one `Case` of arrays. `side` is that of a whole sample."""
     witnesses = {None: 70, "frames": 10, "slices": 15, "channels": 12}
     cases = []
     for number in range(count):
         rng = np.random.default_rng([seed, side, len(kind), number])
+        if kind == "grey" and rng.random() < PACKED:
+            cases += _packed(rng, photographs, side)
+            continue
         witness = pick(rng, witnesses if kind == "grey" else {None: 9, "frames": 1})
-        if hard:
-            among = (
-                examples.DENSE
-                if rng.random() < (0.6 if kind == "grey" else 0.3)
-                else examples.SMOOTH[kind]
-            )
+        if hard := rng.random() < HARD:
+            among = examples.DENSE if rng.random() < DENSE_SHARE[kind] else examples.SMOOTH[kind]
             scene, *pictures = examples.picture_of(rng, photographs, kind, side + MARGIN, among)
         else:
             scene, pictures = _pictures(rng, photographs, kind, witness, side + MARGIN)

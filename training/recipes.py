@@ -6,9 +6,9 @@ from typing import NamedTuple
 class Stage(NamedTuple):
     """It starts from `start`: a shipped network, a kind that is trained so far, or nothing.
 
-    Its weights are then `averaged` with those of a shipped network, if one is named. That keeps
-    what the older one does well on real noise, and most of what the stage has added. With a
-    `teacher`, the stage learns that network's results in place of the clean images.
+    Its weights then move a share of the way `back` to those of `stencil-1`. That keeps what the
+    older one does well on real noise, and most of what the stage has added. With a `teacher`, the
+    stage learns that network's results in place of the clean images.
     """
 
     kind: str
@@ -16,7 +16,7 @@ class Stage(NamedTuple):
     steps: int
     rate: float
     start: str | None = None
-    averaged: str | None = None
+    back: float = 0.0
     teacher: str | None = None
 
 
@@ -33,11 +33,14 @@ RECIPES = {
     ],
     "stencil-2": [
         Stage("grey", (32, 48, 48, 32), 6000, 0.0007, "stencil-1"),
-        Stage("grey", (32, 48, 48, 32), 11000, 0.001, "grey", "stencil-1"),
-        Stage("colour", (48, 64, 48, 32), 3000, 0.0005, "stencil-1", "stencil-1"),
+        Stage("grey", (32, 48, 48, 32), 11000, 0.001, "grey", back=0.5),
+        Stage("grey", (32, 48, 48, 32), 9000, 0.0008, "grey"),
+        Stage("grey", (32, 48, 48, 32), 34000, 0.0012, "grey"),
+        Stage("grey", (32, 48, 48, 32), 4000, 0.0004, "grey", back=0.15),
+        Stage("colour", (48, 64, 48, 32), 3000, 0.0005, "stencil-1", back=0.5),
         Stage("volume", (32, 48, 48, 32), 3000, 0.001, "stencil-1"),
         Stage("volume", (32, 48, 48, 32), 8000, 0.0015, "volume"),
     ],
 }
-# The rounds of simulation, and the steps, of each member of the noise estimator.
-ESTIMATOR_ROUNDS, ESTIMATOR_STEPS = (26, 19), (16000, 23000)
+# The noise estimator's rounds of simulation, and the steps and the rate of each of its stages.
+ESTIMATOR_ROUNDS, ESTIMATOR_STAGES = 60, ((50000, 0.012), (45000, 0.004), (7000, 0.001))

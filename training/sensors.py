@@ -11,7 +11,7 @@ from training.scenes import pick, spread
 
 OPPONENT = transforms.OPPONENT.astype("f4")
 FILTERS = {
-    "blur": 4, "blotchy": 2, "line": 2, "lag": 1, "box": 1.5, "ramp": 1.2, "sharp": 0.5, "lobed": 3,
+    "blur": 4, "blotchy": 2, "line": 7, "lag": 2, "box": 2.5, "ramp": 1.2, "sharp": 0.5, "lobed": 3,
 }  # fmt: skip
 _TENT = np.outer([1, 2, 1], [1, 2, 1]) / 4
 _CROSS = np.array([[0, 1, 0], [1, 4, 1], [0, 1, 0]]) / 4
@@ -61,6 +61,12 @@ def photons(rng, clean):
         counts = rng.gamma(counts / excess, excess)
     read = rng.choice([0, spread(rng, 0.05, 1), spread(rng, 0.2, 2) * np.sqrt(mean)])
     return gain * (counts + read * _normal(rng, clean.shape)), clean
+
+
+def starved(rng, clean):
+    """So few photons that most pixels count none."""
+    gain = (clean.clip(0).mean() + 1e-3) / spread(rng, 0.008, 0.6)
+    return gain * rng.poisson(clean.clip(0) / gain), clean.clip(0)
 
 
 def speckle(rng, clean):
@@ -178,9 +184,9 @@ def grain(rng, clean):
 
 
 def enlarged(rng, clean):
-    """A noisy image at two to four times its size, by repeating pixels or by interpolating."""
-    zoom, size = rng.choice([2, 2, 3, rng.uniform(1.3, 4)]), clean.shape[:0:-1]
-    method = [Image.NEAREST, Image.NEAREST, Image.BILINEAR, Image.BICUBIC][rng.integers(4)]
+    """A noisy image at two to five times its size, by repeating pixels or by interpolating."""
+    zoom, size = rng.choice([2, 2, 3, rng.uniform(1.3, 5), rng.uniform(1.3, 5)]), clean.shape[:0:-1]
+    method = pick(rng, {Image.NEAREST: 3, Image.BILINEAR: 2, Image.BICUBIC: 2, Image.LANCZOS: 2})
     box = (0, 0, *(n / zoom for n in size))
     return tuple(
         np.array([Image.fromarray(p.astype("f4")).resize(size, method, box) for p in planes])
@@ -207,13 +213,20 @@ def _sites(rng, shape):
     return (y + rng.integers(2)) % 2 + (x + rng.integers(2)) % 2
 
 
+def _hum(rng, shape):
+    """Blotches or faint streaks from a sensor's amplifiers, relative to its other noise."""
+    widths = [spread(rng, 1.2, 4)] * 2 if rng.random() < 0.5 else (0.7, spread(rng, 4, 30))
+    hum = _blur(_normal(rng, shape), widths)
+    return hum / hum.std() * rng.choice([0, rng.uniform(0.1, 0.35)])
+
+
 def one_colour(rng, clean):
     """One channel of a colour sensor, in linear units, as on a wide-field microscope."""
     noisy, clean = pick(rng, {white: 1, photons: 2})(rng, _blur(clean, rng.uniform(0.4, 1.5)))
     site, sharp, mix = _sites(rng, clean.shape[1:]), rng.random() < 0.6, np.eye(3)[rng.integers(3)]
     mix = mix + rng.choice([0, 1]) * rng.normal(0, 0.2, 3)
     noise = [np.tensordot(mix, _demosaicked(plane, site, sharp), 1) for plane in noisy - clean]
-    return clean + np.array(noise), clean
+    return clean + np.array(noise) + _hum(rng, clean.shape) * np.std(noise), clean
 
 
 def _compressed(rng, planes, qualities):

@@ -8,7 +8,7 @@ from training import scenes
 from training.scenes import field, pick, spread
 
 
-def _tinted(rng, values):
+def tinted(rng, values):
     """Between two colours, or two greys."""
     values = ((values - values.min()) / (np.ptp(values) or 1))[..., None]
     dark, light = rng.uniform(0, 0.15, 3), rng.uniform(0.5, 1, 3)
@@ -16,11 +16,11 @@ def _tinted(rng, values):
     return (dark + values * (light - dark)).astype(np.float32)
 
 
-def _on_a_ground(rng, photographs, pattern):
+def on_a_ground(rng, photographs, pattern):
     """The pattern alone, or over all or part of a picture."""
     side, pattern = len(pattern), (pattern - pattern.mean()) / (pattern.std() or 1)
     if rng.random() < 0.4:
-        return _tinted(rng, pattern)
+        return tinted(rng, pattern)
     ground = pick(rng, {soft: 2, scenes.photograph: 1, scenes.blank: 1})(rng, photographs, side)
     if rng.random() < 0.3:
         pattern = pattern * (field(rng, pattern.shape, spread(rng, 8, 40)) > rng.uniform(-1.5, 0.5))
@@ -30,7 +30,7 @@ def _on_a_ground(rng, photographs, pattern):
     return ((picture - low) / (high - low)).astype(np.float32)
 
 
-def _bent(rng, side):
+def bent(rng, side):
     """Coordinates y and x that are turned, and often wavy."""
     y, x = np.indices((side, side), np.float32)
     if rng.random() < 0.5:
@@ -88,10 +88,10 @@ def things(rng, photographs, side):
 
 def periodic(rng, photographs, side):
     """Fringes, weaves and crystals: a few waves, or one cell that repeats."""
-    y, x = _bent(rng, side)
+    y, x = bent(rng, side)
     if rng.random() < 0.3:
         cell = rng.random(rng.integers(2, 14, 2)) ** spread(rng, 1, 8)
-        return _on_a_ground(
+        return on_a_ground(
             rng, photographs, ndimage.map_coordinates(cell, [y, x], order=1, mode="grid-wrap")
         )
     count, wave = rng.integers(1, 5), spread(rng, 0.4, 3)
@@ -102,7 +102,7 @@ def periodic(rng, photographs, side):
         np.cos(k * (x * np.cos(t) + y * np.sin(t))) for k, t in zip(waves, angles, strict=True)
     )
     bend = pick(rng, {np.positive: 3, np.exp: 1, np.tanh: 1})
-    return _on_a_ground(rng, photographs, bend(spread(rng, 0.5, 2) * pattern))
+    return on_a_ground(rng, photographs, bend(spread(rng, 0.5, 2) * pattern))
 
 
 def _scattered(rng, side, density, tail):
@@ -117,8 +117,8 @@ def crowd(rng, photographs, side):
     values = ndimage.gaussian_filter(points, spread(rng, 0.35, 1.8))
     values = values.clip(max=np.quantile(values, 1 - spread(rng, 1e-4, 0.02)))
     if rng.random() < 0.25:
-        return _on_a_ground(rng, photographs, values * rng.choice([1, -1]))
-    return _tinted(rng, values)
+        return on_a_ground(rng, photographs, values * rng.choice([1, -1]))
+    return tinted(rng, values)
 
 
 def throng(rng, _photographs, side):
@@ -131,7 +131,7 @@ def throng(rng, _photographs, side):
     )
     points = np.bincount(rng.integers(side**2, size=count), fluxes, side**2).reshape(side, side)
     values = ndimage.gaussian_filter(points, spread(rng, 0.35, 1.3))
-    return _tinted(rng, values.clip(max=np.quantile(values, 1 - spread(rng, 3e-4, 0.03))))
+    return tinted(rng, values.clip(max=np.quantile(values, 1 - spread(rng, 3e-4, 0.03))))
 
 
 def _shaped(rng, values, kind):
@@ -171,24 +171,47 @@ def matter(rng, photographs, side):
         values = values / values.std() + spread(rng, 0.2, 2) * _shaped(
             rng, rng.normal(size=shape), "fractal"
         )
-    return _on_a_ground(rng, photographs, ndimage.gaussian_filter(values, rng.choice([0, 0.5])))
+    return on_a_ground(rng, photographs, ndimage.gaussian_filter(values, rng.choice([0, 0.5])))
+
+
+def turf(rng, photographs, side):
+    """Grass, sand or asphalt from afar: nearly normal, but a little skewed and uneven."""
+    shape, ground = (side, side), pick(rng, {soft: 2, scenes.leaves: 1, scenes.blank: 2})
+    radius = np.hypot(fft.fftfreq(side)[:, None], fft.rfftfreq(side) * spread(rng, 0.75, 1.33))
+    values = _shaped(rng, rng.normal(size=shape), "blur") * rng.uniform(0, 1) ** 2
+    gain = (radius + spread(rng, 0.01, 0.1)) ** -rng.uniform(0.1, 1.3)
+    fractal = fft.irfft2(fft.rfft2(rng.normal(size=shape)) * gain, shape)
+    values = values + fractal / fractal.std()
+    bend = rng.uniform(0.1, 0.4) * rng.choice([-1, -1, 1])
+    values = np.expm1(bend * (values / values.std()).clip(-4, 4)) / bend
+    values *= np.exp(rng.uniform(0.05, 0.3) * field(rng, shape, spread(rng, 1, 20)))
+    values = ndimage.gaussian_filter(values, rng.choice([0, rng.uniform(0.3, 0.6)]))
+    picture = ground(rng, photographs, side)
+    picture = picture.mean((0, 1)) + spread(rng, 0.1, 1) * (picture - picture.mean((0, 1))) + 0.1
+    depth = spread(rng, 0.03, 0.35) * picture ** rng.uniform(0, 1)
+    return ((picture + depth * (values / values.std())[..., None]) / 1.2).clip(0, 1).astype("f4")
+
+
+def lettering(rng, side):
+    """Lines of dark print, smooth or crisp."""
+    sheet, size = Image.new("L", (side, side), 255), int(spread(rng, 7, 30))
+    letters = [*"abcdefghijklmnopqrstuvwxyzABEHMS0123456789.,:-", *" " * rng.integers(4, 30)]
+    lines = ("".join(rng.choice(letters, 2 * side // size)) for _ in range(side // size))
+    font, gap = ImageFont.load_default(size), rng.uniform(0, size)
+    ImageDraw.Draw(sheet).multiline_text((0, 0), "\n".join(lines), 0, font, spacing=gap)
+    return np.asarray(sheet) if rng.random() < 0.6 else np.asarray(sheet) > rng.integers(90, 170)
 
 
 def page(rng, photographs, side):
     """Print, or a picture as a printer's screen of dots."""
     if rng.random() < 0.25:
         tone = soft(rng, photographs, side).mean(2)
-        y, x = (one * spread(rng, 0.7, 2) for one in _bent(rng, side))
+        y, x = (one * spread(rng, 0.7, 2) for one in bent(rng, side))
         dithered = np.asarray(Image.fromarray(np.uint8(255 * tone.clip(0, 1))).convert("1"))
         ink = dithered if rng.random() < 0.3 else 4 * tone - 2 > np.cos(y) + np.cos(x)
     else:
-        sheet, size = Image.new("L", (side, side), 255), int(spread(rng, 7, 30))
-        letters = [*"abcdefghijklmnopqrstuvwxyzABEHMS0123456789.,:-", *" " * rng.integers(4, 30)]
-        lines = ("".join(rng.choice(letters, 2 * side // size)) for _ in range(side // size))
-        font, gap = ImageFont.load_default(size), rng.uniform(0, size)
-        ImageDraw.Draw(sheet).multiline_text((0, 0), "\n".join(lines), 0, font, spacing=gap)
-        ink = np.asarray(sheet) if rng.random() < 0.6 else np.asarray(sheet) > rng.integers(90, 170)
-    return _tinted(rng, np.rot90(ink.astype(np.float32), rng.integers(2)) * rng.choice([1, 1, -1]))
+        ink = lettering(rng, side)
+    return tinted(rng, np.rot90(ink.astype(np.float32), rng.integers(2)) * rng.choice([1, 1, -1]))
 
 
 def drawing(rng, _photographs, side):
@@ -208,7 +231,7 @@ def drawing(rng, _photographs, side):
 
 
 def section(rng, _photographs, side):
-    return _tinted(rng, pick(rng, {scenes.tissue: 2, scenes.density: 1})(rng, (side, side)))
+    return tinted(rng, pick(rng, {scenes.tissue: 2, scenes.density: 1})(rng, (side, side)))
 
 
 def distant(rng, photographs, side):
@@ -222,7 +245,7 @@ def distant(rng, photographs, side):
 
 def grain(rng, photographs, side):
     """Exactly like noise. Only a second picture of it can show that it is not."""
-    return _on_a_ground(rng, photographs, field(rng, (side, side), spread(rng, 0.1, 2)))
+    return on_a_ground(rng, photographs, field(rng, (side, side), spread(rng, 0.1, 2)))
 
 
 def altered(rng, picture):

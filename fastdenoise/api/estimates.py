@@ -15,10 +15,21 @@ from fastdenoise.core import sample
 from fastdenoise.core.source import Source
 from fastdenoise.kernels.engine import threads
 from fastdenoise.methods import table
-from fastdenoise.noise import describing, draws, flattest
+from fastdenoise.noise import describing, draws
 from fastdenoise.noise.kinds import Noise
 from fastdenoise.options import AXIS_OPTIONS, LARGE_OPTIONS, AxisOptions, SolverOptions, SureOptions
 from fastdenoise.run.plan import plan
+
+# The median of |a − b| for independent standard normal a and b.
+MEDIAN_DIFFERENCE = 0.954
+
+
+def _median_of_differences(images: np.ndarray) -> float:
+    """Chopra and Lian's estimate, for one channel's (item, *space)."""
+    with np.errstate(invalid="ignore"):
+        steps = np.concatenate([np.diff(images, axis=a).ravel() for a in range(1, images.ndim)])
+    steps = steps[np.isfinite(steps)]
+    return float(np.median(np.abs(steps))) / MEDIAN_DIFFERENCE if steps.size else 0.0
 
 
 @with_options(AxisOptions)
@@ -82,7 +93,7 @@ def estimate_sigma(
     if method == "blocks":
         return estimate_noise(image, **options).sigma
     images = Source(image, dict(options), AXIS_OPTIONS).whole()[1].images
-    each = [flattest.median_of_differences(channel) for channel in images.swapaxes(0, 1)]
+    each = [_median_of_differences(channel) for channel in images.swapaxes(0, 1)]
     return math.hypot(*each) / math.sqrt(len(each))
 
 

@@ -35,14 +35,12 @@ def _is_contested(patches: Stack, measured: list[Channel]) -> bool:
     """Whether the scene is flat shapes, or very clear."""
     each = [one.profile for one in measured[: 1 if patches.color == "rgb" else None]]
     clear = any(np.ptp(one.brightness) >= CLEAREST * max(one.sigma) for one in each)
-    blocky = min(one.blocky or 0 for one in measured) >= BLOCKY
+    blocky = min(one.blocky for one in measured) >= BLOCKY
     return clear or blocky
 
 
 def _is_blank(one: Channel) -> bool:
-    return (one.blocky or 0) > 0.7 and bool(
-        np.ptp(one.profile.brightness) < BLANK * one.noise.sigma
-    )
+    return one.blocky > 0.7 and bool(np.ptp(one.profile.brightness) < BLANK * one.noise.sigma)
 
 
 def _is_starved(one: Channel) -> bool:
@@ -67,7 +65,7 @@ def _better(patches: Stack, learned: models.Learned, rival: models.Model) -> mod
 
 def _smoother(found: Measurement, network: str) -> Any:
     patches, measured = found.evened, found.channels
-    if all(one.blocky is None or not one.noise.sigma or _is_starved(one) for one in measured):
+    if all(not one.noise.sigma or _is_starved(one) for one in measured):
         return variational.best(patches, measured, found.is_uneven)
     learned = _learned(measured, network)
     if found.is_uneven:
@@ -75,7 +73,7 @@ def _smoother(found: Measurement, network: str) -> Any:
     white = all(one.profile.spectrum == WHITE and not one.profile.sparse for one in measured)
     contested = white and _is_contested(patches, measured)
     if contested and all(map(_is_blank, measured)):
-        return variational.best(patches, measured)
+        return variational.best(patches, measured, convex=True)
     # Slices hide how few shapes a volume has, so there the flat ones always get their chance.
     if contested or (white and len(patches.spacing) == 3):
         # The network is a poor pilot where it is in doubt itself.
@@ -98,6 +96,6 @@ def for_deblurring(found: Measurement, network: str) -> models.Model:
     if networks.suits(found.patches) and found.stack.color != "coupled":
         first = found.channels[0]
         grainy = first.noise.sigma * CLEAREST * 2 > np.ptp(first.profile.brightness)
-        if grainy and first.blocky is not None and first.blocky <= 0.5:
+        if grainy and first.blocky <= 0.5:
             return _learned(found.channels, network)
     return variational.for_deblurring(found, models.TV2())

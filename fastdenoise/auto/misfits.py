@@ -1,5 +1,6 @@
 """Warns where what the caller gave does not suit the image, and says what would."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,8 +11,9 @@ from fastdenoise.common.notices import warn
 from fastdenoise.core import sample
 from fastdenoise.core.problem import Stack
 from fastdenoise.methods import table
-from fastdenoise.noise import flattest, screening, striping
+from fastdenoise.noise import profiling, screening, striping
 from fastdenoise.noise.doubts import AS_MOSAIC
+from fastdenoise.options import Options
 
 # A given weight or sigma is wrong if it is this many times off, by a glance at that many pixels.
 FAR_OFF, GLANCE = 30, 256
@@ -89,8 +91,9 @@ def about_scale(stack: Stack, model: models.Model | None, dtype: np.dtype) -> No
         return
     if not seems_far_off(level, stack.images, span := stack.extent.high - stack.extent.low):
         return
-    # The glance takes texture for noise, and the flattest blocks do not.
-    noise = max(flattest.measure(one).sigma for one in sample.of(stack).images.swapaxes(0, 1))
+    # The glance takes texture for noise, and the estimator does not.
+    patches = dataclasses.replace(sample.of(stack), options=Options())
+    noise = max(one.noise.sigma for one in profiling.measure(patches).channels)
     if _is_far_off(level, noise, span, FAR_OFF / 2):
         warn(
             f"a {name} of {level:g} is far {'below' if level < noise else 'above'} this image's "

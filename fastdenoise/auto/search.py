@@ -1,6 +1,7 @@
 """Chooses among squared-fidelity models, and their weights, on a sample: by SURE or by a pilot."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -49,23 +50,11 @@ def rescaled(model: models.Squared, factor: float) -> models.Squared:
     return model.replace(**{name: value * factor for name, value in given.items()})
 
 
-def _iterations(model: models.Squared, step: float) -> int:
-    """About what the solver needs on noise of variance 1. Fewer would hide oversmoothing.
-
-    ADMM first blurs every edge, and takes the longer to restore it the higher its `step` is.
-    """
-    if model.name in ("scad", "satv"):
-        return 2 * _iterations(models.TV(model.weight), step)
-    per_weight = {"tv": 28, "tv2": 40, "tgv": 120}.get(model.name, 20)
-    restoring = 18 * math.log2(max(step / LOW_STEP, 1)) * (type(model) in splitting.SPLITS)
-    return 4 * round(min(max(per_weight * model.weight, 12) + restoring, 160) / 4)
-
-
 class Search:
-    """Trials on a mosaic of `patches`, scaled so that the noise has a variance of about 1.
+    """Trials on a sheet of `patches`, scaled so that the noise has a variance of about 1.
 
     With a `guide` they are scored by their distance from it, and else by SURE. `repair` fills the
-    mosaic's impulses, which `patches` marks as missing.
+    sheet's impulses, which `patches` marks as missing.
     """
 
     def __init__(
@@ -85,9 +74,6 @@ class Search:
         stack = patches.sample(scaled(raw))
         guide = None if guide is None else scaled(guide)
         self.stack, self.spots = stack, spots.find(stack, guide)
-        with np.errstate(invalid="ignore"):
-            edges = np.diff(stack.images)
-        self.step = float(abs(edges).max(where=np.isfinite(edges), initial=0))
         self.risk: risk.Risk | risk.Distance
         if guide is not None:
             self.risk = risk.Distance(stack, guide)
@@ -107,9 +93,26 @@ class Search:
             stack, probe, clear, lambda images: repair(stack.holding(images)) if repair else images
         )
 
+    @functools.cached_property
+    def step(self) -> float:
+        """The highest between neighbours."""
+        with np.errstate(invalid="ignore"):
+            edges = np.diff(self.stack.images)
+        return float(abs(edges).max(where=np.isfinite(edges), initial=0))
+
+    def _iterations(self, model: models.Squared) -> int:
+        """About what the solver needs on noise of variance 1. Fewer would hide oversmoothing."""
+        if model.name in ("scad", "satv"):
+            return 2 * self._iterations(models.TV(model.weight))
+        count = max({"tv": 28, "tv2": 40, "tgv": 120}.get(model.name, 20) * model.weight, 12)
+        if type(model) in splitting.SPLITS:
+            # ADMM first blurs every edge, and takes the longer to restore it the higher it is.
+            count += 18 * math.log2(max(self.step / LOW_STEP, 1))
+        return 4 * round(min(count, 160) / 4)
+
     def of(self, model: models.Squared) -> float:
         """The risk of a model on the search's own scale."""
-        return self.risk(model, _iterations(model, self.step))
+        return self.risk(model, self._iterations(model))
 
     def _best(
         self, models_at: Family, start: float, first: float | None = None

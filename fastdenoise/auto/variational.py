@@ -134,10 +134,10 @@ def _keeps_brightness(patches: Stack, result: np.ndarray, model: models.Stabiliz
 
 
 def best(
-    patches: Stack, measured: list[Channel], uneven: bool = False, guided: bool = True
+    patches: Stack, measured: list[Channel], convex: bool = False, guided: bool = True
 ) -> models.Squared | models.Stabilized:
-    """For a sample without impulses. For `uneven` noise it must take a weight for each pixel."""
-    kind = models.TV2() if uneven else None
+    """For a sample without impulses. The `convex` choice is TV2, which takes a weight by pixel."""
+    kind = models.TV2() if convex else None
     patches, guide = _guided(patches, measured) if guided else (patches, None)
     found = [one.noise for one in measured]
     if not (transform := _transform_for(patches, measured)):

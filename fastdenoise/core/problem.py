@@ -147,6 +147,14 @@ class Stack:
         return replace(self, images=images, color=color or self.color)
 
 
+def as_planes(images: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
+    """A view of (item, channel, *space) as (item, channel, slice, y, x). A line is one row."""
+    view = images.transpose(0, 1, *(2 + axis for axis in axes))
+    if len(axes) > 3:
+        return view.reshape(*view.shape[:2], -1, *view.shape[-2:])
+    return view[:, :, *[None] * (3 - len(axes))]
+
+
 class Outcome(NamedTuple):
     """`squared_error` bounds ‖u − u*‖², where the solver can prove a bound."""
 

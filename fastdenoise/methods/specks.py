@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastdenoise import models
-from fastdenoise.core.problem import IterationCounts, Outcome, Stack
+from fastdenoise.core.problem import IterationCounts, Outcome, Stack, as_planes
 from fastdenoise.methods.base import Chooser, Method, Reach, Size, Solved, Watch
 
 # A speck's height, in standard deviations of what surrounds it.
@@ -101,12 +101,6 @@ def standing_out(planes: np.ndarray, height: float, sides: int = 2) -> tuple[np.
     )
 
 
-def as_planes(images: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
-    """A view of one channel's (item, *space) as (..., y, x). A line is one row."""
-    view = images.transpose(0, *(1 + axis for axis in axes))
-    return view if len(axes) > 1 else view[:, None]
-
-
 def _repair(plane: np.ndarray, out: np.ndarray, model: Any) -> None:
     rows = max(_STRIP // plane.shape[1], 8 * REACH)
     for height, top in itertools.product((model.bright, -model.dark), range(0, len(plane), rows)):
@@ -129,7 +123,7 @@ class Despeckling(Method):
     def apply(self, stack: Stack, model: Any, watch: Watch | None = None) -> Solved:
         out = stack.images.copy()
         for channel in range(out.shape[1]):
-            planes, results = (as_planes(a[:, channel], stack.axes) for a in (stack.images, out))
+            planes, results = (as_planes(a, stack.axes)[:, channel] for a in (stack.images, out))
             if (one := models.for_channel(model, channel)).weight:
                 for index in np.ndindex(planes.shape[:-2]):
                     _repair(planes[index], results[index], one)

@@ -25,10 +25,12 @@ OVERALL = 3 * ZONES + 2 * KNOTS + len(WITNESSES) + 5
 class BlockFeatures(NamedTuple):
     """`features` is (block, feature): the first plane's, the witness's, and any chromas'.
 
-    `shares` is each block's weight at each of the `knots` of brightness, and `overall` describes
-    the whole sample. `unit` is the level of detail that all are relative to.
+    `pixels` is the first plane's blocks. `shares` is each block's weight at each of the `knots` of
+    brightness, and `overall` describes the whole sample. `unit` is the level of detail that all are
+    relative to.
     """
 
+    pixels: np.ndarray
     features: np.ndarray
     shares: np.ndarray
     overall: np.ndarray
@@ -147,7 +149,8 @@ def describe(blocks: Blocks, field: np.ndarray | None = None) -> BlockFeatures:
         blocks.detail / factors**2,
     )
     level = max(quantile(detail, 0.25), 1e-10) ** 0.5
-    sums, waves = block_sums.of(values, 1 / (level * factors[:, None]), maps_for(side).groups)
+    gains = (1 / (level * factors[:, None])).astype(np.float32)
+    sums, waves = block_sums.of(values, gains, maps_for(side).groups)
     own, unit = _of_planes(sums[:, :planes], blocks.kept), level * blocks.scale
     rest, correlation = np.zeros((len(own), ZONES), np.float32), np.zeros(ZONES)
     if witness:
@@ -169,4 +172,5 @@ def describe(blocks: Blocks, field: np.ndarray | None = None) -> BlockFeatures:
         np.log(detail.mean() / level**2 + 1) / 3,
     ]
     features = np.hstack([own[:, 0], rest, own[:, 1:].reshape(len(own), -1)])
-    return BlockFeatures(features, _shares(guide, knots), overall.astype(np.float32), knots, unit)
+    inputs = values[:, 0] * gains[..., None], features, _shares(guide, knots)
+    return BlockFeatures(*inputs, overall.astype(np.float32), knots, unit)

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from fastdenoise.core.problem import Stack
-from fastdenoise.methods.network import learned
+from fastdenoise.core.problem import Stack, as_planes
 from fastdenoise.methods.shared import transforms
 
 CELL, PIXELS = 8, 2**16
@@ -19,7 +18,7 @@ SINGLE_HUE = 1e-4
 
 def measure(patches: Stack) -> np.ndarray:
     """The covariance between the channels of a sample, scaled to a trace of 1."""
-    planes, count = learned.as_planes(patches.images, patches.axes), patches.images.shape[1]
+    planes, count = as_planes(patches.images, patches.axes), patches.images.shape[1]
     with np.errstate(all="ignore"):
         detail = np.diff(planes[:: -(-planes[:, 0].size // PIXELS)].astype(float), axis=-1)
         detail = np.diff(detail, axis=-2) if min(planes.shape[-2:]) > 1 else detail

@@ -18,6 +18,8 @@ RIPPLE = 0.015
 COPY = 0.4
 # A block with more than this share of missing pixels is left out.
 HOLEY = 0.04
+# If the other blocks hold less than this share of the known pixels, they are too few.
+FEWEST_WHOLE = 0.1
 
 
 class Witness(NamedTuple):
@@ -80,8 +82,21 @@ def _inside_padding(pixels: np.ndarray, heard: np.ndarray, detail: np.ndarray) -
     return heard if scattered or inner.sum() < 6 else inner
 
 
+def packed(planes: np.ndarray) -> np.ndarray:
+    """The known pixels of (image, y, x), strip after strip, as one narrow (image, plane, y, x).
+
+    So lines, thin images and images full of holes get blocks too. Pixels that were near stay near,
+    and white noise stays white.
+    """
+    wide = np.pad(planes, [(0, 0), (0, 0), (0, -planes.shape[2] % SIDE)], constant_values=np.nan)
+    strips = wide.reshape(*wide.shape[:2], -1, SIDE).swapaxes(1, 2)
+    known = strips[np.isfinite(strips)][: MOST * SIDE**2]
+    side = SIDE if len(known) >= 4 * SIDE**2 else SMALL_SIDE
+    return known[: len(known) // side * side].reshape(1, 1, -1, side)
+
+
 def cut(planes: np.ndarray, witness: Witness | None = None) -> Blocks | None:
-    """The blocks of (image, plane, y, x) that have detail and no gaps; None if there are none."""
+    """The blocks of (image, plane, y, x) that have detail and no gaps; None if they are too few."""
     if (least := min(planes.shape[2:])) < SMALL_SIDE:
         return None
     side = SIDE if least >= SIDE else SMALL_SIDE
@@ -97,6 +112,8 @@ def cut(planes: np.ndarray, witness: Witness | None = None) -> Blocks | None:
         if not whole.all():
             values = _mended(values)
             whole = np.isfinite(means := values.mean((2, 3), dtype=float)).all(1)
+            if whole.mean() < FEWEST_WHOLE * np.isfinite(values).mean():
+                return None
             values, means = values[whole], means[whole]
         values = values - means.astype(values.dtype)[..., None, None]
         if not (sizes := np.sort(abs(values[:, 0]).max((1, 2)))).any():

@@ -28,7 +28,7 @@ ABOUT_FRAMES = (
 
 
 def _about_level(one: Channel) -> str:
-    sigma, (low, high) = one.noise.sigma, (one.noise.sigma * margin for margin in one.margins)
+    sigma, (low, high) = one.noise.sigma, (one.noise.sigma * share for share in one.readings)
     if (
         high > max(FAR_APART * low, VISIBLE * np.ptp(one.profile.brightness))
         and not one.profile.sparse
@@ -37,7 +37,7 @@ def _about_level(one: Channel) -> str:
             f"the noise cannot be told from fine texture: its level may be {low:.2g} or "
             f"{high:.2g}, and {sigma:.2g} is used; {_GIVE_SIGMA}"
         )
-    if one.noise.loud > 0.5:
+    if one.noise.loud > (1 - one.noise.padding) / 2:
         return (
             f"most of the image is far noisier than the level of {sigma:.2g} that is used, and "
             f"reads as a loud background; if it is the subject, {_GIVE_SIGMA}"

@@ -1,10 +1,11 @@
-"""A small network that reads the noise from the blocks' features, and discounts their texture.
+"""A small network that reads the noise from a sample's blocks, and discounts their texture.
 
-It learned from simulated noise which blocks to believe, what a spectrum that is only partly
-visible implies for the rest, and how far it tends to err. The same lines run in NumPy here and in
-PyTorch for training.
+It learned from simulated noise how structure looks, which blocks to believe, what a spectrum that
+is only partly visible implies for the rest, and how far it tends to err. The same lines run in
+NumPy here and in PyTorch for training.
 """
 
+import operator
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -14,27 +15,59 @@ from fastdenoise.common.profiles import BANDS
 from fastdenoise.noise.block_features import FEATURES, KNOTS
 from fastdenoise.noise.periodogram import ZONES
 
-HEADS = 4
-# Two sets of weights, of which the second has also seen the most misleading cases.
-MEMBERS = ("first", "second")
+HEADS, HYPOTHESES = 4, 2
+# A block is seen as squares of this side, and each of those as five patches of half the side.
+SQUARE, PATCHES = 8, 5
 # The noise is white; it is also the same at every brightness; it varies by place; it came through
-# a camera's processor; there is none; and the scene is flat shapes.
-VERDICTS = ("white", "even", "patchy", "camera", "noiseless", "blocky")
+# a camera's processor; there is none; the scene is flat shapes; and the loud hypothesis is too
+# high. The odds of the last are weighed by the harm that it would do.
+VERDICTS = ("white", "even", "patchy", "camera", "noiseless", "blocky", "texture")
+
+Product = Callable[[Any, Any], Any]
 
 
 class Reading(NamedTuple):
     """All are logarithms, and each has a leading axis of examples.
 
-    `levels` is (plane, knot), and `spectra` is (plane, band). One time in ten the truth lies below
-    the first of the `margins` around them, and as often above the second. `local` is each block's
-    own level, and its likely error. `verdicts` are log-odds.
+    Fine detail may be noise or texture, and a level between the two would suit neither. So there
+    are two hypotheses, a loud and a quiet one. Each has its `levels` as (plane, knot), and its
+    `spectra` as (plane, band). `local` is each block's own level, and its likely error. `verdicts`
+    are log-odds.
     """
 
     levels: Any
     spectra: Any
-    margins: Any
     local: Any
     verdicts: Any
+
+
+def _patches() -> np.ndarray:
+    """From a square's pixels to its four quarters and to itself halved: (pixel, patch, tap)."""
+    half, pixels = SQUARE // 2, np.eye(SQUARE**2, dtype=np.float32)
+    quarters = pixels.reshape(-1, 2, half, 2, half).swapaxes(2, 3).reshape(-1, 4, half**2)
+    halved = pixels.reshape(-1, half, 2, half, 2).sum((2, 4)).reshape(-1, 1, half**2) / 2
+    return np.concatenate([quarters, halved], axis=1)
+
+
+_PATCHES = _patches()
+
+
+def shapes(
+    weights: Mapping[str, Any], pixels: Any, xp: Any = np, times: Product = operator.matmul
+) -> Any:
+    """What two convolutions see in each block. A spectrum cannot tell thin lines from noise."""
+    count, blocks, side, _ = pixels.shape
+    across, filters = side // SQUARE, weights["filters"] - weights["filters"].mean(0)
+    squares = pixels.reshape(-1, across, SQUARE, across, SQUARE).swapaxes(2, 3)
+    filters = (xp.asarray(_PATCHES) @ filters).reshape(SQUARE**2, -1)
+    waves = times(squares.reshape(-1, SQUARE**2), filters).reshape(-1, len(weights["groups"]))
+    # As energies and shares of them, a faint patch counts as much as a loud one.
+    energies = times(waves * waves, xp.exp(weights["groups"])) + 1e-4
+    fine = times(xp.log(energies), weights["energy"]) + weights["energy_bias"]
+    fine = (fine + times(waves / xp.sqrt(energies), weights["share"])).clip(0)
+    fine = fine.reshape(-1, len(weights["square"]))
+    coarse = (times(fine, weights["square"]) + weights["square_bias"]).clip(0)
+    return times(coarse.reshape(count, blocks, across**2, -1).mean(2), weights["shapes"])
 
 
 def _scatter(local: Any, shares: Any, xp: Any) -> Any:
@@ -47,10 +80,13 @@ def _scatter(local: Any, shares: Any, xp: Any) -> Any:
 
 
 def read(
-    weights: Mapping[str, Any], features: Any, shares: Any, overall: Any, xp: Any = np,
-    times: Callable[[Any, Any], Any] = lambda a, b: a @ b,
+    weights: Mapping[str, Any], seen: Any, features: Any, shares: Any, overall: Any,
+    xp: Any = np, times: Product = operator.matmul,
 ) -> Reading:  # fmt: skip
-    """`features` is (example, block, feature). A block whose `shares` are 0 is absent."""
+    """From the `shapes` that were `seen`, and the rest of each example's `BlockFeatures`.
+
+    A block whose `shares` are 0 is absent.
+    """
     count, blocks, inputs = features.shape
     planes, present = (inputs - ZONES) // FEATURES, shares.sum(2)[..., None]
 
@@ -68,7 +104,7 @@ def read(
         return xp.concatenate([means[:, head, :, head] for head in range(HEADS)], axis=2)
 
     whole = layer("overall", overall[:, None]).clip(0)
-    first = layer("block", features) + times(shares, weights["brightness"])
+    first = seen + layer("block", features) + times(shares, weights["brightness"])
     first = (first + whole @ weights["first_context"]).clip(0)
     early = pooled("first_trust", first, first, present)
     second = (layer("second", first) + early @ weights["second_context"]).clip(0)
@@ -88,16 +124,8 @@ def read(
     )
     summary = xp.concatenate(parts, axis=1)
     hidden = layer("summary", summary).clip(0)
-    out = layer("last", hidden + layer("hidden", hidden).clip(0))
-    own, each = found @ weights["last_direct"], out[:, : 3 * (KNOTS + BANDS)].reshape(count, 3, -1)
-    levels = each[..., :KNOTS] + own[:, :KNOTS, :3].mT + own[:, KNOTS, 3:, None]
-    rest = out[:, 3 * (KNOTS + BANDS) :]
-    margins = xp.exp(rest[:, :2].clip(-5, 3) - 1.5)
-    return Reading(levels[:, :planes], each[:, :planes, KNOTS:], margins, local, rest[:, 2:])
-
-
-def joined(each: list[Reading]) -> Reading:
-    """The members' mean for one example. Where their levels differ, the margins widen."""
-    mean = Reading(*(np.mean(parts, axis=0, dtype=float)[0] for parts in zip(*each, strict=True)))
-    levels = [one.levels[0, 0, 1:-1].mean() + one.spectra[0, 0, :6].mean() for one in each]
-    return mean._replace(margins=mean.margins + np.ptp(levels) / 2)
+    hidden = hidden + layer("hidden", hidden).clip(0)
+    each = layer("last_noise", hidden).reshape(count, HYPOTHESES, 3, KNOTS + BANDS)[:, :, :planes]
+    own = (found @ weights["last_direct"]).mT.reshape(count, HYPOTHESES, 2, 3, KNOTS + 1)
+    levels = each[..., :KNOTS] + own[:, :, 0, :planes, :KNOTS] + own[:, :, 1, :planes, KNOTS:]
+    return Reading(levels, each[..., KNOTS:], local, layer("last_verdicts", hidden))

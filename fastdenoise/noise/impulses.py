@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastdenoise import models
-from fastdenoise.core.problem import Stack
+from fastdenoise.core.problem import Stack, as_planes
 from fastdenoise.kernels import transfer
 from fastdenoise.methods import specks
 from fastdenoise.methods.l1tv import detector
@@ -263,7 +263,7 @@ def _with_specks(
 
 
 def measure(stack: Stack, sampled: Stack, channel: int) -> Impulses:
-    images, patches, axes = stack.images[:, channel], sampled.images[:, channel], stack.axes
+    images, axes = stack.images[:, channel], stack.axes
     low, high, _ = stack.extent if stack.images.shape[1] == 1 else transfer.scan(images)
     turned = images.transpose(0, *(1 + axis for axis in axes))
     windows = _windows(turned, np.arange(0, images.size, images.size // SAMPLE | 1))
@@ -287,7 +287,7 @@ def measure(stack: Stack, sampled: Stack, channel: int) -> Impulses:
     rounded = salt - pepper <= 4 and np.array_equal(windows, np.rint(windows), equal_nan=True)
     if images.size < FEWEST_PIXELS or (rounded and not found.counts):
         return found
-    planes = specks.as_planes(patches, axes)
+    planes = as_planes(sampled.images, axes)[:, channel]
     planes = planes.reshape(-1, *planes.shape[-2:])
     unit, ends = outliers.detail(planes), (float(medians.min()), float(medians.max()))
     if found.counts:
@@ -300,7 +300,7 @@ def measure(stack: Stack, sampled: Stack, channel: int) -> Impulses:
     if dense.kind == SALT or (dense.kind and dense.density > 2 * RARE):
         return dense
     unit = unit or data_range / 8 / outliers.HEIGHT
-    specked = _with_specks(found, planes, specks.as_planes(images, axes), unit, ends)
+    specked = _with_specks(found, planes, as_planes(stack.images, axes)[:, channel], unit, ends)
     if dense.kind and not specked.kind:
         return dense
     return specked._replace(doubtful=doubtful or specked.doubtful)

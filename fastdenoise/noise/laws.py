@@ -1,11 +1,11 @@
-"""Between a measured profile and the simple law that describes it best."""
+"""The simple law that best describes a measured profile."""
 
 import dataclasses
 import math
 
 import numpy as np
 
-from fastdenoise.common.profiles import WHITE, NoiseProfile
+from fastdenoise.common.profiles import NoiseProfile
 from fastdenoise.noise import bands
 from fastdenoise.noise.kinds import ChannelNoise
 
@@ -55,15 +55,6 @@ def of_profile(profile: NoiseProfile) -> ChannelNoise:
     return dataclasses.replace(
         found, correlation=(x + y) / 2, correlation_y=y, correlation_x=x, band_limited=limited
     )
-
-
-def as_profile(noise: ChannelNoise, centre: float) -> NoiseProfile:
-    """For white noise. `centre` is a typical brightness."""
-    if not noise.gain:
-        return NoiseProfile((centre,), (noise.sigma,), WHITE)
-    reach = max(centre - noise.dark, noise.gain) * np.arange(3)
-    levels = np.hypot(noise.floor, math.sqrt(noise.gain) * np.sqrt(reach))
-    return NoiseProfile(tuple(noise.dark + reach), tuple(levels))
 
 
 def rising_line(profile: NoiseProfile) -> ChannelNoise:

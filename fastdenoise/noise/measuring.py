@@ -12,7 +12,7 @@ from fastdenoise.kernels import transfer
 from fastdenoise.methods import table
 from fastdenoise.methods.l1tv import detector
 from fastdenoise.methods.shared import screens
-from fastdenoise.noise import doubts, draws, flattest, impulses, profiling, repairs, screening
+from fastdenoise.noise import doubts, draws, impulses, profiling, repairs, screening
 from fastdenoise.noise.field import Field
 from fastdenoise.noise.impulses import RANDOM, RARE, SALT, SPECKS, Impulses
 from fastdenoise.noise.kinds import ChannelNoise
@@ -45,10 +45,7 @@ def alone(patches: Stack, channel: int) -> ChannelNoise:
 
 def _beside_impulses(holed: Stack, channel: int, found: Impulses) -> ChannelNoise:
     density, told = found.density, holed.options.sigma is not None
-    if density < RARE or told:
-        rest = alone(holed, channel)
-    else:
-        rest = flattest.measure(holed.images[:, channel], uniform=True)
+    rest = alone(holed, channel)
     # Where few neighbours are left, they differ by more texture.
     faint = FAINT * min(0.4 + 10 * density, 1 + 3 * density**2) * found.data_range
     return rest if rest.sigma > faint or told else ChannelNoise()

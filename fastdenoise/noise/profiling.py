@@ -1,16 +1,16 @@
-"""Measures a sample's noise, outliers aside: by the estimator, where it has blocks to go on."""
+"""Measures a sample's noise, outliers aside, by the estimator."""
 
 import dataclasses
 import functools
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastdenoise.common.profiles import WHITE, NoiseProfile
 from fastdenoise.core import sample
-from fastdenoise.core.problem import Stack
-from fastdenoise.methods.network import learned, networks
+from fastdenoise.core.problem import Stack, as_planes
+from fastdenoise.kernels.engine import threads
+from fastdenoise.methods.network import networks
 from fastdenoise.methods.shared import transforms
 from fastdenoise.noise import (
     bands,
@@ -18,7 +18,6 @@ from fastdenoise.noise import (
     cutting,
     estimator,
     field,
-    flattest,
     laws,
     quick,
     witnesses,
@@ -34,32 +33,31 @@ CAMERA_GAIN = 2.0
 LOUD = 4.0
 # The lowest level that the estimator reads, as a share of the image's detail.
 FAINTEST = 0.01
-# In logarithms: beyond a safe lower margin, the level falls by this multiple of the excess, up to
-# a limit. A level far too high costs tens of decibels, and one far too low only a few.
-SAFE_MARGIN, CAUTION, MOST_CAUTION = 0.55, 4.0, 3.2
-# The estimator's fear of reading high leaves correlated noise this much low.
-GRAIN_GAIN = 1.1
+# From the first chance of texture on, the quiet hypothesis is followed. From the second on, it is
+# worth a mention.
+TEXTURE, MAYBE_TEXTURE = 0.5, 0.35
 # From this chance on, the level is taken to vary by place. Texture can look like that.
 PATCHY = 0.8
+BLOCKS_AT_ONCE = 160
 
 
 class Channel(NamedTuple):
     """One channel's noise in two forms.
 
-    `blocky` is the chance that the scene is flat shapes, and None if the estimator was not used.
-    The true level probably lies between the `margins` times this one.
+    `blocky` is the chance that the scene is flat shapes. If the level is in doubt, `readings` are
+    the quiet and the loud one, as multiples of it.
     """
 
     profile: NoiseProfile
     noise: ChannelNoise
-    blocky: float | None = None
-    margins: tuple[float, float] = (1.0, 1.0)
+    blocky: float = 0.0
+    readings: tuple[float, float] = (1.0, 1.0)
 
     @property
     def plain(self) -> bool:
         """Whether the law in `noise` is exact enough for SURE."""
         even = self.profile.spectrum == WHITE and len(set(self.profile.sigma)) == 1
-        return self.blocky is None or (even and self.noise.loud < LEAST_REGION)
+        return even and self.noise.loud < LEAST_REGION
 
     def times(self, factor: float) -> "Channel":
         profile = dataclasses.replace(
@@ -79,12 +77,16 @@ class Profiled(NamedTuple):
 
 
 @functools.cache
-def _members() -> list[dict[str, np.ndarray]]:
+def _weights() -> dict[str, np.ndarray]:
     arrays = networks.arrays_in((networks.FOLDER / "estimator.npz").read_bytes())
-    return [
-        {name.split("/")[1]: values for name, values in arrays.items() if name.startswith(member)}
-        for member in estimator.MEMBERS
-    ]
+    return {name.removeprefix("estimator/"): values for name, values in arrays.items()}
+
+
+def _shapes(pixels: np.ndarray) -> np.ndarray:
+    """A few blocks at a time, which stay in the cache and can be shared among threads."""
+    parts = np.array_split(pixels[None], -(-len(pixels) // BLOCKS_AT_ONCE), axis=1)
+    jobs = [functools.partial(estimator.shapes, _weights(), one, np, quick.times) for one in parts]
+    return np.concatenate(list(threads.each(jobs, min(len(jobs), threads.allowed() // 2))), axis=1)
 
 
 class _Look(NamedTuple):
@@ -98,51 +100,48 @@ class _Look(NamedTuple):
     def at(cls, blocks: Blocks, factors: np.ndarray | None = None) -> "_Look":
         found = block_features.describe(blocks, factors)
         inputs = found.features[None], found.shares[None], found.overall[None]
-        each = [estimator.read(weights, *inputs, np, quick.times) for weights in _members()]
-        return cls(blocks, found, estimator.joined(each))
+        reading = estimator.read(_weights(), _shapes(found.pixels), *inputs, np, quick.times)
+        return cls(blocks, found, estimator.Reading(*(one[0].astype(float) for one in reading)))
 
     def chance(self, verdict: str) -> float:
         return float(np.tanh(self.reading.verdicts[estimator.VERDICTS.index(verdict)] / 2) + 1) / 2
 
-    def _levels(self) -> np.ndarray:
-        """As (plane, knot), in the image's units."""
-        levels = self.reading.levels
+    def _levels(self, quiet: bool) -> np.ndarray:
+        """One hypothesis's, as (plane, knot) in the image's units."""
+        levels = self.reading.levels[int(quiet)]
         if min(self.chance("white"), self.chance("even")) > 0.5:
             levels = 0 * levels + np.average(levels[:, 1:-1], 1, np.diff(bands.BINS)[1:-1])[:, None]
         # Among exactly flat areas, any noise would be much of the detail.
-        if self.chance("noiseless") > 0.5 or (
-            self.found.sparse and levels.max() < np.log(FAINTEST)
-        ):
+        faint = quiet or levels.max() < np.log(FAINTEST)
+        if self.chance("noiseless") > 0.5 or (self.found.sparse and faint):
             return np.zeros_like(levels)
         gain = CAMERA_GAIN ** self.chance("camera") if len(levels) > 1 else 1.0
-        gain *= GRAIN_GAIN if self.chance("white") < 0.5 else 1.0
         varied = np.asarray(self.blocks.values[:, : len(levels)].any((0, 2, 3)))
         return np.asarray(self.found.unit * gain * np.exp(levels) * varied[:, None])
 
     def channels(self) -> list[Channel]:
-        found, (levels, spectra, (below, above), local, _) = self.found, self.reading
-        spectra = np.exp(spectra.clip(-3, 2.5) * (self.chance("white") < 0.5))
-        loud = float(np.mean(local[:, 0] > np.log(LOUD) + found.shares @ levels[0]))
-        regions = ChannelNoise(padding=self.blocks.silent, loud=loud * (1 - self.blocks.silent))
-        sparse = found.sparse
-        lowered = np.clip(CAUTION * (below - SAFE_MARGIN), 0, MOST_CAUTION * (not sparse))
-        margins = math.exp(min(lowered - below, 0)), math.exp(lowered + above)
-        knots, each = np.maximum.accumulate(found.knots), []
+        found, (levels, spectra, local, _) = self.found, self.reading
+        texture, typical = self.chance("texture"), levels[:, 0] @ np.diff(bands.BINS)
+        quiet, sparse = texture > TEXTURE, found.sparse
+        high, low = np.exp((typical - typical[int(quiet)]) * (texture > MAYBE_TEXTURE)).tolist()
+        spectra = np.exp(spectra[int(quiet)].clip(-3, 2.5) * (self.chance("white") < 0.5))
+        loud = float(np.mean(local[:, 0] > np.log(LOUD) + found.shares @ levels[0, 0]))
+        knots, each, padding = np.maximum.accumulate(found.knots), [], self.blocks.silent
         distinct = np.diff(knots, prepend=-np.inf) > 0
-        for level, spectrum in zip(self._levels()[:, distinct], spectra, strict=True):
+        for level, spectrum in zip(self._levels(quiet)[:, distinct], spectra, strict=True):
             profile = NoiseProfile(tuple(knots[distinct]), tuple(level), tuple(spectrum), sparse)
-            one = Channel(profile, regions, self.chance("blocky"), margins)
-            each.append(one.times(math.exp(-lowered)))
+            law = laws.of_profile(profile)
+            noise = dataclasses.replace(law, padding=padding, loud=loud * (1 - padding))
+            each.append(Channel(profile, noise, self.chance("blocky"), (low, high)))
         return each
 
 
-def known(noise: ChannelNoise, images: np.ndarray, blocky: float | None = None) -> Channel:
-    """For white noise whose law is not the estimator's."""
+def known(sigma: float, images: np.ndarray) -> Channel:
+    """For white noise of a given level. Nothing then says whether the scene is flat shapes."""
     values = images.ravel()[:: images.size // 1024 | 1]
     values = values[np.isfinite(values)]
-    return Channel(
-        laws.as_profile(noise, float(np.median(values)) if values.size else 0.0), noise, blocky
-    )
+    profile = NoiseProfile((float(np.median(values)) if values.size else 0.0,), (sigma,))
+    return Channel(profile, ChannelNoise(sigma, floor=sigma), blocky=0.5)
 
 
 def _groups(patches: Stack) -> tuple[np.ndarray, list[slice]]:
@@ -154,12 +153,24 @@ def _groups(patches: Stack) -> tuple[np.ndarray, list[slice]]:
 
 
 def _look(patches: Stack, images: np.ndarray, group: slice, witnessed: bool = True) -> _Look | None:
-    planes = learned.as_planes(images, patches.axes)
+    planes = as_planes(images, patches.axes)
     witness = witnesses.best(patches, planes, group.start) if witnessed else None
     own = planes[:, group].swapaxes(1, 2)
     own = own.reshape(-1, *own.shape[2:])
     blocks = (witness and cutting.cut(own, witness)) or cutting.cut(own)
     return blocks and _Look.at(blocks)
+
+
+def _without_blocks(images: np.ndarray, axes: tuple[int, ...]) -> Channel:
+    """For one channel that has no whole block with any detail. Its noise is taken to be white."""
+    planes = as_planes(images[:, None], axes)
+    planes = planes.reshape(-1, *planes.shape[-2:])
+    hindered = min(planes.shape[1:]) < cutting.SMALL_SIDE or not np.isfinite(planes).all()
+    if not (hindered and (blocks := cutting.cut(cutting.packed(planes)))):
+        return known(0.0, images)
+    look = _Look.at(blocks)
+    look.reading.verdicts[estimator.VERDICTS.index("white")] = np.inf
+    return look.channels()[0]
 
 
 def _shape(patches: Stack) -> tuple[int, ...]:
@@ -219,8 +230,7 @@ def measure(patches: Stack) -> Profiled:
         levels = np.broadcast_to(sigma, images.shape[1])
         if patches.color == "rgb" and np.ptp(levels):
             levels = transforms.levels_in(transforms.OPPONENT, levels[None])[0]
-        given = (ChannelNoise(level, floor=level) for level in levels.tolist())
-        return Profiled([known(noise, images[:, c], 0.5) for c, noise in enumerate(given)])
+        return Profiled([known(level, images[:, c]) for c, level in enumerate(levels.tolist())])
     looks, each = [_look(patches, images, group) for group in groups], []
     if found := _field(patches, looks):
         looks = [
@@ -228,10 +238,9 @@ def measure(patches: Stack) -> Profiled:
             for one in looks
         ]
     for look, group in zip(looks, groups, strict=True):
-        planes = enumerate(images[:, group].swapaxes(0, 1))
         each += (
             look.channels()
             if look
-            else [known(flattest.measure(one, c > 0), one) for c, one in planes]
+            else [_without_blocks(one, patches.axes) for one in images[:, group].swapaxes(0, 1)]
         )
     return Profiled([one.times(found.quietest) for one in each] if found else each, found)

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from fastdenoise import models
-from fastdenoise.core.problem import Stack
+from fastdenoise.core.problem import Stack, as_planes
 from fastdenoise.methods import table
-from fastdenoise.methods.network import learned, networks
+from fastdenoise.methods.network import networks
 from fastdenoise.noise import periodogram, witnesses
 from fastdenoise.noise.profiling import Channel
 
@@ -52,7 +52,7 @@ def checked(patches: Stack, channels: list[Channel]) -> tuple[float, str]:
     loudest = int(np.argmax([one.noise.sigma for one in channels]))
 
     def planes(images: np.ndarray) -> np.ndarray:
-        each = learned.as_planes(images, part.axes)
+        each = as_planes(images, part.axes)
         return np.asarray(each.sum(1) / 3**0.5 if part.color == "rgb" else each[:, loudest])
 
     with np.errstate(all="ignore"):

@@ -202,8 +202,8 @@ def test_tuning_recovers_from_a_poor_start(camera, metric):
 
 def test_tuning_without_a_reference_minimises_sure(camera):
     f = scenes.gaussian(camera, 0.1)
-    model = fd.tune(f, fd.TV(0.02), trials=15).model
-    assert scenes.psnr(camera, fd.denoise(f, model)) > best_tv(camera, f) - 0.3
+    model = fd.tune(f, fd.TV(0.02)).model
+    assert scenes.psnr(camera, fd.denoise(f, model)) > best_tv(camera, f) - 0.2
     with pytest.raises(ValueError, match="squared-fidelity"):
         fd.tune(f, "l1tv")
 

@@ -188,7 +188,7 @@ def test_a_solvers_option_keeps_auto_variational(options):
 
 def test_a_stored_model_gives_the_same_image_for_ever():
     assert SHIPPED.checksum == "2c7cf6c26c58a3e8"
-    assert networks.load("stencil-2").checksum == "abace40f8e0f6c09"
+    assert networks.load("stencil-2").checksum == "baf0ecede91b36c9"
     assert networks.load("fast-1").checksum == "b887511dbd65f351"
     model = fd.solve(picture(64, 64), "learned").model
     stored = json.loads(json.dumps(records.of_model(model)))

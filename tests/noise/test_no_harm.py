@@ -11,13 +11,12 @@ from PIL import Image, ImageDraw
 from scipy import ndimage
 
 import fastdenoise as fd
-from benchmarks import instruments, scenes, worlds
+from benchmarks import families, instruments, scenes, worlds
 from fastdenoise.core import sample
 from fastdenoise.core.source import Source
 from fastdenoise.io.samples import samples_of
 from fastdenoise.models import Specks, Uneven
 from fastdenoise.noise import outliers, profiling, removed
-from fastdenoise.noise.kinds import ChannelNoise
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 Y, X = np.mgrid[:256, :256]
@@ -49,7 +48,7 @@ def test_no_random_world_is_harmed_in_silence():
         assert gained > -worlds.HARM or warned, world.story
 
 
-@pytest.mark.parametrize("family", [worlds.lattice, worlds.stars, worlds.fibres])
+@pytest.mark.parametrize("family", [families.lattice, families.stars, families.fibres])
 def test_dense_structure_is_not_taken_for_noise(family, rng):
     clean = family(rng, (200, 200))
     noisy = rng.normal(clean, 0.3 * clean.std())
@@ -70,7 +69,7 @@ def test_a_level_that_would_remove_a_pattern_is_lowered(rng):
     patches = Source(rng.normal(np.cos(1.9 * X + 0.7 * Y), 0.1), {}).sample()
 
     def checked(sigma):
-        return removed.checked(patches, [profiling.known(ChannelNoise(sigma), X)])
+        return removed.checked(patches, [profiling.known(sigma, X)])
 
     assert checked(0.1) == (1, "")
     factor, fault = checked(10)
@@ -105,7 +104,7 @@ def dither(_rng):
 
 
 def clipped_chart(rng):
-    return rng.normal(worlds.chart(np.random.default_rng(3), X.shape), 12).clip(-170, 20)
+    return rng.normal(families.chart(np.random.default_rng(3), X.shape), 12).clip(-170, 20)
 
 
 @pytest.mark.parametrize(
@@ -352,3 +351,26 @@ def test_the_ripples_above_a_masked_volumes_rim_do_not_lower_its_level():
     noisy = ndimage.shift(scenes.gaussian(clean, 0.08) * inside, 0.3)
     true = np.std((noisy - ndimage.shift(clean * inside, 0.3))[inside])
     assert fd.estimate_noise(noisy).sigma == pytest.approx(true, rel=0.2)
+
+
+def test_zeros_among_measured_pixels_are_no_noise(picture, rng):
+    known = rng.random(X.shape) < 0.4
+    noisy, clean = rng.normal(picture + 80, 4) * known, (picture + 80) * known
+    assert gain(noisy, clean, quietly(noisy).image) > -worlds.HARM
+
+
+@pytest.mark.parametrize("exposure", [1.5, 2.5])
+def test_an_overexposed_picture_loses_its_noise(exposure, picture, rng):
+    noisy, clean = (
+        rng.normal(exposure * picture, 15).clip(0, 255),
+        (exposure * picture).clip(0, 255),
+    )
+    assert gain(noisy, clean, quietly(noisy).image) > 3
+
+
+@pytest.mark.parametrize("family", [families.code, families.cracks, families.foam])
+def test_crisp_marks_everywhere_are_no_noise(family):
+    for seed in range(3):
+        clean = family(rng := np.random.default_rng(seed), (160, 160))
+        noisy = rng.normal(clean, 0.02 * np.ptp(clean))
+        assert gain(noisy, clean, quietly(noisy).image) > -worlds.HARM

@@ -10,7 +10,7 @@ from fastdenoise import models
 from fastdenoise.common import profiles
 from fastdenoise.common.profiles import NoiseProfile
 from fastdenoise.core import workspace
-from fastdenoise.core.problem import Outcome, Stack
+from fastdenoise.core.problem import Outcome, Stack, as_planes
 from fastdenoise.core.workspace import Workspace
 from fastdenoise.kernels import balance, ends, layers, program, transfer
 from fastdenoise.kernels.engine import threads
@@ -142,14 +142,6 @@ def slice_ratio(stack: Stack) -> float | None:
     across, *within = (stack.spacing[axis] for axis in stack.axes)
     ratio = across / math.sqrt(within[0] * within[1])
     return None if ratio > FURTHEST_SLICES else max(ratio, 1.0)
-
-
-def as_planes(images: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
-    """A view of (item, channel, *space) as (item, channel, slice, y, x)."""
-    view = images.transpose(0, 1, *(2 + axis for axis in axes))
-    if len(axes) > 3:
-        return view.reshape(*view.shape[:2], -1, *view.shape[-2:])
-    return view[:, :, *[None] * (3 - len(axes))]
 
 
 Job = Callable[[], float]
