@@ -1,4 +1,4 @@
-"""Whole calls, small images, volumes and busy nodes. "Faster" is than the first release."""
+"""Whole calls, small images, volumes and busy nodes. "Faster" is than `release.COMMIT`."""
 
 import tempfile
 import time
@@ -52,6 +52,19 @@ def track_32_pixels_square():
 def track_default_call():
     with release.both("f = noisy()") as sides:
         return release.speed_up(sides, "fd.denoise(f)", 1)
+
+
+@track("times faster", ["f[:64, :64]", "f[200:264, 200:264]", "f"])
+def track_small_default_call(part):
+    """The corner is blank sky, on which several models are tried."""
+    with release.both(f"f = scenes.gaussian(scenes.tiled(512), SIGMA);f = {part}.copy()") as sides:
+        return release.speed_up(sides, "fd.denoise(f)", 15)
+
+
+@track("times faster")
+def track_tv_with_its_weight_chosen():
+    with release.both("f = noisy()") as sides:
+        return release.speed_up(sides, "fd.denoise(f, 'tv')", 5)
 
 
 @track("times faster")

@@ -30,6 +30,10 @@ def _timed(method):
     return run
 
 
+def _best_bm3d(f, *setting):
+    return rivals.fast_bm3d(f, rivals.best_sigma_for_bm3d(*setting), *setting)
+
+
 RUNS = {label: _timed(automatic.METHODS[name]) for name, label in LABELS.items()} | {
     # These two get the parameter that is best on this set.
     "TV (scikit-image)": _timed(lambda f, sigma: denoise_tv_chambolle(f, 0.8 * sigma)),
@@ -39,8 +43,8 @@ RUNS = {label: _timed(automatic.METHODS[name]) for name, label in LABELS.items()
 BY_SIZE = {
     "The default": RUNS["fastdenoise, default"],
     '`"fast"`': RUNS['fastdenoise, "fast"'],
-    "vapoursynth-bm3dcpu, step 8, one pass": lambda f: rivals.fast_bm3d(f, 36, 8, 1),
-    "vapoursynth-bm3dcpu, step 4, two passes": lambda f: rivals.fast_bm3d(f, 36, 4, 2),
+    "vapoursynth-bm3dcpu, step 8, one pass": lambda f: _best_bm3d(f, 8, 1),
+    "vapoursynth-bm3dcpu, step 4, two passes": lambda f: _best_bm3d(f, 4, 2),
 }
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 import fastdenoise as fd
+from fastdenoise.methods.network import networks
 
 from . import scenes
 from .measure import QUICK, SIGMA, extra_memory, noisy, peer, process, seconds, size, skip, track
@@ -109,6 +110,15 @@ def track_extra_memory_at_512_mb(case):
             source, out = Path(folder, "in.npy"), Path(folder, "out.npy")
             np.save(source, np.tile(noisy(), (8, 8)))
         return extra_memory(lambda: fd.denoise_large(source, out, TV, memory="512MB")) / 1e6
+
+
+@track("ns a pixel on one core", ["tv", "fast", "auto"], [2, 3])
+def track_cost(name, axes):
+    """Of a settled model, as a tile runs it."""
+    f = noisy() if axes == 2 else scenes.gaussian(scenes.volume(size(160)), SIGMA)
+    network = {"fast": networks.FAST, "auto": networks.DEFAULT}.get(name)
+    model = fd.solve(f, fd.Learned(network=network), sigma=SIGMA).model if network else TV
+    return 1e9 * seconds(lambda: fd.denoise(f, model, threads=1), rounds=3)[0] / f.size
 
 
 @track("ratio, higher is better")

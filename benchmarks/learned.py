@@ -84,13 +84,9 @@ def track_against_the_bm3d_package():
 
 @track("at 2048²", ["times the throughput", "dB above"], ["auto", "fast"], [(8, 1), (8, 2), (4, 2)])
 def track_against_the_fastest_bm3d(measure, model, setting):
-    """A `setting` is its step and its passes. Its `sigma` is the best on a quarter of the image."""
+    """A `setting` is its step and its passes."""
     clean, f = scenes.tiled(size(2048)), noisy()
-    corner = np.s_[: len(f) // 4, : len(f) // 4]
-    sigma = max(
-        (24, 30, 36, 42),
-        key=lambda s: scenes.psnr(clean[corner], rivals.fast_bm3d(f[corner], s, *setting)[1]),
-    )
+    sigma = rivals.best_sigma_for_bm3d(*setting)
     theirs, result = rivals.fast_bm3d(f, sigma, *setting)
     if measure == "dB above":
         return scenes.psnr(clean, fd.denoise(f, model)) - scenes.psnr(clean, result)

@@ -1,5 +1,6 @@
 """The learned stencil's peers for speed: its own weights in ONNX Runtime, and the fastest BM3D."""
 
+import functools
 import os
 import subprocess
 import sys
@@ -8,7 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from .measure import peer, skip
+from . import scenes
+from .measure import SIGMA, peer, skip
 
 # vapoursynth-bm3dcpu needs Python 3.12 and vapoursynth<77, so it may have its own environment.
 BM3D_PYTHON = os.environ.get("FASTDENOISE_BM3D_PYTHON", sys.executable)
@@ -47,6 +49,13 @@ def fast_bm3d(image, sigma, step=4, passes=2):
             skip("vapoursynth-bm3dcpu is not installed")
         done.check_returncode()
         return float(done.stdout), np.load(path)
+
+
+@functools.cache
+def best_sigma_for_bm3d(step, passes):
+    """For the photograph that the benchmarks tile, under their noise."""
+    f = scenes.gaussian(clean := scenes.tiled(512), SIGMA)
+    return max(range(24, 45, 3), key=lambda s: scenes.psnr(clean, fast_bm3d(f, s, step, passes)[1]))
 
 
 def onnx_stencil(weights, sigma):

@@ -21,7 +21,7 @@ from fastdenoise.kernels import program
 from fastdenoise.methods.network import learned, networks
 from fastdenoise.run import overlap
 
-from .measure import SIGMA, noisy, process, seconds, size, track
+from .measure import SIGMA, noisy, process, size, track
 
 THREADS = 32
 CASES = {
@@ -128,12 +128,6 @@ def track_barriers():
     plan = program.program_for(shape, 2048, 2048, THREADS)
     # Each launch ends in one more, and the mean is restored in a last.
     return plan.barriers + -(-len(plan.turns) // learned.TURNS) + 1
-
-
-@track("ms", [64, 512])
-def track_small_image(side):
-    image = noisy(512)[:side, :side].copy()
-    return 1000 * seconds(lambda: fd.denoise(image), rounds=15)[0]
 
 
 if __name__ == "__main__":

@@ -16,6 +16,8 @@ HEIGHT = 5.0
 # Of a pixel's height: a neighbour above the first is part of it, and below the second is ground.
 ALIKE, GROUND = 0.5, 0.2
 MOST_PIXELS, REACH = 4, 2
+# Noise lifts single neighbours, so above one a speck may show only this share of its height.
+SHOWING = 0.7
 # So many pixels are searched at once.
 _STRIP = 2**18
 
@@ -91,7 +93,7 @@ def standing_out(planes: np.ndarray, height: float, sides: int = 2) -> tuple[np.
     wide = np.pad(planes, [(0, 0), (REACH, REACH), (REACH, REACH)], "reflect")
     steps = [(2, 0), (2, 4)] if line else [(2, 0), (2, 4), (0, 2), (4, 2)]
     beyond = np.less if height > 0 else np.greater
-    lowered, count = planes - planes.dtype.type(0.7 * height), np.zeros(planes.shape, np.uint8)
+    lowered, count = planes - planes.dtype.type(SHOWING * height), np.zeros(planes.shape, np.uint8)
     for y, x in steps:
         count += beyond(wide[:, y : y + planes.shape[1], x : x + planes.shape[2]], lowered).view(
             np.uint8

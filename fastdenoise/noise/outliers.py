@@ -122,8 +122,11 @@ def _judged(found: specks.Peaks, least: float, shape: tuple[int, ...] | None) ->
 
 
 def _tall_count(planes: np.ndarray, height: float) -> int:
-    """Of the pixels that may stand out by `height` on all sides. Most images have none."""
-    flat, reach, least = planes.reshape(-1), specks.REACH, 0.7 * abs(height)
+    """Of the pixels that may stand out by `height` on all sides.
+
+    Most images have none, and this says so several times sooner than `specks.standing_out`.
+    """
+    flat, reach, least = planes.reshape(-1), specks.REACH, specks.SHOWING * abs(height)
     with np.errstate(invalid="ignore", over="ignore"):
         rises = flat[reach:] - flat[:-reach] if height > 0 else flat[:-reach] - flat[reach:]
         places = np.flatnonzero((rises[:-reach] > least) & (rises[reach:] < -least)) + reach
