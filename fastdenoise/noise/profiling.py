@@ -29,8 +29,9 @@ from fastdenoise.noise.kinds import LEAST_REGION, ChannelNoise
 
 # A real camera's noise is patchier than the simulated one's, and reads this much low.
 CAMERA_GAIN = 2.0
-# From this multiple of the measured level on, a block's noise is a background's.
-LOUD = 4.0
+# From this multiple of the measured level on, a block's noise is a background's. Loud blocks
+# read low, as they could be texture.
+LOUD = 2.7
 # The lowest level that the estimator reads, as a share of the image's detail.
 FAINTEST = 0.01
 # From the first chance of texture on, the quiet hypothesis is followed. From the second on, it is

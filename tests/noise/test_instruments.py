@@ -62,6 +62,12 @@ def test_volumes_too(name):
     assert shot.drift(result) < 0.01
 
 
+def test_a_loud_background_has_its_true_share():
+    shot = shot_of(instruments.loud_background, scenes.photo())
+    outside = 1 - ndimage.binary_dilation(shot.scored, iterations=2).mean()
+    assert fd.estimate_noise(shot.noisy).channels[0].loud == pytest.approx(outside, abs=0.1)
+
+
 def test_a_dense_map_is_not_taken_for_coarse_noise():
     clean = ndimage.gaussian_filter(np.random.default_rng(1).normal(size=(24, 40, 50)), 1.2)
     assert fd.estimate_noise(scenes.gaussian(clean, 0.02)).sigma == pytest.approx(0.02, rel=0.15)
