@@ -25,6 +25,15 @@ ABOUT_FRAMES = (
     "the noise jumps from frame to frame, so all frames get the level of the quietest; "
     "denoise each by itself, or give a level for each as a map with sigma= or --sigma"
 )
+ABOUT_TWO_VALUES = (
+    "the image has only two values, and their scatter is smoothed as the noise of a one-bit "
+    "detector; if it is a mask or a halftone, keep it with sigma=0 or --sigma 0"
+)
+
+
+def _has_two_values(images: np.ndarray) -> bool:
+    values = images.ravel()[:: images.size // 4096 | 1]
+    return len(np.unique(values[np.isfinite(values)])) == 2
 
 
 def _about_level(one: Channel) -> str:
@@ -54,6 +63,7 @@ def weighed(patches: Stack, profiled: Profiled) -> tuple[list[Channel], list[str
     loudest = max(channels, key=lambda one: one.noise.sigma)
     if patches.options.sigma is not None or not loudest.noise.sigma:
         return channels, found
+    found += [ABOUT_TWO_VALUES] * _has_two_values(patches.images)
     factor, fault = removed.checked(patches, channels) if networks.suits(patches) else (1.0, "")
     if fault:
         sigma = loudest.noise.sigma

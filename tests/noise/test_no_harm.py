@@ -374,3 +374,11 @@ def test_crisp_marks_everywhere_are_no_noise(family):
         clean = family(rng := np.random.default_rng(seed), (160, 160))
         noisy = rng.normal(clean, 0.02 * np.ptp(clean))
         assert gain(noisy, clean, quietly(noisy).image) > -worlds.HARM
+
+
+def test_an_image_of_two_values_is_not_smoothed_in_silence():
+    chances = 0.1 * scenes.photo()[::2, ::2]
+    bits = np.float32(np.random.default_rng(0).random(chances.shape) < chances)
+    with pytest.warns(fd.DoubtWarning, match="only two values"):
+        assert scenes.mse(fd.denoise(bits), chances) < scenes.mse(bits, chances) / 10
+    np.testing.assert_array_equal(fd.denoise(bits, sigma=0), bits)
