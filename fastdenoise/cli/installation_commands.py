@@ -130,7 +130,7 @@ def info() -> None:
     from fastdenoise.kernels.engine import jit, threads
     from fastdenoise.methods.admm import fft_plans
 
-    numba.get_num_threads()  # starts the layer
+    threads.start_layer()
     kernels, processor = list(jit.kernel_folder().glob("*.nbc")), binding.get_host_cpu_name()
     limits = resources.core_limits() | {"NUMBA_NUM_THREADS": numba.config.NUMBA_NUM_THREADS}  # type: ignore[attr-defined]
     rows = {

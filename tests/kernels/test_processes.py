@@ -189,6 +189,23 @@ print(len(os.sched_getaffinity(0)), resources.affinity() == owned == mask, tasks
     assert python(SETUP + code, NUMBA_NUM_THREADS=4, **settings) == "1 True True"
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="the setting is GNU OpenMP's")
+@pytest.mark.parametrize(
+    ("settings", "spins"), [({}, threads.SPINS), ({"OMP_WAIT_POLICY": "passive"}, 0)]
+)
+def test_waiting_threads_soon_sleep_unless_the_job_says_otherwise(settings, spins):
+    code = """
+import os
+os.dup2(1, 2)
+fd.denoise(f, fd.TV(0.1), threads=2)
+print("left behind:", os.environ.get("GOMP_SPINCOUNT"))
+"""
+    settings = settings | {"NUMBA_THREADING_LAYER": "omp", "OMP_DISPLAY_ENV": "verbose"}
+    printed = python(SETUP + code, NUMBA_NUM_THREADS=2, **settings)
+    assert f"GOMP_SPINCOUNT = '{spins}'" in printed
+    assert printed.endswith("left behind: None")
+
+
 @pytest.mark.slow
 def test_a_spawned_process_is_no_fork(tmp_path):
     (script := tmp_path / "script.py").write_text(

@@ -24,6 +24,9 @@ T = TypeVar("T")
 PIXELS_PER_THREAD = 2**15
 # Linux's PF_FORKNOEXEC.
 _FORKED_WITHOUT_EXEC = 0x40
+# How often a waiting thread of GNU OpenMP looks for work before it sleeps. Its default of 300,000
+# takes milliseconds, which beside another job come from the thread that it waits for.
+SPINS = 1000
 
 
 def running_layer() -> str | None:
@@ -32,6 +35,17 @@ def running_layer() -> str | None:
         return str(numba.threading_layer())
     except ValueError:
         return None
+
+
+def start_layer() -> None:
+    """Start Numba's threads. OpenMP reads the environment once, as it is loaded."""
+    if ours := not {"GOMP_SPINCOUNT", "OMP_WAIT_POLICY"} & os.environ.keys():
+        os.environ["GOMP_SPINCOUNT"] = str(SPINS)
+    try:
+        numba.get_num_threads()
+    finally:
+        if ours:
+            os.environ.pop("GOMP_SPINCOUNT", None)
 
 
 class _Pool:
@@ -238,11 +252,13 @@ class Kernel:
         # Never a smaller team for fewer tasks: GNU OpenMP would end the threads that it leaves out.
         if (threads := allowed()) <= 1 or _pool.unusable:
             return False
-        exclusive = running_layer() in (None, "workqueue")
-        entry = _pool.entry if exclusive else threading.Lock()
+        layer = running_layer()
+        entry = _pool.entry if layer in (None, "workqueue") else threading.Lock()
         if not entry.acquire(blocking=False):
             return False
         try:
+            if layer is None:
+                start_layer()
             users_setting = numba.get_num_threads()
             numba.set_num_threads(threads)
             try:
