@@ -17,7 +17,7 @@ LABELS = {
     "OpenCV non-local means": "non-local means (OpenCV)",
     "scikit-image wavelet": "wavelets (scikit-image)",
 }
-LEFT = "BM3D (bm3d package)", "BM3D (vapoursynth-bm3dcpu)", "TV (scikit-image)"
+LEFT = "BM3D (bm3d package)", 'fastdenoise, "fast"', "TV (scikit-image)"
 
 
 def _timed(method):
@@ -37,7 +37,7 @@ def _best_bm3d(f, *setting):
 RUNS = {label: _timed(automatic.METHODS[name]) for name, label in LABELS.items()} | {
     # These two get the parameter that is best on this set.
     "TV (scikit-image)": _timed(lambda f, sigma: denoise_tv_chambolle(f, 0.8 * sigma)),
-    "BM3D (vapoursynth-bm3dcpu)": lambda f: _best_bm3d(f, 4, 2),
+    "BM3D (vapoursynth-bm3dcpu)": lambda f: rivals.fast_bm3d(f, 36),
     'fastdenoise, "fast"': _timed(lambda f, _sigma: fd.denoise(f, "fast")),
 }
 BY_SIZE = {
