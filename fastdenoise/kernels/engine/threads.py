@@ -25,8 +25,8 @@ PIXELS_PER_THREAD = 2**15
 # Linux's PF_FORKNOEXEC.
 _FORKED_WITHOUT_EXEC = 0x40
 # How often a waiting thread of GNU OpenMP looks for work before it sleeps. Its default of 300,000
-# takes milliseconds, which beside another job come from the thread that it waits for.
-SPINS = 1000
+# takes milliseconds from any other job on the core. Far fewer would sleep between two kernels.
+SPINS = 10_000
 
 
 def running_layer() -> str | None:
