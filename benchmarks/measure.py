@@ -1,5 +1,6 @@
 """How the benchmarks measure. The machine may be noisy, so rivals take turns in one run."""
 
+import functools
 import importlib
 import os
 import subprocess
@@ -111,13 +112,17 @@ def process(*words, cwd=None, launcher=(), **env):
 
 
 def track(unit, *params):
-    """Sets the attributes that asv reads."""
+    """Sets the attributes that asv reads. It cannot store a NumPy float32 as the result."""
 
     def label(function):
-        function.unit = unit
+        @functools.wraps(function)
+        def tracked(*args, **options):
+            return float(function(*args, **options))
+
+        tracked.unit = unit
         if params:
-            function.params = params
-            function.param_names = list(function.__code__.co_varnames[: len(params)])
-        return function
+            tracked.params = params
+            tracked.param_names = list(function.__code__.co_varnames[: len(params)])
+        return tracked
 
     return label
