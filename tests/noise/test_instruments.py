@@ -38,13 +38,13 @@ def test_each_kind_is_named_and_removed_and_the_mean_is_kept(case, model, margin
     if kind is instruments.line_scan:
         # Its streaks could be hair, so a doubt is fair.
         warnings.filterwarnings("ignore", "the noise cannot be told from fine texture")
-    if (kind, model) == (instruments.enlarged, "variational"):
-        request.applymarker(pytest.mark.xfail(reason="it is 0.54 dB under tuned TV", strict=True))
     assert KINDS[kind] in (*fd.estimate_noise(shot.noisy).findings, None)
     result = fd.solve(shot.noisy, model)
     assert shot.drift(result.image) < 0.01 or kind is instruments.random_impulses
     warnings.filterwarnings("ignore", "a weight of")
     np.testing.assert_array_equal(fd.denoise(shot.noisy, result.model), result.image)
+    if (kind, model) == (instruments.enlarged, "variational"):
+        request.applymarker(pytest.mark.xfail(reason="it is 0.54 dB under tuned TV", strict=True))
     assert shot.gain(result.image) > best - margin
 
 
