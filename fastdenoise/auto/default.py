@@ -1,5 +1,6 @@
 """What "auto" and "fast" run: a network, unless a model with an objective suits the image more."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -21,8 +22,9 @@ BLOCKY = 0.1
 CLEAREST = 100
 # With fewer photons a pixel, the picture lies at scales beyond the network's reach.
 FEWEST_PHOTONS = 0.2
-# In σ: the range of local means in a field that holds nothing but noise is about 1.02.
-BLANK = 1.07
+# In σ: the range of local means in a field that holds nothing but noise is about 1.02. Flat shapes
+# gain on the network only from the second range on.
+BLANK, FAINTEST_SHAPES = 1.07, 2.0
 # Of the noise's variance: how much better than flat shapes the network must seem.
 MARGIN = 0.01
 
@@ -31,23 +33,25 @@ def _learned(measured: list[Channel], network: str) -> models.Learned:
     return models.Learned(noise=tuple(one.profile for one in measured), network=network)
 
 
-def _is_contested(patches: Stack, measured: list[Channel]) -> bool:
-    """Whether the scene is flat shapes, or very clear."""
-    each = [one.profile for one in measured[: 1 if patches.color == "rgb" else None]]
-    clear = any(np.ptp(one.brightness) >= CLEAREST * max(one.sigma) for one in each)
-    blocky = min(one.blocky for one in measured) >= BLOCKY
-    return clear or blocky
+def _contrast(one: Channel) -> float:
+    """The range of local means, in σ."""
+    knots, sigma = one.profile.brightness, one.noise.sigma
+    return (knots[-1] - knots[0]) / sigma if sigma else math.inf
 
 
-def _is_blank(one: Channel) -> bool:
-    return one.blocky > 0.7 and bool(np.ptp(one.profile.brightness) < BLANK * one.noise.sigma)
+def _is_blank(found: Measurement) -> bool:
+    """One star is too little to show in the local means, but it widens the image's range."""
+    sigma = max(one.noise.sigma for one in found.channels)
+    widest = sigma * (2 * math.sqrt(2 * math.log(found.stack.images.size)) + 1)
+    flat = all(_contrast(one) < BLANK for one in found.channels)
+    return flat and all(one.salt - one.pepper < widest for one in found.impulses)
 
 
 def _is_starved(one: Channel) -> bool:
     knots = np.array(one.profile.brightness)
     if not one.profile.sparse or len(knots) != len(bands.BINS) - 1:
         return False
-    mean = np.diff(bands.BINS) @ (knots - knots[0])
+    mean = bands.SHARES @ (knots - knots[0])
     return bool(mean < FEWEST_PHOTONS**0.5 * one.noise.sigma)
 
 
@@ -70,16 +74,22 @@ def _smoother(found: Measurement, network: str) -> Any:
     learned = _learned(measured, network)
     if found.is_uneven:
         return learned
-    white = all(one.profile.spectrum == WHITE and not one.profile.sparse for one in measured)
-    contested = white and _is_contested(patches, measured)
-    if contested and all(map(_is_blank, measured)):
+    if not all(one.profile.spectrum == WHITE and not one.profile.sparse for one in measured):
+        return learned
+    each = measured[: 1 if patches.color == "rgb" else None]
+    clear = any(np.ptp(one.profile.brightness) >= CLEAREST * max(one.profile.sigma) for one in each)
+    blocky = min(one.blocky for one in measured) >= BLOCKY
+    if blocky and _is_blank(found):
         return variational.best(patches, measured, convex=True)
     # Slices hide how few shapes a volume has, so there the flat ones always get their chance.
-    if contested or (white and len(patches.spacing) == 3):
-        # The network is a poor pilot where it is in doubt itself.
-        rival = variational.best(patches, measured, guided=not contested)
-        if contested or isinstance(rival, models.MCP):
-            return _better(patches, learned, rival)
+    shapes = blocky and max(map(_contrast, measured)) >= FAINTEST_SHAPES
+    if not (clear or shapes or len(patches.spacing) == 3):
+        return learned
+    # The network is a poor pilot where it is in doubt itself.
+    rival = variational.best(patches, measured, guided=not (clear or blocky))
+    # On a smooth scene the others seem as good as the network by SURE, and are not.
+    if clear or isinstance(models.last_stage(rival) if blocky else rival, models.MCP):
+        return _better(patches, learned, rival)
     return learned
 
 
