@@ -25,7 +25,7 @@ FEAR, HARMLESS = torch.tensor([1.0, 2.5])[:, None, None], 0.15
 # In logarithms: from this excess on, a reading does harm. The harm then grows at a slope, up to a
 # limit, in multiples of what a reading that is too low costs.
 EXCESS, HARM_SLOPE, MOST_HARM = 0.35, 5.0, 10.0
-_SHARES = torch.tensor(np.diff(bands.BINS), dtype=torch.float32)
+_SHARES = torch.tensor(bands.SHARES, dtype=torch.float32)
 # Of the coefficients, those in each band.
 _BAND_SHARES = torch.tensor([4.0**-scale for scale in (1, 2, 3) for _ in range(3)] + [4.0**-3])
 

@@ -90,8 +90,8 @@ def complete(
         measured = Measurement(stack)
         chosen = table.of(model).resolve(model, Chooser(measured))
     else:
-        given, screen = screen is model, screening.complete(stack, screen)
-        measured = measuring.screened(stack, screen, measures or joins, given)
+        given = screen is model
+        screen, measured = measuring.screened(stack, screen, measures or joins, given)
         full: Any = table.of(screen).resolve(screen, Chooser(measured))
         chosen = full if given or full.nodata or full.mosaic or full.separate else full.model
     if measures and stack.psf is None and (field := measured.field):

@@ -8,7 +8,7 @@ from fastdenoise.auto import series
 from fastdenoise.core.source import Source
 from fastdenoise.io.samples import Samples
 from fastdenoise.kernels.engine import threads
-from fastdenoise.noise import measuring, screening
+from fastdenoise.noise import measuring
 
 WORTH_SAYING = 1.0
 
@@ -29,9 +29,7 @@ def about_series(samples: Samples, options: dict[str, Any]) -> dict[str, str]:
     ):
         return {}
     with threads.limit(source.options.threads):
-        patches = source.sample()
-        screen = screening.complete(patches, models.Screened("auto"))
-        gain = series.outlook(measuring.screened(patches, screen)).gain
+        gain = series.outlook(measuring.screened(source.sample(), models.Screened("auto"))[1]).gain
     if gain < WORTH_SAYING:
         return {}
     words = f"if axis {letter} holds frames or bands of one scene, --series should gain"

@@ -32,9 +32,10 @@ def check_number(name: str, value: Any, rules: Any) -> Any:
     values = np.asarray(value)
     if values.dtype.kind not in "fiu" or (values.ndim and not rules.get("per_pixel")):
         raise TypeError(f"{name} must be a number, or a tuple with one per channel, not {value!r}")
-    if not values.size or not np.isfinite(values).all():
+    ends = (values.min(), values.max()) if values.size > 1 else values.ravel().tolist() * 2
+    if not (ends and all(map(math.isfinite, ends))):
         raise ValueError(f"{name} must be finite, not {value!r}")
-    low, high = values.min(), values.max()
+    low, high = ends
     if low < rules.get("least", -math.inf):
         limit = "negative" if rules["least"] == 0 else f"below {rules['least']}"
         raise ValueError(f"{name} must not be {limit}, but is {low:g}")

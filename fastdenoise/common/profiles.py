@@ -1,5 +1,6 @@
 """The noise as the learned stencil is told it: its level by brightness, and its spectrum."""
 
+import itertools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -40,7 +41,7 @@ class NoiseProfile:
             object.__setattr__(self, name, values)
         if len(self.sigma) != len(self.brightness) or min(self.sigma) < 0:
             raise ValueError("a noise profile must have a sigma of at least 0 for each brightness")
-        if (np.diff(self.brightness) <= 0).any():
+        if any(a >= b for a, b in itertools.pairwise(self.brightness)):
             raise ValueError(f"a noise profile's brightness must rise, but is {self.brightness}")
         if len(self.spectrum) != BANDS or min(self.spectrum) <= 0:
             raise ValueError(f"a noise profile's spectrum must be {BANDS} positive numbers")

@@ -31,7 +31,8 @@ def _places(items: int, space: tuple[int, ...], patch: list[int]) -> Iterator[Pl
     while math.gcd(stride, total) != 1:
         stride += 1
     for k in range(total):
-        item, *cell = map(int, np.unravel_index((total // 2 + k * stride) % total, grid))
+        number = (total // 2 + k * stride) % total
+        item, *cell = (number // math.prod(grid[a + 1 :]) % n for a, n in enumerate(grid))
         starts = (
             (2 * i + 1) * size // (2 * n) - side // 2
             for i, n, size, side in zip(cell, grid[1:], space, patch, strict=True)

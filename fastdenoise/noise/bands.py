@@ -4,6 +4,7 @@ import numpy as np
 
 # Quantiles of brightness. Bright pixels are rare in fluorescence, yet fix the slope.
 BINS = np.array([0, 0.06, 0.18, 0.35, 0.55, 0.75, 0.89, 0.97, 1])
+SHARES = np.diff(BINS)
 # The order of the bands for an image with its axes exchanged.
 TRANSPOSED = [1, 0, 2, 4, 3, 5, 7, 6, 8, 9]
 # A band is never said to hold less than this share of white noise's amplitude.

@@ -82,17 +82,16 @@ def _moments(means: np.ndarray) -> list[np.ndarray]:
     ]
 
 
-def _among_neighbours(logs: np.ndarray, kept: np.ndarray) -> list[np.ndarray]:
-    """For (block, plane): the least and the mean around each block and in its image, less its own.
+def _among_neighbours(grid: np.ndarray, kept: np.ndarray) -> list[np.ndarray]:
+    """The least and the mean of the `grid` around each block and in its image, less its own.
 
     Texture comes and goes from block to block, and the noise's level changes slowly.
     """
-    grid = np.full((*kept.shape, logs.shape[1]), np.nan, np.float32)
-    grid[kept] = logs
-    image, *place = np.nonzero(kept)
+    logs, (image, *place) = grid[kept], np.nonzero(kept)
     steps = np.arange(-1, 2)[:, None]
     rows, columns = (
-        np.clip(at + steps, 0, n - 1) for at, n in zip(place, kept.shape[1:], strict=True)
+        np.minimum(np.maximum(at + steps, 0), n - 1)
+        for at, n in zip(place, kept.shape[1:], strict=True)
     )
     near = grid[image, rows[:, None], columns].reshape(9, *logs.shape)
     whole, each = grid.reshape(len(grid), -1, logs.shape[1]).swapaxes(0, 1), []
@@ -103,7 +102,7 @@ def _among_neighbours(logs: np.ndarray, kept: np.ndarray) -> list[np.ndarray]:
     return [2 * (one - logs) for one in each]
 
 
-def _of_planes(sums: np.ndarray, kept: np.ndarray) -> np.ndarray:
+def _of_planes(sums: np.ndarray, among: list[np.ndarray]) -> np.ndarray:
     """(block, plane, feature), from what `block_sums` gives."""
     sums[:, :, ROOTS:REST] = np.log(sums[:, :, ROOTS:REST])
     matrices = maps_for(sums.shape[-1])
@@ -121,7 +120,7 @@ def _of_planes(sums: np.ndarray, kept: np.ndarray) -> np.ndarray:
         *_moments(rest),
         *_moments(pixels),
         np.arcsinh(bright / power / np.sqrt(power)),
-        *_among_neighbours(_log(corners.mean(0)), kept),
+        *among,
         2 * ties,
     ]
     others = np.array(columns, np.float32).transpose(1, 2, 0)
@@ -144,14 +143,16 @@ def describe(blocks: Blocks, field: np.ndarray | None = None) -> BlockFeatures:
     witness, values, side = blocks.witness, blocks.values, blocks.values.shape[-1]
     planes, factors = values.shape[1] - bool(witness), np.ones(1) if field is None else field
     guide = times(values[:, 0].reshape(len(values), -1), maps_for(side).guide)
-    guide, detail = (
-        guide * np.float64(blocks.scale) + blocks.means[:, None],
-        blocks.detail / factors**2,
-    )
+    guide = guide * np.float64(blocks.scale) + blocks.means[:, None]
+    sums = block_sums.of(values[:, 0], 1, maps_for(side).groups)[0]
+    detail = np.vecdot(sums.reshape(len(sums), -1), maps_for(side).detail) / factors**2
     level = max(quantile(detail, 0.25), 1e-10) ** 0.5
     gains = (1 / (level * factors[:, None])).astype(np.float32)
     sums, waves = block_sums.of(values, gains, maps_for(side).groups)
-    own, unit = _of_planes(sums[:, :planes], blocks.kept), level * blocks.scale
+    fine = blocks.fine / np.float32(level**2)
+    fine[blocks.kept] /= factors[:, None] ** 2
+    among = _among_neighbours(_log(fine), blocks.kept)
+    own, unit = _of_planes(sums[:, :planes], among), level * blocks.scale
     rest, correlation = np.zeros((len(own), ZONES), np.float32), np.zeros(ZONES)
     if witness:
         rest, correlation = _unshared(waves[:, 0], waves[:, -1], witness.neighbours)

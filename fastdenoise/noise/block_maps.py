@@ -13,14 +13,15 @@ class Maps(NamedTuple):
     """The linear maps for blocks of one side.
 
     From the pixels to some of their `guide`; from the frequencies along one axis to their `zones`,
-    which `groups` numbers; and from `block_sums` to the `means` that they stand for, and to the two
-    measures of `details`.
+    which `groups` numbers; and from `block_sums` to the `means` that they stand for, and to the
+    mean energy of all `detail` but the coarsest. `fine` averages the finest differences.
     """
 
     guide: np.ndarray
     zones: np.ndarray
     means: np.ndarray
-    details: np.ndarray
+    detail: np.ndarray
+    fine: np.ndarray
     groups: np.ndarray
 
 
@@ -28,9 +29,10 @@ class Maps(NamedTuple):
 def maps_for(side: int) -> Maps:
     guide = bands.guide(np.eye(side * side).reshape(-1, side, side))[:, 1::2, 1::2]
     along, half = periodogram.pooling(np.arange(side) / side), side // 2
-    details = np.zeros((ENERGY + along.shape[1], side, 2))
-    details[FINE:ROOTS, :-1, 0] = 4 / (side - 1) ** 2
-    details[ENERGY + 1 :, :, 1] = np.outer(along.max(0)[1:] / 4, along[:, 1:].mean(1))
+    detail = np.zeros((ENERGY + along.shape[1], side))
+    detail[ENERGY + 1 :] = np.outer(along.max(0)[1:] / 4, along[:, 1:].mean(1))
+    # Each quarter of a block counts alike, and a difference has half a pixel's weight.
+    fine = np.repeat([1 / half, 1 / (half - 1), 0], (half, half - 1, 1)) / 4
     # Each mean's row, its columns, and how many rows of pixels went into it.
     parts = [
         *((FINE + y, x * half, side - 1 if x else half, half - y) for y, x in np.ndindex(2, 2)),
@@ -47,6 +49,7 @@ def maps_for(side: int) -> Maps:
         guide.reshape(side**2, -1).astype("f4"),
         along,
         means.reshape(-1, len(parts)).astype("f4"),
-        details.reshape(-1, 2).astype("f4"),
+        detail.ravel().astype("f4"),
+        np.outer(fine, fine).ravel().astype("f4"),
         along.argmax(1),
     )

@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastdenoise.kernels import block_sums
 from fastdenoise.noise import periodogram
 from fastdenoise.noise.block_maps import maps_for
-from fastdenoise.noise.quick import quantile, times
+from fastdenoise.noise.quick import quantile, squares
 
 SIDE, SMALL_SIDE, MOST = 16, 8, 1280
 # A block with less than this share of a busy block's detail is padding, even if resampled.
@@ -32,14 +31,14 @@ class Witness(NamedTuple):
 
 class Blocks(NamedTuple):
     """`values` is (block, plane, y, x), less the `means` of the first plane and in units of
-    `scale`. A witness is its last plane. `detail` is the first plane's mean energy, its lowest
-    frequencies aside. `kept` marks the blocks on a grid of (image, row, column), whose cells lie
-    `step` pixels apart.
+    `scale`. A witness is its last plane. `kept` marks the blocks on a grid of (image, row, column),
+    whose cells lie `step` pixels apart. `fine` is each plane's finest energy on that grid, also for
+    blocks that were only passed over; elsewhere it is NaN.
     """
 
     values: np.ndarray
     means: np.ndarray
-    detail: np.ndarray
+    fine: np.ndarray
     scale: float
     kept: np.ndarray
     step: int
@@ -52,6 +51,26 @@ class Blocks(NamedTuple):
         """The image of each block, and the y and x of its middle."""
         middle = np.array([0, 0.5, 0.5]) * self.values.shape[-1]
         return np.asarray(np.argwhere(self.kept) * (1, self.step, self.step) + middle)
+
+    def thinned(self, most: int) -> "Blocks":
+        """So many of them, spread evenly over the order of their brightness."""
+        if (count := len(self.means)) <= most:
+            return self
+        order = np.argsort(self.means, kind="stable")
+        chosen = np.sort(order[np.arange(1, 2 * most, 2) * count // (2 * most)])
+        kept = np.zeros_like(self.kept)
+        kept.flat[np.flatnonzero(self.kept)[chosen]] = True
+        return self._replace(values=self.values[chosen], means=self.means[chosen], kept=kept)
+
+
+def _fine(values: np.ndarray) -> np.ndarray:
+    """The mean square of the finest diagonal differences, for each of (..., y, x)."""
+    flat, side = values.reshape(-1), values.shape[-1]
+    # Differences that leave a block have no weight.
+    rises, steps = flat[side:] - flat[:-side], np.zeros(flat.shape, np.float32)
+    np.subtract(rises[1:], rises[:-1], out=steps[: len(rises) - 1])
+    energies = np.square(steps, out=steps).reshape(*values.shape[:-2], -1)
+    return np.asarray(np.vecdot(energies, maps_for(side).fine))
 
 
 def _mended(blocks: np.ndarray) -> np.ndarray:
@@ -103,8 +122,7 @@ def cut(planes: np.ndarray, witness: Witness | None = None) -> Blocks | None:
     # In a small sample the blocks overlap.
     step = side if planes[:, 0].size >= 2**14 else side // 2
     both = planes if witness is None else np.concatenate([planes, witness.images[:, None]], axis=1)
-    windows = np.lib.stride_tricks.sliding_window_view(both, (side, side), (2, 3))
-    windows = np.moveaxis(windows[:, :, ::step, ::step], 1, 3)
+    windows = np.moveaxis(squares(both, side, step), 1, 3)
     kept, every = np.zeros(windows.shape[:3], bool), -(-windows[..., 0, 0, 0].size // MOST)
     values = windows[::every].reshape(-1, *windows.shape[3:])
     with np.errstate(all="ignore"):
@@ -122,8 +140,8 @@ def cut(planes: np.ndarray, witness: Witness | None = None) -> Blocks | None:
         # A stray huge value must not overflow float32 in its fourth power.
         values /= scale
         values = np.clip(values, -1e3, 1e3, out=values).astype(np.float32, copy=False)
-    sums = block_sums.of(values[:, 0], 1, maps_for(side).groups)[0]
-    fine, detail = times(sums.reshape(len(sums), -1), maps_for(side).details).T
+    energies = _fine(values)[:, : planes.shape[1]]
+    fine = 4 * energies[:, 0]
     if not (heard := fine > max(SILENT * quantile(fine, 0.9), 1e-10)).any():
         return None
     if (silent := float(1 - heard.mean())) > 0.03:
@@ -132,10 +150,13 @@ def cut(planes: np.ndarray, witness: Witness | None = None) -> Blocks | None:
     taken = whole.copy()
     taken[whole] = heard
     kept[::every] = taken.reshape(kept[::every].shape)
-    # A rim that crosses the slices leaves its ripples in the blocks above and below it.
-    inner = kept & np.roll(kept, 1, 0) & np.roll(kept, -1, 0)
-    if silent > 0.03 and witness and witness.kind == "slices" and inner.sum() >= 6:
-        kept, heard = inner, inner[::every].ravel()[whole]
-    used, spectrum = slice(None) if heard.all() else heard, periodogram.described(planes[:, 0])
-    each = values[used], means[used, 0], detail[used]
-    return Blocks(*each, scale, kept, step, silent, spectrum, witness)
+    if silent > 0.03 and witness and witness.kind == "slices":
+        # A rim that crosses the slices leaves its ripples in the blocks above and below it.
+        inner = kept & np.roll(kept, 1, 0) & np.roll(kept, -1, 0)
+        if inner.sum() >= 6:
+            kept, heard = inner, inner[::every].ravel()[whole]
+    used = slice(None) if heard.all() else heard
+    grid = np.full((*kept.shape, planes.shape[1]), np.nan, np.float32)
+    grid[kept] = energies[used]
+    spectrum = periodogram.described(planes[:, 0])
+    return Blocks(values[used], means[used, 0], grid, scale, kept, step, silent, spectrum, witness)

@@ -10,7 +10,7 @@ import numpy as np
 from fastdenoise import models
 from fastdenoise.core import sample
 from fastdenoise.core.problem import Stack
-from fastdenoise.noise import covariance, measuring, screening
+from fastdenoise.noise import covariance, measuring
 from fastdenoise.noise.doubts import ABOUT_SPECKS
 from fastdenoise.noise.kinds import ChannelNoise, Noise
 from fastdenoise.noise.measuring import Measurement
@@ -133,5 +133,5 @@ def measure(stack: Stack) -> Noise:
     """The noise, as the automatic choice measures it."""
     if (stack := sample.visible(stack)).is_complex:
         return described(Measurement(stack), None)
-    screen = screening.complete(stack, models.Screened("auto"))
-    return described(measuring.screened(stack, screen), screen)
+    screen, measured = measuring.screened(stack, models.Screened("auto"))
+    return described(measured, screen)

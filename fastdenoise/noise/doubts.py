@@ -33,7 +33,8 @@ ABOUT_TWO_VALUES = (
 
 def _has_two_values(images: np.ndarray) -> bool:
     values = images.ravel()[:: images.size // 4096 | 1]
-    return len(np.unique(values[np.isfinite(values)])) == 2
+    values = np.sort(values[np.isfinite(values)])
+    return bool(np.count_nonzero(values[1:] != values[:-1]) == 1)
 
 
 def _about_level(one: Channel) -> str:

@@ -1,5 +1,6 @@
 """Measures one channel's impulses and specks."""
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -52,29 +53,37 @@ class Impulses(NamedTuple):
         )
 
 
-def _windows(images: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """Nine neighbouring pixels around each flat index, as rows, with the centre first."""
-    indices, strides = np.unravel_index(places, images.shape), np.array(images.strides)
-    strides //= images.itemsize
+@functools.lru_cache(maxsize=2)
+def _offsets(shape: tuple[int, ...], strides: tuple[int, ...], step: int) -> np.ndarray:
+    """In the memory: nine neighbouring pixels around every `step`th, as rows, the centre first."""
+    indices = np.unravel_index(np.arange(0, math.prod(shape), step), shape)
 
-    def moved(axis: int, step: int) -> Any:
-        index, last = indices[axis], images.shape[axis] - 1
-        beyond = index < -step if step < 0 else index > last - step
-        back = np.minimum(np.maximum(index[beyond] - 2 * step, 0), last) - index[beyond]
-        steps = np.full(len(index), step * strides[axis])
+    def moved(axis: int, by: int) -> Any:
+        index, last = indices[axis], shape[axis] - 1
+        beyond = index < -by if by < 0 else index > last - by
+        back = np.minimum(np.maximum(index[beyond] - 2 * by, 0), last) - index[beyond]
+        steps = np.full(len(index), by * strides[axis])
         steps[beyond] = back * strides[axis]
         return steps
 
-    if images.ndim == 2:
+    if len(shape) == 2:
         offsets = [moved(-1, x) for x in (0, -1, 1, -2, 2, -3, 3, -4, 4)]
     else:
         rows, columns = ([0, moved(axis, -1), moved(axis, 1)] for axis in (-2, -1))
         offsets = [row + column for row in rows for column in columns]
-    # One index into the memory is far quicker than one for each axis.
-    size = strides @ np.subtract(images.shape, 1) + 1
-    memory = np.lib.stride_tricks.as_strided(images, (size,), (images.itemsize,))
     centres = sum(index * stride for index, stride in zip(indices, strides, strict=True))
-    windows = np.array([memory.take(centres + offset) for offset in offsets])
+    return np.array([centres + offset for offset in offsets])
+
+
+def _windows(images: np.ndarray, step: int) -> np.ndarray:
+    """The pixels at `_offsets`, for the centres that are known."""
+    strides = tuple(stride // images.itemsize for stride in images.strides)
+    # One index into the memory is far quicker than one for each axis.
+    size = sum(stride * (n - 1) for stride, n in zip(strides, images.shape, strict=True)) + 1
+    memory = np.lib.stride_tricks.as_strided(images, (size,), (images.itemsize,))
+    # Only a sample's offsets are few enough to keep.
+    offsets = _offsets if images.size <= 2 * SAMPLE * step else _offsets.__wrapped__
+    windows = memory.take(offsets(images.shape, strides, step))
     if (known := np.isfinite(windows)).all():
         return windows
     # A missing neighbour is no impulse, and should not count as one.
@@ -106,12 +115,11 @@ def _rate(extreme: np.ndarray) -> float | None:
     return overall if abs(overall - rate) <= doubt else rate
 
 
-def _level(sign: int, extreme: float, windows: np.ndarray, medians: np.ndarray) -> float:
+def _level(sign: int, extreme: float, centres: np.ndarray, beyond: np.ndarray) -> float:
     """The value of salt (`sign` 1) or of pepper (−1). Under other noise it need not be extreme."""
-    far = windows[0][
-        sign * (windows[0] - medians) > (float(medians.max()) - float(medians.min())) / 4
-    ]
-    if len(far) < 8:
+    far = centres[centres > beyond if sign > 0 else centres < beyond]
+    # Without a run of equal values, there is no need to count them.
+    if not ((far := np.sort(far))[7:] == far[:-7]).any():
         return extreme
     values, counts = np.unique(far, return_counts=True)
     if counts.max() >= max(8, len(far) / 3, 4 * np.sort(counts)[-2:-1].sum()):
@@ -170,7 +178,7 @@ def _salt_in_pattern(planes: np.ndarray, found: Impulses) -> float:
 
 def _are_counts(windows: np.ndarray) -> bool:
     """Whether the lowest values are zero, one and two scattered photons, whatever their gain."""
-    if np.mean(windows[0] == windows[0].min()) < 0.1:
+    if np.count_nonzero(windows[0] == windows[0].min()) < 0.1 * windows.shape[1]:
         return False
     values, counts = np.unique(windows[np.isfinite(windows)], return_counts=True)
     if len(values) < 3 or counts[1] < counts[2] / 2:
@@ -207,7 +215,7 @@ def _random_in_pattern(planes: np.ndarray, least: float) -> float:
     A stroke also keeps its shade, so each range of values is searched by itself.
     """
     known, marks = np.flatnonzero(np.isfinite(planes)), np.zeros((SHADES, planes.size), bool)
-    windows = _windows(planes, known)
+    windows = _windows(planes, 1)
     if (values := windows[0, far := abs(windows[0] - _medians(windows)) > least]).size:
         edges = np.linspace(quantile(values, 0.01), quantile(values, 0.99), SHADES + 1)
         marks[np.searchsorted(edges[1:-1], values), known[far]] = True
@@ -266,11 +274,15 @@ def measure(stack: Stack, sampled: Stack, channel: int) -> Impulses:
     images, axes = stack.images[:, channel], stack.axes
     low, high, _ = stack.extent if stack.images.shape[1] == 1 else transfer.scan(images)
     turned = images.transpose(0, *(1 + axis for axis in axes))
-    windows = _windows(turned, np.arange(0, images.size, images.size // SAMPLE | 1))
+    windows = _windows(turned, images.size // SAMPLE | 1)
     if not low < high or not windows.size:
         return Impulses()
     medians = _medians(windows)
-    pepper, salt = _level(-1, low, windows, medians), _level(1, high, windows, medians)
+    ends = float(medians.min()), float(medians.max())
+    pepper, salt = (
+        _level(sign, extreme, windows[0], medians + sign * (ends[1] / 4 - ends[0] / 4))
+        for sign, extreme in ((-1, low), (1, high))
+    )
     pepper, salt = (pepper, salt) if pepper < salt else (low, high)
     dark, bright = _rate(windows <= pepper), _rate(windows >= salt)
     # On a saturated background only one kind shows; assume as much of the other.
@@ -279,17 +291,17 @@ def measure(stack: Stack, sampled: Stack, channel: int) -> Impulses:
     ordinary = medians[(pepper < medians) & (medians < salt)]
     span = float(np.ptp(ordinary)) if ordinary.size > len(medians) / 10 else 0.0
     data_range = min(high - low, 2 * span or math.inf)
-    far = float(np.mean(np.abs(windows[0] - medians) > data_range / 6))
+    far = np.count_nonzero(abs(windows[0] - medians) > data_range / 6) / len(medians)
     found = Impulses(
         pepper, salt, dark or 0.0, bright or 0.0, data_range, far, counts=_are_counts(windows)
     )
     # Faint noise on a flat field, rounded to counts, takes only a few values.
-    rounded = salt - pepper <= 4 and np.array_equal(windows, np.rint(windows), equal_nan=True)
+    rounded = salt - pepper <= 4 and not (np.rint(windows[0]) != windows[0]).any()
     if images.size < FEWEST_PIXELS or (rounded and not found.counts):
         return found
     planes = as_planes(sampled.images, axes)[:, channel]
     planes = planes.reshape(-1, *planes.shape[-2:])
-    unit, ends = outliers.detail(planes), (float(medians.min()), float(medians.max()))
+    unit = outliers.detail(planes)
     if found.counts:
         # Zeros are data here, and a few photons are no speck.
         unit = 3 * float(np.diff(np.unique(windows)[:2])[0])

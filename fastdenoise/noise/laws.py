@@ -27,10 +27,10 @@ def _fitted(x: np.ndarray, y: np.ndarray) -> tuple[float, float, float]:
 
 def _by_brightness(profile: NoiseProfile) -> ChannelNoise:
     levels, knots = np.array(profile.sigma), np.array(profile.brightness)
-    shares = np.diff(bands.BINS) if len(knots) == len(bands.BINS) - 1 else None
-    if not (sigma := math.sqrt(np.average((levels / (levels.max() or 1)) ** 2, weights=shares))):
-        return ChannelNoise()
-    sigma *= float(levels.max())
+    if min(profile.sigma) == (loudest := max(profile.sigma)):
+        return ChannelNoise(loudest, floor=loudest)
+    shares = bands.SHARES if len(knots) == len(bands.SHARES) else None
+    sigma = loudest * math.sqrt(np.average((levels / loudest) ** 2, weights=shares))
     x, level = (knots - knots[0]) / sigma, levels / sigma
     if len(x) < 4 or np.mean(level[-3:] ** 2) < LEAST_GROWTH * np.mean(level[:3] ** 2):
         return ChannelNoise(sigma, floor=sigma)
@@ -46,9 +46,9 @@ def _by_brightness(profile: NoiseProfile) -> ChannelNoise:
 
 
 def of_profile(profile: NoiseProfile) -> ChannelNoise:
-    found, energy = _by_brightness(profile), np.square(profile.spectrum)
+    found, energy = _by_brightness(profile), [one * one for one in profile.spectrum]
     # The finest three bands hold the differences between neighbours.
-    x, y = (float(np.clip(1 - (energy[band] + energy[2]) / 2, -1, 1)) for band in (0, 1))
+    x, y = (max(1 - (energy[band] + energy[2]) / 2, -1.0) for band in (0, 1))
     if not found.sigma or max(abs(x), abs(y)) < LEAST_CORRELATION:
         return found
     limited = bool(energy[2] < BAND_LIMIT**2 * energy[5])

@@ -174,11 +174,11 @@ def _without_rounding(turned: Stack) -> Stack:
 
 def screened(
     stack: Stack, screen: models.Screened, sampled: bool = True, given: bool = False
-) -> Measurement:
-    """Of what is left once `screen`, which the caller may have `given`, has set its part aside."""
+) -> tuple[models.Screened, Measurement]:
+    """`screen` completed, and the measurement of what it leaves. The caller may have `given` it."""
+    screen, faint = screening.complete(stack, screen)
     # Only a sample knows which colour each of its patches starts on.
     seen = sample.of(stack) if (screen.mosaic or screen.basis) and sampled else stack
-    faint = not (given or screen.mosaic) and screening.may_be_mosaic(stack, screen.nodata or ())
     left = sample.changed(seen, lambda one: screens.Screen(one, screen).stack)
     left = _without_rounding(left) if screen.basis and sampled else left
-    return Measurement(left, (doubts.ABOUT_MOSAIC,) * faint)
+    return screen, Measurement(left, (doubts.ABOUT_MOSAIC,) * (faint and not given))

@@ -1,9 +1,12 @@
 """Power spectra that can show peaks. Noise has none, and a lattice is little else."""
 
 import functools
+import math
 from typing import Literal
 
 import numpy as np
+
+from fastdenoise.noise.quick import squares, times
 
 TILE, MOST_PIXELS = 64, 2**16
 # Frequencies are pooled into zones between these shares of the highest one, along each axis.
@@ -22,9 +25,23 @@ def pooling(frequencies: np.ndarray) -> np.ndarray:
 
 
 @functools.cache
-def _window(side: int) -> np.ndarray:
-    taper = np.hanning(side + 2)[1:-1].astype(np.float32)
-    return np.outer(taper, taper)
+def _waves(side: int) -> np.ndarray:
+    """Tapered cosines, and then sines, as columns. For so few pixels a product beats an FFT."""
+    angles = 2 * np.pi * np.outer(np.arange(side), np.fft.rfftfreq(max(side, 16)))
+    taper = np.hanning(side + 2)[1:-1, None]
+    return np.asarray(taper * np.c_[np.cos(angles), np.sin(angles)], np.float32)
+
+
+def _summed_power(tiles: np.ndarray) -> np.ndarray:
+    """Of tapered (tile, y, x), in the order of `numpy.fft.rfft2`."""
+    waves = _waves(tiles.shape[-1])
+    both, half = times(times(tiles, waves).swapaxes(1, 2), waves), waves.shape[1] // 2
+    (cc, cs), (sc, ss) = both.reshape(-1, 2, half, 2, half).transpose(1, 3, 0, 2, 4)
+    rising, falling = (
+        (np.square(real) + np.square(imaginary)).sum(0).T
+        for real, imaginary in ((cc - ss, sc + cs), (cc + ss, sc - cs))
+    )
+    return np.concatenate([rising, falling[(max(tiles.shape[-1], 16) - 1) // 2 : 0 : -1]])
 
 
 def power(planes: np.ndarray) -> tuple[np.ndarray, int]:
@@ -33,22 +50,21 @@ def power(planes: np.ndarray) -> tuple[np.ndarray, int]:
     Each tile counts alike, however loud. White noise gives about 1 at every frequency.
     """
     side = min(TILE, *planes.shape[1:])
-    windows = np.lib.stride_tricks.sliding_window_view(planes, (side, side), (1, 2))
-    windows = windows[:, ::side, ::side]
-    total = int(np.prod(windows.shape[:3]))
-    chosen = np.linspace(0, total - 1, min(total, MOST_PIXELS // side**2, 64)).astype(int)
+    windows = squares(planes, side, side)
+    total = math.prod(windows.shape[:3])
+    count = min(total, MOST_PIXELS // side**2, 64)
+    chosen = np.arange(count) * (total - 1) // max(count - 1, 1)
     tiles = windows[np.unravel_index(chosen, windows.shape[:3])]
     with np.errstate(all="ignore"):
         if not (whole := np.isfinite(means := tiles.mean((1, 2), dtype=float)).all()):
             tiles[~(known := np.isfinite(tiles))] = 0
             means = tiles.sum((1, 2), dtype=float) / np.maximum(known.sum((1, 2)), 1)
         tiles -= means.astype(tiles.dtype)[:, None, None] * (whole or known)
-        steps = abs(np.diff(tiles, axis=1)).mean((1, 2)) + abs(np.diff(tiles)).mean((1, 2))
+        down, across = tiles[:, 1:] - tiles[:, :-1], tiles[..., 1:] - tiles[..., :-1]
+        steps = (abs(down).sum((1, 2)) + abs(across).sum((1, 2))) / (side * (side - 1))
     used = (steps > 0) & (steps < np.inf)
-    tiles = (tiles[used] / steps[used, None, None]).astype(np.float32, copy=False) * _window(side)
-    waves = np.fft.rfft2(tiles, (max(side, 16),) * 2)
-    total_power = np.square(waves.real).sum(0) + np.square(waves.imag).sum(0)
-    return total_power * (36 / side**2 / max(len(tiles), 1)) + 1e-6, len(tiles)
+    tiles = (tiles[used] / steps[used, None, None]).astype(np.float32, copy=False)
+    return _summed_power(tiles) * (36 / side**2 / max(len(tiles), 1)) + 1e-6, len(tiles)
 
 
 @functools.cache

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,6 @@ import numpy as np
 from fastdenoise.common.profiles import WHITE, NoiseProfile
 from fastdenoise.core import sample
 from fastdenoise.core.problem import Stack, as_planes
-from fastdenoise.kernels.engine import threads
 from fastdenoise.methods.network import networks
 from fastdenoise.methods.shared import transforms
 from fastdenoise.noise import (
@@ -39,7 +39,8 @@ FAINTEST = 0.01
 TEXTURE, MAYBE_TEXTURE = 0.5, 0.35
 # From this chance on, the level is taken to vary by place. Texture can look like that.
 PATCHY = 0.8
-BLOCKS_AT_ONCE = 160
+# The estimator reads so many blocks, which is twice what it was trained on. A field needs all.
+BLOCKS, BLOCKS_AT_ONCE = 256, 128
 
 
 class Channel(NamedTuple):
@@ -84,10 +85,9 @@ def _weights() -> dict[str, np.ndarray]:
 
 
 def _shapes(pixels: np.ndarray) -> np.ndarray:
-    """A few blocks at a time, which stay in the cache and can be shared among threads."""
-    parts = np.array_split(pixels[None], -(-len(pixels) // BLOCKS_AT_ONCE), axis=1)
-    jobs = [functools.partial(estimator.shapes, _weights(), one, np, quick.times) for one in parts]
-    return np.concatenate(list(threads.each(jobs, min(len(jobs), threads.allowed() // 2))), axis=1)
+    """A few blocks at a time, which stay in the cache."""
+    parts = (pixels[None, k : k + BLOCKS_AT_ONCE] for k in range(0, len(pixels), BLOCKS_AT_ONCE))
+    return np.concatenate([estimator.shapes(_weights(), one, np, quick.times) for one in parts], 1)
 
 
 class _Look(NamedTuple):
@@ -98,37 +98,40 @@ class _Look(NamedTuple):
     reading: estimator.Reading
 
     @classmethod
-    def at(cls, blocks: Blocks, factors: np.ndarray | None = None) -> "_Look":
-        found = block_features.describe(blocks, factors)
+    def at(cls, blocks: Blocks, every: bool = False, factors: np.ndarray | None = None) -> "_Look":
+        """Of `every` block, each with one of any `factors` on its level; or else of some."""
+        found = block_features.describe(blocks if every else blocks.thinned(BLOCKS), factors)
         inputs = found.features[None], found.shares[None], found.overall[None]
         reading = estimator.read(_weights(), _shapes(found.pixels), *inputs, np, quick.times)
         return cls(blocks, found, estimator.Reading(*(one[0].astype(float) for one in reading)))
 
     def chance(self, verdict: str) -> float:
-        return float(np.tanh(self.reading.verdicts[estimator.VERDICTS.index(verdict)] / 2) + 1) / 2
+        return (math.tanh(self.reading.verdicts[estimator.VERDICTS.index(verdict)] / 2) + 1) / 2
 
     def _levels(self, quiet: bool) -> np.ndarray:
         """One hypothesis's, as (plane, knot) in the image's units."""
         levels = self.reading.levels[int(quiet)]
         if min(self.chance("white"), self.chance("even")) > 0.5:
-            levels = 0 * levels + np.average(levels[:, 1:-1], 1, np.diff(bands.BINS)[1:-1])[:, None]
+            inner = bands.SHARES[1:-1]
+            levels = 0 * levels + levels[:, 1:-1] @ inner[:, None] / inner.sum()
         # Among exactly flat areas, any noise would be much of the detail.
         faint = quiet or levels.max() < np.log(FAINTEST)
         if self.chance("noiseless") > 0.5 or (self.found.sparse and faint):
             return np.zeros_like(levels)
         gain = CAMERA_GAIN ** self.chance("camera") if len(levels) > 1 else 1.0
-        varied = np.asarray(self.blocks.values[:, : len(levels)].any((0, 2, 3)))
+        planes = self.blocks.values.swapaxes(0, 1)[: len(levels)]
+        varied = np.array([one[0].any() or one.any() for one in planes])
         return np.asarray(self.found.unit * gain * np.exp(levels) * varied[:, None])
 
     def channels(self) -> list[Channel]:
         found, (levels, spectra, local, _) = self.found, self.reading
-        texture, typical = self.chance("texture"), levels[:, 0] @ np.diff(bands.BINS)
+        texture, typical = self.chance("texture"), levels[:, 0] @ bands.SHARES
         quiet, sparse = texture > TEXTURE, found.sparse
         high, low = np.exp((typical - typical[int(quiet)]) * (texture > MAYBE_TEXTURE)).tolist()
         spectra = np.exp(spectra[int(quiet)].clip(-3, 2.5) * (self.chance("white") < 0.5))
         loud = float(np.mean(local[:, 0] > np.log(LOUD) + found.shares @ levels[0, 0]))
         knots, each, padding = np.maximum.accumulate(found.knots), [], self.blocks.silent
-        distinct = np.diff(knots, prepend=-np.inf) > 0
+        distinct = knots > np.append(-np.inf, knots[:-1])
         for level, spectrum in zip(self._levels(quiet)[:, distinct], spectra, strict=True):
             profile = NoiseProfile(tuple(knots[distinct]), tuple(level), tuple(spectrum), sparse)
             law = laws.of_profile(profile)
@@ -153,13 +156,14 @@ def _groups(patches: Stack) -> tuple[np.ndarray, list[slice]]:
     return images, [slice(0, 3)] if together else [slice(c, c + 1) for c in range(count)]
 
 
-def _look(patches: Stack, images: np.ndarray, group: slice, witnessed: bool = True) -> _Look | None:
+def _blocks(
+    patches: Stack, images: np.ndarray, group: slice, witnessed: bool = True
+) -> Blocks | None:
     planes = as_planes(images, patches.axes)
     witness = witnesses.best(patches, planes, group.start) if witnessed else None
     own = planes[:, group].swapaxes(1, 2)
     own = own.reshape(-1, *own.shape[2:])
-    blocks = (witness and cutting.cut(own, witness)) or cutting.cut(own)
-    return blocks and _Look.at(blocks)
+    return (witness and cutting.cut(own, witness)) or cutting.cut(own)
 
 
 def _without_blocks(images: np.ndarray, axes: tuple[int, ...]) -> Channel:
@@ -192,14 +196,17 @@ def _points(patches: Stack, blocks: Blocks) -> np.ndarray:
 
 def _field(patches: Stack, looks: list[_Look | None]) -> Field | None:
     """One for all channels, from the one that shows it best."""
-    chances = [look.chance("patchy") if look else np.nan for look in looks]
-    if not (patches.origin and any(looks) and np.nanmean(chances) > PATCHY):
+    seen = {k: look for k, look in enumerate(looks) if look}
+    chances = {k: look.chance("patchy") for k, look in seen.items()}
+    if not (patches.origin and sum(chances.values()) > PATCHY * len(chances)):
         return None
-    look, shape = looks[best := int(np.nanargmax(chances))], _shape(patches)
+    best, shape = max(chances, key=chances.__getitem__), _shape(patches)
+    blocks: Blocks | None = seen[best].blocks
     if 2 * patches.images[:, 0].size < np.prod(shape, dtype=float):
         patches = patches.origin.read(sample.survey)
         images, groups = _groups(patches)
-        look = _look(patches, images, groups[best], witnessed=False)
+        blocks = _blocks(patches, images, groups[best], witnessed=False)
+    look = blocks and _Look.at(blocks, every=True)
     return look and field.fit(
         shape, _points(patches, look.blocks), look.reading.local, look.found.shares
     )
@@ -232,10 +239,12 @@ def measure(patches: Stack) -> Profiled:
         if patches.color == "rgb" and np.ptp(levels):
             levels = transforms.levels_in(transforms.OPPONENT, levels[None])[0]
         return Profiled([known(level, images[:, c]) for c, level in enumerate(levels.tolist())])
-    looks, each = [_look(patches, images, group) for group in groups], []
+    cuts = (_blocks(patches, images, group) for group in groups)
+    looks, each = [blocks and _Look.at(blocks) for blocks in cuts], []
     if found := _field(patches, looks):
         looks = [
-            one and _Look.at(one.blocks, found.at(_shape(patches), _points(patches, one.blocks)))
+            one
+            and _Look.at(one.blocks, True, found.at(_shape(patches), _points(patches, one.blocks)))
             for one in looks
         ]
     for look, group in zip(looks, groups, strict=True):

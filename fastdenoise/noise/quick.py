@@ -23,6 +23,18 @@ def times(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return out.reshape(*left.shape[:-1], columns)
 
 
+def squares(planes: np.ndarray, side: int, step: int) -> np.ndarray:
+    """A view of (..., y, x) as (..., row, column, y, x): squares that start `step` pixels apart."""
+    *shape, height, width = planes.shape
+    *strides, down, across = planes.strides
+    return np.lib.stride_tricks.as_strided(
+        planes,
+        (*shape, (height - side) // step + 1, (width - side) // step + 1, side, side),
+        (*strides, step * down, step * across, down, across),
+        writeable=False,
+    )
+
+
 def quantile(values: np.ndarray, share: float) -> float:
     """Of values that are not NaN, and not empty."""
     ordered, place = np.sort(values, axis=None), share * (values.size - 1)

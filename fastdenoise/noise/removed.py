@@ -57,10 +57,9 @@ def checked(patches: Stack, channels: list[Channel]) -> tuple[float, str]:
 
     with np.errstate(all="ignore"):
         # What the image's own detail does not show, no part of it can.
-        detail = planes(
-            part.images - sum(np.roll(part.images, 1, 2 + a) for a in part.axes[-2:]) / 2
-        )
-        signs = {words: sign for words, sign in SIGNS.items() if sign(detail[..., 1:, 1:])}
+        own = planes(part.images)
+        detail = own[..., 1:, 1:] - (own[..., :-1, 1:] + own[..., 1:, :-1]) / 2
+        signs = {words: sign for words, sign in SIGNS.items() if sign(detail)}
         for _ in range(TRIALS * bool(signs)):
             model = models.Learned(factor, [one.profile for one in channels], networks.DEFAULT)
             result = table.solve(part, model)[0]

@@ -4,7 +4,6 @@ Calls with a weight are checked too, and must stay fast. So a glance at a few pi
 """
 
 import functools
-import itertools
 import math
 from typing import NamedTuple
 
@@ -16,7 +15,7 @@ from fastdenoise.core.problem import Stack
 from fastdenoise.methods.shared import screens
 from fastdenoise.noise import covariance
 
-SAMPLE, GLANCE = 2**15, 64
+SAMPLE, FEW, GLANCE = 2**15, 512, 64
 # Gaps between a fill and the data, in the data's range: for runs of it, and for lone pixels,
 # which nearer than this are hot pixels.
 RUN_GAP, LONE_GAP = 1.0, 1e4
@@ -27,19 +26,22 @@ SHADES = 8
 LEAST_PATTERN, DOUBTFUL_PATTERN, LEAST_SIDE = 14, 9, 48
 
 
+def _lie_in_runs(marked: np.ndarray, repeated: np.ndarray) -> bool:
+    return bool(np.count_nonzero(marked & repeated) > max(3, np.count_nonzero(marked) / 2))
+
+
 def _fills_above(values: np.ndarray, before: np.ndarray, extreme: float) -> list[float]:
     """`before` holds each sampled value's neighbour."""
-    found, rest = [extreme], values[values < extreme]
+    found, rest = [extreme], np.sort(values[values < extreme])
     while len(found) <= MOST_FILLS and rest.size:
-        top, span = float(rest.max()), float(np.ptp(rest))
-        marked, gap = values >= found[-1], found[-1] - top
-        runs = np.count_nonzero(marked & (before == values)) > max(3, np.count_nonzero(marked) / 2)
+        top = float(rest[-1])
+        gap, span = found[-1] - top, top - float(rest[0])
         if span and gap > LONE_GAP * span:
             return found
-        if span and runs and gap > RUN_GAP * span:
+        if span and gap > RUN_GAP * span and _lie_in_runs(values >= found[-1], before == values):
             return found if len(np.unique(rest[:: len(rest) // 2048 | 1])) > SHADES else []
         found.append(top)
-        rest = rest[rest < top]
+        rest = rest[: np.searchsorted(rest, top)]
     return []
 
 
@@ -54,17 +56,18 @@ def has_no_fills(ordered: np.ndarray, low: float, high: float) -> bool:
 
 def _may_have_fills(flat: np.ndarray, low: float, high: float) -> bool:
     """A few pixels make gaps look wider, and the data's range narrower, than they are."""
-    seen = sorted({low, high, *filter(math.isfinite, flat[:: len(flat) // GLANCE | 1].tolist())})
+    seen = np.sort(np.append(flat[:: len(flat) // FEW | 1], (low, high)))
+    gaps = np.diff(seen := seen[np.isfinite(seen)])
+    seen = seen[np.append(True, gaps > 0)]
     if len(seen) < 4 * MOST_FILLS:
-        return low < high
-    widest = max(b - a for a, b in itertools.pairwise(seen))
-    return widest > RUN_GAP * (seen[-1 - MOST_FILLS] - seen[MOST_FILLS])
+        return True
+    return bool(gaps.max() > RUN_GAP * (seen[-1 - MOST_FILLS] - seen[MOST_FILLS]))
 
 
 def fills(stack: Stack) -> tuple[float, ...]:
     """Values that lie far beyond all the rest, as those that mark a detector's gaps do."""
     (low, high, _), flat = stack.extent, stack.images.reshape(-1)
-    if flat.size < GLANCE or not _may_have_fills(flat, low, high):
+    if flat.size < GLANCE or not (low < high and _may_have_fills(flat, low, high)):
         return ()
     step = flat.size // SAMPLE | 1
     values, before = flat[1::step].astype(float), flat[:-1:step].astype(float)
@@ -107,25 +110,26 @@ def _spread(shape: tuple[int, int], count: int) -> np.ndarray:
     return (rows[:, None, :, None] * shape[1] + columns[None, :, None, :]).reshape(10, 10, -1)
 
 
+def _alternating(x: np.ndarray) -> np.ndarray:
+    """The second difference along the first axis, which then comes second."""
+    x = x[2:] + x[:-2] - 2 * x[1:-1]
+    x[::2] *= -1
+    return x.swapaxes(0, 1)
+
+
 def _pattern(blocks: np.ndarray) -> float | None:
     """For (y, x, block). None if too few of them vary."""
 
-    def alternating(x: np.ndarray) -> np.ndarray:
-        """The second difference along the first axis, which then comes second."""
-        x = x[2:] + x[:-2] - 2 * x[1:-1]
-        x[::2] *= -1
-        return x.swapaxes(0, 1)
-
-    def score(signal: np.ndarray) -> float | None:
-        signal = signal[:8, :8].reshape(64, -1)
-        power = (signal * signal).sum(0)
-        heard = np.sort((signal.sum(0) ** 2 / power)[power > 0])
-        enough = len(heard) > max(8, int(np.count_nonzero(power == 0)))
+    def score(values: np.ndarray, powers: np.ndarray) -> float | None:
+        heard = np.sort(values[powers > 0])
+        enough = len(heard) > max(8, int(np.count_nonzero(powers == 0)))
         return float(heard[len(heard) // 2]) if enough else None
 
     with np.errstate(all="ignore"):
-        down, across = alternating(blocks), alternating(blocks.swapaxes(0, 1))
-        both, *each = map(score, (alternating(down), down, across))
+        down, across = _alternating(blocks), _alternating(blocks.swapaxes(0, 1))
+        signals = np.array([_alternating(down), down[:8], across[:8]]).reshape(3, 64, -1)
+        powers = (signals * signals).sum(1)
+        both, *each = map(score, signals.sum(1) ** 2 / powers, powers)
     return None if both is None else max(both, min(one or 0.0 for one in each))
 
 
@@ -144,17 +148,13 @@ def mosaic_score(stack: Stack, nodata: tuple[float, ...] = ()) -> float:
     return _pattern(np.where(np.isin(blocks, nodata), np.nan, blocks)) or 0.0
 
 
-def may_be_mosaic(stack: Stack, nodata: tuple[float, ...]) -> bool:
-    return DOUBTFUL_PATTERN < mosaic_score(stack, nodata) <= LEAST_PATTERN
-
-
-def complete(stack: Stack, screen: models.Screened) -> models.Screened:
-    """`screen` with what it leaves unset found from the data."""
+def complete(stack: Stack, screen: models.Screened) -> tuple[models.Screened, bool]:
+    """`screen` with what it leaves unset found from the data; and whether it may miss a mosaic."""
     nodata = fills(stack) if screen.nodata is None else screen.nodata
     mosaic, separate = screen.mosaic, screen.separate
     free = not models.fixes_channels(screen.model)
-    if mosaic is None:
-        mosaic = free and mosaic_score(stack, nodata) > LEAST_PATTERN
+    pattern = mosaic_score(stack, nodata) if mosaic is None else 0.0
+    mosaic = mosaic or (free and pattern > LEAST_PATTERN)
     if (
         separate is None
         and free
@@ -168,4 +168,5 @@ def complete(stack: Stack, screen: models.Screened) -> models.Screened:
         # A map of levels is for the channels as they are.
         screen = screen.replace(basis=basis) if turned and stack.options.sigma is None else screen
         separate = separate and (not turned or screen.basis is not None)
-    return screen.replace(nodata=nodata, mosaic=mosaic, separate=bool(separate))
+    faint = DOUBTFUL_PATTERN < pattern <= LEAST_PATTERN
+    return screen.replace(nodata=nodata, mosaic=mosaic, separate=bool(separate)), faint

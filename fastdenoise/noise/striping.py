@@ -14,8 +14,11 @@ def _steadiness(planes: np.ndarray) -> float:
     """For (patch, row, column). Differences between columns, so that a curved scene gives none."""
     count = min(ROWS, planes.shape[1] // 3)
     with np.errstate(all="ignore"):
-        bends = (np.diff(end, 2) for end in (planes[:, :count], planes[:, -count:]))
-        top, bottom = (np.diff(((one > 0).view("i1") - (one < 0)).sum(1)) for one in bends)
+        ends = np.array([planes[:, :count], planes[:, -count:]])
+        steps = ends[..., 1:] - ends[..., :-1]
+        right, left = steps[..., 1:], steps[..., :-1]
+        bends = ((right > left).view("i1") - (right < left).view("i1")).sum(2, np.int8)
+    top, bottom = bends[..., 1:].astype(np.int16) - bends[..., :-1]
     return quantile(top * bottom, 0.5) / count**2
 
 

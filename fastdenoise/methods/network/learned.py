@@ -54,10 +54,10 @@ class Conditioning(NamedTuple):
         curves = np.zeros((len(noise), max(map(len, levels)) + 1, 3), np.float32)
         for curve, one, level in zip(curves, noise, levels, strict=True):
             knots, variance = (np.array(one.brightness) - centre) / unit, (level / unit) ** 2
-            lengths = np.diff(knots)
-            slopes = np.r_[np.diff(variance) / lengths, profiles.top_slope(knots, variance)]
+            lengths, last = knots[1:] - knots[:-1], len(knots)
             curve[0, :2] = variance[0], one.sparse
-            curve[1 : len(knots) + 1] = np.c_[knots, np.r_[lengths, 1e30], slopes]
+            curve[1:last].T[:] = knots[:-1], lengths, (variance[1:] - variance[:-1]) / lengths
+            curve[last] = knots[-1], 1e30, profiles.top_slope(knots, variance)
         if not curves[:, 1:, 2].any():
             curves = curves[:, :1].copy()
         knots, level = (np.array(noise[0].brightness) - centre) / unit, levels[0] / unit
@@ -65,7 +65,7 @@ class Conditioning(NamedTuple):
         room = SHOWN * max(level.max(), 1) if len(knots) > 3 else _LARGEST
         shown = knots[0] - room, knots[-1] + room + SHOWN**2 * profiles.top_slope(knots, level**2)
         return cls(
-            np.array([centre, unit, *np.clip(shown, -_LARGEST, _LARGEST)]),
+            np.array([centre, unit, max(shown[0], -_LARGEST), min(shown[1], _LARGEST)]),
             curves,
             np.array([one.spectrum for one in noise]),
         )

@@ -91,7 +91,7 @@ class Packed(NamedTuple):
 
     def biases(self, description: np.ndarray) -> np.ndarray:
         """For noise of that description: step by step, a row for each plane's level."""
-        hidden = np.maximum(np.r_[description, 1].astype(np.float32) @ self.told, 0)
+        hidden = np.maximum(np.append(description, 1).astype(np.float32) @ self.told, 0)
         return np.asarray(np.einsum("h,hb->b", np.append(hidden, np.float32(1)), self.spread))
 
 
@@ -190,17 +190,22 @@ def _cached(path: Path, _state: tuple[int, ...]) -> Network:
     return Network(path)
 
 
-def load(name: str, checksum: str | None = None) -> Network:
-    """A shipped network by its name, or the user's by its path."""
-    path = FOLDER / f"{name}.npz" if name in SHIPPED else Path(name)
+def _users(path: Path, name: str) -> Network:
+    """The file may change while we run."""
     if not path.is_file():
         raise FileNotFoundError(
             f"the network {name!r} is no file, and this version ships only {', '.join(SHIPPED)}"
         )
     state = path.stat()
-    network = _cached(
+    return _cached(
         path.absolute(), (state.st_ino, state.st_size, state.st_mtime_ns, state.st_ctime_ns)
     )
+
+
+def load(name: str, checksum: str | None = None) -> Network:
+    """A shipped network by its name, or the user's by its path."""
+    path = FOLDER / f"{name}.npz" if name in SHIPPED else Path(name)
+    network = _cached(path, ()) if name in SHIPPED else _users(path, name)
     if checksum not in (None, network.checksum):
         raise ValueError(
             f"the network {path} has changed since this model was settled; restore it, or pass "
