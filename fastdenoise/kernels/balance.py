@@ -11,6 +11,7 @@ import numpy as np
 
 from fastdenoise.kernels.ends import CELL
 from fastdenoise.kernels.engine import jit
+from fastdenoise.kernels.engine.native import at, greater, lesser
 from fastdenoise.kernels.engine.threads import Kernel, share
 from fastdenoise.kernels.pointwise import HALF, SIXTH, THIRD
 
@@ -39,45 +40,34 @@ def excess(sums: np.ndarray) -> np.ndarray:
 
 
 @jit.helper
-def _between(line: Any, cell: int, plane: int, along: float) -> float:
-    return (1 - along) * line[cell, plane] + along * line[cell + 1, plane]
-
-
-@jit.helper
-def _shift(given: Any, result: Any, x: int, shift: float) -> float:
+def _shift(given: Any, result: Any, shift: float) -> float:
     """Returns the pixel's squared change. One that is not finite is put back."""
-    old, new = given[np.uintp(x), 0], result[np.uintp(x), 0] - shift
-    result[np.uintp(x), 0] = new = new if abs(new) < np.inf else old
-    return np.float64(new - old) ** 2
+    old, new = given[0], result[0] - shift
+    result[0] = new = new if abs(new) < np.inf else old
+    return (new - old) * (new - old)  # type: ignore[no-any-return]
 
 
 @jit.helper
 def _shift_grey(
-    image: Any, plane: int, y: int, cell: int, noise: Any, line: Any, out: Any
+    image: Any, plane: int, out: Any, y: int, x: int, noise: Any, rates: Any, along: float
 ) -> float:
-    """One row, between the middles of two cells. Returns its squared change."""
-    start, total, given, result = cell * CELL - CELL // 2, 0.0, image[plane, y], out[0, y]
-    rate, slope = line[cell, 0], (line[cell + 1, 0] - line[cell, 0]) / CELL
-    for x in range(max(start, 0), min(start + CELL, len(result))):
-        shift = noise[np.uintp(x >> 1), 0] * (rate + slope * (x - start + 0.5))
-        total += _shift(given, result, x, shift)
-    return total
+    """One pixel, `along` from the middle of a cell. `rates` is that cell's, and their slopes."""
+    shift = noise[0] * (rates[0] + along * rates[1])
+    return _shift(at(image, plane, y, x), at(out, 0, y, x), shift)
 
 
 @jit.helper
 def _shift_rgb(
-    image: Any, _plane: int, y: int, cell: int, noise: Any, line: Any, out: Any
+    image: Any, _plane: int, out: Any, y: int, x: int, noise: Any, rates: Any, along: float
 ) -> float:
-    start, total = cell * CELL - CELL // 2, 0.0
-    for x in range(max(start, 0), min(start + CELL, out.shape[2])):
-        along, own = (x - start + 0.5) / CELL, noise[np.uintp(x >> 1)]
-        luma = own[0] * THIRD * _between(line, cell, 0, along)
-        warm = own[1] * HALF * _between(line, cell, 1, along)
-        pink = own[2] * SIXTH * _between(line, cell, 2, along)
-        total += _shift(image[0, y], out[0, y], x, luma + warm + pink)
-        total += _shift(image[1, y], out[1, y], x, luma - 2 * pink)
-        total += _shift(image[2, y], out[2, y], x, luma - warm + pink)
-    return total
+    luma = noise[0] * THIRD * (rates[0] + along * rates[3])
+    warm = noise[1] * HALF * (rates[1] + along * rates[4])
+    pink = noise[2] * SIXTH * (rates[2] + along * rates[5])
+    return (
+        _shift(at(image, 0, y, x), at(out, 0, y, x), luma + warm + pink)
+        + _shift(at(image, 1, y, x), at(out, 1, y, x), luma - 2 * pink)
+        + _shift(at(image, 2, y, x), at(out, 2, y, x), luma - warm + pink)
+    )
 
 
 @functools.cache
@@ -87,19 +77,21 @@ def kernel(count: int) -> Kernel:
 
     def restore(
         task: int, tasks: int, image: Any, plane: int, levels: Any, rates: Any, unit: float,
-        lines: Any, out: Any, changes: Any,
+        spare: Any, out: Any, changes: Any,
     ) -> None:  # fmt: skip
         """Subtract `levels` times the `rates` of `excess`, and note each row's squared change."""
-        (first, end), line = share(task, tasks, out.shape[1]), lines[task]
+        (first, end), own = share(task, tasks, out.shape[1]), at(spare, task)
         for y in range(first, end):
             row, down, total = (y + CELL // 2) // CELL, ((y + CELL // 2) % CELL + 0.5) / CELL, 0.0
-            for cell in range(rates.shape[1]):
-                for k in range(count):
-                    line[cell, k] = unit * (
-                        (1 - down) * rates[row, cell, k] + down * rates[row + 1, cell, k]
-                    )
             for cell in range(rates.shape[1] - 1):
-                total += shift(image, plane, y, cell, levels[y >> 1], line, out)
-            changes[y] = total
+                above, below = at(rates, row, cell), at(rates, row + 1, cell)
+                for k in range(2 * count):
+                    rate = unit * (above[k] + down * (below[k] - above[k]))
+                    own[k] = rate if k < count else (rate - own[k - count]) / CELL
+                start = cell * CELL - CELL // 2
+                for x in range(greater(start, 0), lesser(start + CELL, out.shape[2])):
+                    noise = at(levels, y >> 1, x >> 1)
+                    total += shift(image, plane, out, y, x, noise, own, x - start + 0.5)
+            at(changes, y)[0] = total
 
     return Kernel(restore, str(count))

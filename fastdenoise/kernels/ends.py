@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from fastdenoise.kernels.engine import jit
+from fastdenoise.kernels.engine.native import at, greater, lesser
 from fastdenoise.kernels.engine.registers import GROUP
 from fastdenoise.kernels.layers import NONE, place, repeat_ends
 from fastdenoise.kernels.pointwise import HALF, SIXTH, THIRD
@@ -31,17 +32,17 @@ def strided(array: np.ndarray, writeable: bool) -> np.ndarray:
 def _mirrored(index: int, size: int) -> int:
     if index < size:
         return index
-    turn = index % max(2 * size - 2, 1)
+    turn = index % greater(2 * size - 2, 1)
     return turn if turn < size else 2 * size - 2 - turn
 
 
 @jit.helper
-def _pixel(line: Any, x: int) -> float:
-    """An unsigned index spares the test for a negative one."""
-    return np.float64(line[np.uintp(x), 0])
+def _rgb(image: Any, y: int, x: int) -> tuple[Any, Any, Any]:
+    red, green, blue = at(image, 0, y, x), at(image, 1, y, x), at(image, 2, y, x)
+    return np.float64(red[0]), np.float64(green[0]), np.float64(blue[0])
 
 
-@jit.helper
+@jit.minor_helper
 def load_grey(
     arena: Any, out: Any, row: int, first: int, end: int, image: Any, planes: Any, scaling: Any
 ) -> None:
@@ -52,14 +53,17 @@ def load_grey(
         y, side = _mirrored(2 * row + (corner >> 1), image.shape[1]), corner & 1
         start = place(out, row, 0) + corner * count
         for k in range(count):
-            line, scale = image[max(planes[k], 0), y], 1 / scaling[UNIT] * (planes[k] != NONE)
+            plane = at(planes, k)[0]
+            plane, scale = greater(plane, 0), 1 / scaling[UNIT] * (plane != NONE)
             for column in range(first, end):
-                value = (_pixel(line, _mirrored(2 * column + side, width)) - centre) * scale
-                arena[np.uintp(start + 4 * count * column + k)] = min(max(value, floor), ceiling)
+                value = (
+                    at(image, plane, y, _mirrored(2 * column + side, width))[0] - centre
+                ) * scale
+                arena[start + 4 * count * column + k] = lesser(greater(value, floor), ceiling)
     repeat_ends(arena, out, row, first, end)
 
 
-@jit.helper
+@jit.minor_helper
 def load_rgb(
     arena: Any, out: Any, row: int, first: int, end: int, image: Any, _planes: Any, scaling: Any
 ) -> None:
@@ -68,21 +72,21 @@ def load_rgb(
     floor, ceiling = scaling[FLOOR], scaling[CEILING]
     for corner in range(4):
         y, side = _mirrored(2 * row + (corner >> 1), image.shape[1]), corner & 1
-        red, green, blue, start = image[0, y], image[1, y], image[2, y], place(out, row, 0)
+        start = place(out, row, 0)
         for column in range(first, end):
-            x, at = _mirrored(2 * column + side, width), start + 3 * corner + 12 * column
-            r, g, b = _pixel(red, x), _pixel(green, x), _pixel(blue, x)
+            x, spot = _mirrored(2 * column + side, width), start + 3 * corner + 12 * column
+            r, g, b = _rgb(image, y, x)
             value = ((r + g + b) * THIRD - centre) * gain
             scale = gain if floor <= value <= ceiling else 0.0
-            arena[np.uintp(at)] = min(max(value, floor), ceiling)
-            arena[np.uintp(at + 1)] = (r - b) * HALF * scale
-            arena[np.uintp(at + 2)] = (r - g + (b - g)) * SIXTH * scale
+            arena[spot] = lesser(greater(value, floor), ceiling)
+            arena[spot + 1] = (r - b) * HALF * scale
+            arena[spot + 2] = (r - g + (b - g)) * SIXTH * scale
     repeat_ends(arena, out, row, first, end)
 
 
 @jit.helper
-def _limited(arena: Any, at: int, level: float) -> float:
-    return min(max(np.float64(arena[np.uintp(at)]), -FURTHEST * level), FURTHEST * level)
+def _limited(arena: Any, spot: int, level: float) -> float:
+    return lesser(greater(np.float64(arena[spot]), -FURTHEST * level), FURTHEST * level)
 
 
 @jit.helper
@@ -101,17 +105,17 @@ def store_grey(
 
     A NaN tells `balance` to put back a pixel that the network was not shown.
     """
-    (low, high, unit), given, result = _shown(scaling), image[plane, y], out[0, y]
+    low, high, unit = _shown(scaling)
     changes = noise = 0.0
     for x in range(start, stop):
-        value = _pixel(given, x)
+        value = at(image, plane, y, x)[0]
         shown = (low <= value) & (value <= high)
-        level = arena[np.uintp(limits + (x >> 1))] if shown else 0.0
+        level = arena[limits + (x >> 1)] if shown else 0.0
         change = _limited(arena, line + (x >> 1) * GROUP + (x & 1), level)
         changes, noise = changes + change, noise + level
-        result[np.uintp(x), 0] = value + unit * change if shown else np.nan
-    sums[0, 0] += changes
-    sums[0, 1] += noise
+        at(out, 0, y, x)[0] = value + unit * change if shown else np.nan
+    sums[0] += changes
+    sums[1] += noise
 
 
 @jit.helper
@@ -122,19 +126,19 @@ def store_rgb(
     """As `store_grey`, from luma and two chromas."""
     low, high, unit = _shown(scaling)
     for x in range(start, stop):
-        r, g, b = _pixel(image[0, y], x), _pixel(image[1, y], x), _pixel(image[2, y], x)
-        shown, at = low <= (r + g + b) * THIRD <= high, line + (x >> 1) * GROUP + (x & 1) * 3
+        r, g, b = _rgb(image, y, x)
+        shown, spot = low <= (r + g + b) * THIRD <= high, line + (x >> 1) * GROUP + (x & 1) * 3
         for k in range(3):
-            level = arena[np.uintp(limits + (x >> 1) * 3 + k)] if shown else 0.0
-            arena[np.uintp(at + k)] = change = _limited(arena, at + k, level)
-            sums[k, 0] += change
-            sums[k, 1] += level
-        luma = unit * THIRD * arena[np.uintp(at)] if shown else np.nan
-        warm = unit * HALF * arena[np.uintp(at + 1)]
-        pink = unit * SIXTH * arena[np.uintp(at + 2)]
-        out[0, y, np.uintp(x), 0] = r + (luma + warm + pink)
-        out[1, y, np.uintp(x), 0] = g + (luma - 2 * pink)
-        out[2, y, np.uintp(x), 0] = b + (luma - warm + pink)
+            level = arena[limits + (x >> 1) * 3 + k] if shown else 0.0
+            arena[spot + k] = change = _limited(arena, spot + k, level)
+            sums[2 * k] += change
+            sums[2 * k + 1] += level
+        luma = unit * THIRD * arena[spot] if shown else np.nan
+        warm = unit * HALF * arena[spot + 1]
+        pink = unit * SIXTH * arena[spot + 2]
+        at(out, 0, y, x)[0] = r + (luma + warm + pink)
+        at(out, 1, y, x)[0] = g + (luma - 2 * pink)
+        at(out, 2, y, x)[0] = b + (luma - warm + pink)
 
 
 def for_planes(count: int) -> tuple[Any, Any]:
@@ -143,18 +147,17 @@ def for_planes(count: int) -> tuple[Any, Any]:
 
     def store(
         arena: Any, corrections: Any, levels: Any, row: int, first: int, end: int, image: Any,
-        plane: int, scaling: Any, out: Any, kept_levels: Any, sums: Any,
+        plane: int, scaling: Any, out: Any, kept: Any, sums: Any,
     ) -> None:  # fmt: skip
         """Add the correction to the image, and keep what `balance` needs."""
-        limits, kept, width = place(levels, row, 0), kept_levels[row], out.shape[2]
-        for k in range(count):
-            for column in range(first, end):
-                kept[np.uintp(column), np.uintp(k)] = arena[np.uintp(limits + column * count + k)]
-        for y in range(2 * row, min(2 * row + 2, out.shape[1])):
+        limits, width = place(levels, row, 0), out.shape[2]
+        for k in range(first * count, end * count):
+            kept[k] = arena[limits + k]
+        for y in range(2 * row, lesser(2 * row + 2, out.shape[1])):
             line = place(corrections, row, 0) + (y & 1) * 2 * count
             # A cell at a time, so that its sums stay in registers.
-            for start in range(2 * first, min(2 * end, width), CELL):
-                stop, cell = min(start + CELL, width), sums[row, start // CELL]
+            for start in range(2 * first, lesser(2 * end, width), CELL):
+                stop, cell = lesser(start + CELL, width), at(sums, start // CELL * 2 * count)
                 store_cell(arena, line, limits, start, stop, y, image, plane, scaling, out, cell)
 
     return load, jit.helper(jit.renamed(store, str(count)))

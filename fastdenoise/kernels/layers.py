@@ -1,6 +1,7 @@
 """The network's layers, each for a patch of rows and columns of its output.
 
-Tensors are rings of rows in one arena, with channels last. `program` says what runs when.
+Tensors are rings of rows in one arena, with channels last. The arena, the weights and the rows of
+the tables are pointers. `program` says what runs when.
 """
 
 import math
@@ -10,6 +11,7 @@ import numpy as np
 
 from fastdenoise.kernels import winograd
 from fastdenoise.kernels.engine import jit, registers
+from fastdenoise.kernels.engine.native import address, at, greater, lesser
 from fastdenoise.kernels.engine.registers import FLOAT, GROUP, PIXELS
 from fastdenoise.kernels.winograd import RUN, SIDE
 
@@ -21,6 +23,7 @@ LOAD, POOL, LEVEL, ENTER, STEP, RISE, LEAVE, STORE = range(8)
 NONE = -1
 # A row has this many spare pixels at its end, for the tiles that overhang it, and one before it.
 SPARE = 2 * PIXELS
+_ZERO = np.float32(0)
 _add_product = registers.product(PIXELS, adding=True)
 
 
@@ -35,16 +38,11 @@ def place(tensor: Any, row: int, column: int) -> int:
 
 
 @jit.helper
-def _address(array: Any, index: int) -> int:
-    return np.intp(array.ctypes.data) + FLOAT * index  # type: ignore[return-value]
-
-
-@jit.helper
 def _clamped(row: int, tensor: Any) -> int:
-    return min(max(row, 0), tensor[HEIGHT] - 1)
+    return lesser(greater(row, 0), tensor[HEIGHT] - 1)
 
 
-@jit.helper
+@jit.minor_helper
 def repeat_ends(arena: Any, tensor: Any, row: int, first: int, end: int) -> None:
     channels, left, right = tensor[CHANNELS], place(tensor, row, 0), place(tensor, row, end)
     for c in range(channels):
@@ -55,12 +53,12 @@ def repeat_ends(arena: Any, tensor: Any, row: int, first: int, end: int) -> None
 
 
 @jit.helper
-def _mean_of_four(arena: Any, at: int, step: int) -> float:
-    a, b = arena[np.uintp(at)], arena[np.uintp(at + step)]
-    return (a + b + arena[np.uintp(at + 2 * step)] + arena[np.uintp(at + 3 * step)]) / np.float32(4)
+def _mean_of_four(arena: Any, spot: int, step: int) -> float:
+    a, b = arena[spot], arena[spot + step]
+    return (a + b + arena[spot + 2 * step] + arena[spot + 3 * step]) / np.float32(4)
 
 
-@jit.helper
+@jit.minor_helper
 def pool(arena: Any, out: Any, source: Any, row: int, first: int, end: int) -> None:
     """The folded planes at half their resolution."""
     count, target = out[CHANNELS] // 4, place(out, row, 0)
@@ -69,21 +67,21 @@ def pool(arena: Any, out: Any, source: Any, row: int, first: int, end: int) -> N
         for k in range(count):
             for column in range(first, end):
                 mean = _mean_of_four(arena, line + 8 * count * column + k, count)
-                arena[np.uintp(target + (4 * column + corner) * count + k)] = mean
+                arena[target + (4 * column + corner) * count + k] = mean
     repeat_ends(arena, out, row, first, end)
 
 
-@jit.helper
-def _is_flat(arena: Any, rows: Any, at: int, count: int) -> bool:
+@jit.minor_helper
+def _is_flat(arena: Any, rows: Any, spot: int, count: int) -> bool:
     """Whether the first plane has one value in the 6×6 pixels around a folded one."""
     for row in rows:
         for k in range(-4, 8):
-            if arena[row + at + k * count] != arena[rows[1] + at]:
+            if arena[row + spot + k * count] != arena[rows[1] + spot]:
                 return False
     return True
 
 
-@jit.helper
+@jit.minor_helper
 def level(
     arena: Any, out: Any, planes: Any, row: int, first: int, end: int, curves: Any, factors: Any
 ) -> None:
@@ -94,44 +92,45 @@ def level(
     count, target = planes[CHANNELS] // 4, place(out, row, 0)
     above, here = place(planes, _clamped(row - 1, planes), 0), place(planes, row, 0)
     below = place(planes, _clamped(row + 1, planes), 0)
-    line = factors[min(row, len(factors) - 1)]
-    left = middle = np.float32(0)
+    line, last = at(factors, lesser(row, factors.shape[0] - 1)), factors.shape[1] - 1
+    kinds, pieces, knots = curves.shape[0], curves.shape[1], at(curves, 0)
+    left = middle = _ZERO
     for column in range(first - 1, end + 1):
-        at = 4 * count * column
-        right = _mean_of_four(arena, above + at, count) + _mean_of_four(arena, below + at, count)
-        right += np.float32(2) * _mean_of_four(arena, here + at, count)
+        spot = 4 * count * column
+        right = _mean_of_four(arena, above + spot, count) + _mean_of_four(
+            arena, below + spot, count
+        )
+        right += np.float32(2) * _mean_of_four(arena, here + spot, count)
         guide = (left + middle + middle + right) / np.float32(16)
-        level_across = left == middle and middle == right and not curves[0, 0, 1]
+        level_across = left == middle and middle == right and not knots[1]
         silent = (
             column > first
             and level_across
-            and _is_flat(arena, (above, here, below), at - 4 * count, count)
+            and _is_flat(arena, (above, here, below), spot - 4 * count, count)
         )
         left, middle = middle, right
-        for plane in range(len(curves) if column > first else 0):
-            variance = curves[plane, 0, 0]
-            for piece in range(1, curves.shape[1]):
-                along = min(
-                    max(guide - curves[plane, piece, 0], np.float32(0)), curves[plane, piece, 1]
-                )
-                variance += along * curves[plane, piece, 2]
-            variance = np.float32(0) if silent else max(variance, np.float32(0))
-            factor = line[min(column - 1, len(line) - 1), plane]
-            arena[target + (column - 1) * len(curves) + plane] = factor * math.sqrt(variance)
+        for plane in range(kinds if column > first else 0):
+            curve = at(knots, 3 * pieces * plane)
+            variance = curve[0]
+            for k in range(3, 3 * pieces, 3):
+                variance += lesser(greater(guide - curve[k], _ZERO), curve[k + 1]) * curve[k + 2]
+            variance = _ZERO if silent else greater(variance, _ZERO)
+            factor = line[lesser(column - 1, last) * kinds + plane]
+            arena[target + (column - 1) * kinds + plane] = factor * math.sqrt(variance)
 
 
-@jit.helper
+@jit.minor_helper
 def coarser_level(arena: Any, out: Any, finer: Any, row: int, first: int, end: int) -> None:
     count, target = out[CHANNELS], place(out, row, 0)
     above, below = place(finer, 2 * row, 0), place(finer, 2 * row + 1, 0)
     for column in range(first, end):
         for k in range(count):
-            at = 2 * column * count + k
+            spot = 2 * column * count + k
             total = (
-                arena[above + at]
-                + arena[above + at + count]
-                + arena[below + at]
-                + arena[below + at + count]
+                arena[above + spot]
+                + arena[above + spot + count]
+                + arena[below + spot]
+                + arena[below + spot + count]
             )
             arena[target + column * count + k] = total / np.float32(4)
 
@@ -149,15 +148,15 @@ def _accumulate(
 @jit.helper
 def _clear(arena: Any, start: int, count: int) -> None:
     for i in range(count):
-        arena[np.uintp(start + i)] = 0
+        arena[start + i] = 0
 
 
 @jit.helper
 def enter(
-    arena: Any, tensors: Any, layer: Any, weights: Any, row: int, first: int, end: int
-) -> None:
+    arena: Any, out: Any, planes: Any, finer: Any, layer: Any, weights: Any, row: int, first: int,
+    end: int,
+) -> None:  # fmt: skip
     """A 3×3 convolution of the folded planes, plus a 2×2 one of the finer features."""
-    out, planes = tensors[layer[OUT]], tensors[layer[SOURCE]]
     channels, step, start = out[CHANNELS], planes[CHANNELS], place(out, row, first)
     _clear(arena, start, (end - first) * channels)
     for dy in range(3 if layer[OTHER] == NONE else 5):
@@ -165,15 +164,14 @@ def enter(
             source, inner = place(planes, _clamped(row + dy - 1, planes), first - 1), 3 * step
             taps = layer[TAPS] + dy * inner * channels
         else:
-            finer = tensors[layer[OTHER]]
             source, inner = place(finer, 2 * row + dy - 3, 2 * first), 2 * finer[CHANNELS]
             step, taps = inner, layer[MORE_TAPS] + (dy - 3) * inner * channels
         _accumulate(
-            _address(arena, source),
+            address(arena, source),
             step,
             inner,
-            _address(weights, taps),
-            _address(arena, start),
+            address(weights, taps),
+            address(arena, start),
             channels,
             end - first,
         )
@@ -181,7 +179,7 @@ def enter(
 
 @jit.helper
 def _row(arena: Any, tensor: Any, row: int, column: int, elsewhere: int) -> int:
-    return _address(arena, place(tensor, row, column)) if 0 <= row < tensor[HEIGHT] else elsewhere
+    return address(arena, place(tensor, row, column)) if 0 <= row < tensor[HEIGHT] else elsewhere
 
 
 @jit.helper
@@ -197,53 +195,45 @@ def _four(arena: Any, tensor: Any, row: int, column: int, elsewhere: int) -> tup
 
 @jit.helper
 def step(
-    arena: Any,
-    tensors: Any,
-    layer: Any,
-    weights: Any,
-    biases: Any,
-    scratch: Any,
-    row: int,
-    first: int,
-    end: int,
-) -> None:
+    arena: Any, out: Any, source: Any, levels: Any, taps: Any, biases: Any, scratch: Any, row: int,
+    first: int, end: int,
+) -> None:  # fmt: skip
     """Four rows of x + taps ∗ sort(x + levels @ biases), one run of squares at a time."""
-    out, source, levels = tensors[layer[OUT]], tensors[layer[SOURCE]], tensors[layer[LEVELS]]
     channels = out[CHANNELS]
     pixel, pitch = channels * FLOAT, (RUN * SIDE + 2) * channels
-    run = _address(scratch, 7 * pitch)
+    run = address(scratch, 7 * pitch)
     products = run + winograd.POINTS * winograd.point_bytes(channels)
     for start in range(first, end, RUN * SIDE):
-        squares = min(RUN, -(-(end - start) // SIDE))
-        low, high = max(start - 1, 0), min(start + squares * SIDE + 1, out[WIDTH])
+        squares = lesser(RUN, -(-(end - start) // SIDE))
+        low, high = greater(start - 1, 0), lesser(start + squares * SIDE + 1, out[WIDTH])
         for line in range(6):
-            y, at = row - 1 + line, line * pitch
+            y, spot = row - 1 + line, line * pitch
             count = high - low if 0 <= y < out[HEIGHT] else 0
             before = low - (start - 1)
-            _clear(scratch, at, before * channels)
+            _clear(scratch, spot, before * channels)
             _clear(
                 scratch,
-                at + (before + count) * channels,
+                spot + (before + count) * channels,
                 (squares * SIDE + 2 - before - count) * channels,
             )
             registers.sort_pairs(
-                _address(arena, place(source, y, low)),
-                _address(arena, place(levels, y, low)),
-                _address(biases, layer[BIAS]),
-                _address(scratch, at + before * channels),
+                address(arena, place(source, y, low)),
+                address(arena, place(levels, y, low)),
+                address(biases, 0),
+                address(scratch, spot + before * channels),
                 count,
                 channels,
                 levels[CHANNELS],
             )
         for k in range(squares):
             winograd.evaluate(
-                winograd.six(_address(scratch, k * SIDE * channels), pitch * FLOAT),
+                winograd.six(address(scratch, k * SIDE * channels), pitch * FLOAT),
                 run,
                 k,
                 channels,
             )
-        winograd.multiply(run, _address(weights, layer[TAPS]), products, squares, channels)
-        spare = _address(scratch, 6 * pitch)
+        winograd.multiply(run, address(taps, 0), products, squares, channels)
+        spare = address(scratch, 6 * pitch)
         rows, onto = _four(arena, out, row, start, spare), _four(arena, source, row, start, spare)
         for k in range(squares):
             winograd.interpolate(
@@ -262,18 +252,17 @@ def _moved(rows: Any, by: int) -> tuple[int, ...]:
 
 @jit.helper
 def rise(
-    arena: Any, tensors: Any, layer: Any, weights: Any, row: int, first: int, end: int
+    arena: Any, out: Any, below: Any, layer: Any, weights: Any, row: int, first: int, end: int
 ) -> None:
     """Add the coarser features, unfolded, to those that have waited for them."""
-    out, below = tensors[layer[OUT]], tensors[layer[SOURCE]]
     inner, pair = below[CHANNELS], 2 * out[CHANNELS]
     source, taps = place(below, row // 2, first // 2), layer[TAPS] + row % 2 * inner * pair
-    target = _address(arena, place(out, row, first))
+    target = address(arena, place(out, row, first))
     _accumulate(
-        _address(arena, source),
+        address(arena, source),
         inner,
         inner,
-        _address(weights, taps),
+        address(weights, taps),
         target,
         pair,
         (end - first) // 2,
@@ -282,22 +271,18 @@ def rise(
 
 @jit.helper
 def leave(
-    arena: Any, tensors: Any, layer: Any, weights: Any, row: int, first: int, end: int
-) -> None:
+    arena: Any, out: Any, source: Any, coarser: Any, count: int, layer: Any, weights: Any, row: int,
+    first: int, end: int,
+) -> None:  # fmt: skip
     """This scale's folded correction, on top of the coarser scales'."""
-    out, source, count = (
-        tensors[layer[OUT]],
-        tensors[layer[SOURCE]],
-        tensors[layer[LEVELS]][CHANNELS],
-    )
     start, inner = place(out, row, first), source[CHANNELS]
     _clear(arena, start, (end - first) * GROUP)
     if layer[OTHER] != NONE:
-        line = place(tensors[layer[OTHER]], row // 2, 0) + row % 2 * 2 * count
+        line = place(coarser, row // 2, 0) + row % 2 * 2 * count
         for k in range(count):
             for column in range(first, end):
-                value = arena[np.uintp(line + (column >> 1) * GROUP + (column & 1) * count + k)]
+                value = arena[line + (column >> 1) * GROUP + (column & 1) * count + k]
                 for corner in range(4):
-                    arena[np.uintp(start + (column - first) * GROUP + corner * count + k)] = value
-    features, taps = _address(arena, place(source, row, first)), _address(weights, layer[TAPS])
-    _accumulate(features, inner, inner, taps, _address(arena, start), GROUP, end - first)
+                    arena[start + (column - first) * GROUP + corner * count + k] = value
+    features, taps = address(arena, place(source, row, first)), address(weights, layer[TAPS])
+    _accumulate(features, inner, inner, taps, address(arena, start), out[CHANNELS], end - first)

@@ -13,9 +13,11 @@ import numpy as np
 
 from fastdenoise.kernels import ends, layers
 from fastdenoise.kernels.engine import native
+from fastdenoise.kernels.engine.native import at, lesser
 from fastdenoise.kernels.engine.registers import GROUP
 from fastdenoise.kernels.engine.threads import Kernel
 from fastdenoise.kernels.layers import (
+    BIAS,
     CHANNELS,
     ENTER,
     HEIGHT,
@@ -35,6 +37,7 @@ from fastdenoise.kernels.layers import (
     START,
     STEP,
     STORE,
+    TAPS,
     WIDTH,
 )  # fmt: skip
 from fastdenoise.kernels.winograd import RUN, SIDE
@@ -45,8 +48,8 @@ FEW_THREADS, MANY_THREADS = 4, 32
 # A job is four rows of this many columns. Both kinds of register tile must divide it, and its half.
 COLUMNS = 2 * RUN * SIDE
 # The columns of a turn in the schedule: its layer, its rows, the number of its first job, and the
-# number of jobs that must be finished before it.
-LAYER, FIRST, END, JOB, AFTER = range(5)
+# number of jobs that must be finished before it; and then how many columns there are.
+LAYER, FIRST, END, JOB, AFTER, _TURN = range(6)
 _LINE = 16
 
 
@@ -208,7 +211,7 @@ def program_for(shape: Shape, height: int, width: int, threads: int = 1) -> Prog
         -tensors[table[:, LAYER], WIDTH] // COLUMNS
     )
     firsts = np.cumsum(jobs) - jobs
-    return Program(tensors, np.c_[table[:, :JOB], firsts, firsts[table[:, JOB]]], arena)
+    return Program(tensors, np.c_[table[:, :JOB], firsts, firsts[table[:, JOB]]].copy(), arena)
 
 
 @functools.cache
@@ -226,39 +229,43 @@ def kernel(written: int) -> Kernel:
         Threads take jobs as they come, and wait only for the jobs before `AFTER`. So any number of
         them gets through, and one that has no core holds up no more than its own job.
         """
-        mode, turn = native.swap_float_mode(native.FLUSH_DENORMALS), 0
-        job = native.add_atomically(counters, 0, 1)
-        while job < turns[-1, JOB]:
-            while turns[turn + 1, JOB] <= job:
-                turn += 1
-            native.wait_for(counters, _LINE, turns[turn, AFTER])
-            layer = table[turns[turn, LAYER]]
-            kind, own, source = layer[KIND], tensors[layer[OUT]], tensors[layer[SOURCE]]
-            strip, part = divmod(job - turns[turn, JOB], -(-own[WIDTH] // COLUMNS))
-            top, first = turns[turn, FIRST] + strip * SIDE, part * COLUMNS
-            end = min(first + COLUMNS, own[WIDTH])
+        mode, turn = native.swap_float_mode(native.FLUSH_DENORMALS), at(turns, 0)
+        floats, taps, scaled = at(arena, 0), at(weights, 0), at(scaling, 0)
+        job, jobs = native.add_atomically(counters, 0, 1), at(turns, len(turns) - 1)[JOB]
+        while job < jobs:
+            while turn[_TURN + JOB] <= job:
+                turn = at(turn, _TURN)
+            native.wait_for(counters, _LINE, turn[AFTER])
+            layer = at(table, turn[LAYER])
+            kind, own, source = layer[KIND], at(tensors, layer[OUT]), at(tensors, layer[SOURCE])
+            other, levels = at(tensors, layer[OTHER]), at(tensors, layer[LEVELS])
+            number, across = job - turn[JOB], (own[WIDTH] + COLUMNS - 1) // COLUMNS
+            top, first = turn[FIRST] + number // across * SIDE, number % across * COLUMNS
+            end = lesser(first + COLUMNS, own[WIDTH])
             if kind == STEP:
-                layers.step(arena, tensors, layer, weights, biases, scratch[task], top, first, end)
-            for row in range(top, top if kind == STEP else min(top + SIDE, turns[turn, END])):
+                own_taps, offsets = at(taps, layer[TAPS]), at(biases, layer[BIAS])
+                spare = at(scratch, task)
+                layers.step(floats, own, source, levels, own_taps, offsets, spare, top, first, end)
+            for row in range(top, top if kind == STEP else lesser(top + SIDE, turn[END])):
                 if kind == LOAD:
-                    load(arena, own, row, first, end, image, planes, scaling)
+                    load(floats, own, row, first, end, image, planes, scaled)
                 elif kind == POOL:
-                    layers.pool(arena, own, source, row, first, end)
+                    layers.pool(floats, own, source, row, first, end)
                 elif kind == LEVEL and layer[OTHER] == NONE:
-                    layers.level(arena, own, source, row, first, end, curves, factors)
+                    layers.level(floats, own, source, row, first, end, curves, factors)
                 elif kind == LEVEL:
-                    layers.coarser_level(arena, own, tensors[layer[OTHER]], row, first, end)
+                    layers.coarser_level(floats, own, other, row, first, end)
                 elif kind == ENTER:
-                    layers.enter(arena, tensors, layer, weights, row, first, end)
+                    layers.enter(floats, own, source, other, layer, taps, row, first, end)
                 elif kind == RISE:
-                    layers.rise(arena, tensors, layer, weights, row, first, end)
+                    layers.rise(floats, own, source, layer, taps, row, first, end)
                 elif kind == LEAVE:
-                    layers.leave(arena, tensors, layer, weights, row, first, end)
+                    count = levels[CHANNELS]
+                    layers.leave(floats, own, source, other, count, layer, taps, row, first, end)
                 elif kind == STORE:
-                    levels = tensors[layer[LEVELS]]
                     store(
-                        arena, source, levels, row, first, end, image, planes[0], scaling, out,
-                        kept_levels, sums,
+                        floats, source, levels, row, first, end, image, at(planes, 0)[0], scaled,
+                        out, at(kept_levels, row), at(sums, row),
                     )  # fmt: skip
             native.add_atomically(counters, _LINE, 1)
             job = native.add_atomically(counters, 0, 1)

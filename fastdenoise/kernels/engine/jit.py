@@ -105,7 +105,23 @@ class _Unfinished(compiler.Compiler):
         return [pipeline]
 
 
-def helper(function: Callable[..., Any], reorder: bool = False) -> Any:
+class _Compact(_Unfinished):
+    """Also keeps LLVM from unrolling and vectorising the helper's loops."""
+
+    def __init__(self, *args: Any, **options: Any) -> None:
+        super().__init__(*args, **options)
+        add = self.state.library.add_ir_module
+
+        def add_compact(module: Any) -> None:
+            for function in module.functions:
+                if not function.is_declaration:
+                    function.attributes.add("optsize")
+            add(module)
+
+        self.state.library.add_ir_module = add_compact
+
+
+def helper(function: Callable[..., Any], reorder: bool = False, pipeline: Any = _Unfinished) -> Any:
     """Compile a function that only kernels call. A sum vectorises only with `reorder`."""
     flags = {*FASTMATH, "reassoc"} if reorder else set(FASTMATH)
     return numba.njit(
@@ -113,9 +129,14 @@ def helper(function: Callable[..., Any], reorder: bool = False) -> Any:
         fastmath=flags,
         error_model="numpy",
         _nrt=False,
-        pipeline_class=_Unfinished,
+        pipeline_class=pipeline,
         **_NO_WRAPPERS,
     )
+
+
+def minor_helper(function: Callable[..., Any]) -> Any:
+    """A helper in which its kernel spends so little time that compiling it matters more."""
+    return helper(function, pipeline=_Compact)
 
 
 def renamed(function: Callable[..., Any], variant: str) -> Callable[..., Any]:

@@ -58,6 +58,56 @@ def prefetch(_typing: Any, row: Any, index: Any) -> Any:
 
 
 @intrinsic
+def at(_typing: Any, data: Any, *indices: Any) -> Any:
+    """A pointer into an array, by its first indices; or a pointer that is moved on by one.
+
+    An array's views and negative indices cost far more to compile than a pointer's one offset.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        values = zip(cgutils.unpack_tuple(builder, args[1]), signature.args[1], strict=True)
+        places = [context.cast(builder, *value, types.intp) for value in values]
+        if isinstance(data, types.CPointer):
+            return builder.gep(args[0], places)
+        field = context.data_model_manager[data].get
+        pointer, strides = field(builder, args[0], "data"), field(builder, args[0], "strides")
+        for axis, place in enumerate(places):
+            step = builder.mul(place, builder.extract_value(strides, axis))
+            moved = builder.gep(builder.bitcast(pointer, cgutils.voidptr_t), [step])
+            pointer = builder.bitcast(moved, pointer.type)
+        return pointer
+
+    return types.CPointer(data.dtype)(data, types.StarArgTuple.from_types(indices)), emit
+
+
+@intrinsic
+def address(_typing: Any, pointer: Any, index: Any) -> Any:
+    def emit(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        return builder.ptrtoint(builder.gep(args[0], args[1:]), cgutils.intp_t)
+
+    return types.intp(pointer, types.intp), emit
+
+
+def _choosing(relation: str) -> Any:
+    """`min` or `max` of two numbers. Numba would compile its own for each pair of types."""
+
+    @intrinsic
+    def choose(typing: Any, a: Any, b: Any) -> Any:
+        kind = typing.unify_types(types.unliteral(a), types.unliteral(b))
+
+        def emit(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+            compare = builder.fcmp_ordered if isinstance(kind, types.Float) else builder.icmp_signed
+            return builder.select(compare(relation, args[1], args[0]), args[1], args[0])
+
+        return kind(kind, kind), emit
+
+    return choose
+
+
+lesser, greater = _choosing("<"), _choosing(">")
+
+
+@intrinsic
 def execute_plan(_typing: Any, function: Any, plan: Any, source: Any, target: Any) -> Any:
     """Call FFTW's `function(plan, source, target)`, given its address and the plan's."""
 

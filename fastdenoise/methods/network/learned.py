@@ -128,9 +128,9 @@ def _plane(
             first, end = turns[[0, -1], program.JOB] * out.size // plan.turns[-1, program.JOB]
             tell(int(end - first))
     rates, changes = balance.excess(sums), np.empty(out.shape[1])
-    rows, unit = np.empty((tasks, *rates.shape[1:])), float(told.scaling[ends.UNIT])
+    spare, unit = np.empty((tasks, GROUP)), float(told.scaling[ends.UNIT])
     balance.kernel(len(out))(
-        tasks, source, int(planes[0]), levels, rates, unit, rows, target, changes
+        tasks, source, int(planes[0]), levels, rates, unit, spare, target, changes
     )
     return float(changes.sum())
 
