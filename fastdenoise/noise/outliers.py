@@ -50,8 +50,11 @@ def _leave_neighbours_alone(found: specks.Peaks, chosen: np.ndarray) -> bool:
     return bool(abs(mean) + error < MOST_LIFT)
 
 
-def _surroundings(marks: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Around some marks, as (mark, offset); each offset's length; and two groups of the marks."""
+def _surroundings(marks: np.ndarray, size: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Around some marks, as (mark, offset); each offset's length; and two groups of the marks.
+
+    Nothing is seen at offsets shorter than `size`.
+    """
     down, across = (min(CELL, (size - 1) // 2) for size in marks.shape[1:])
     wide = np.pad(marks, [(0, 0), (down, down), (across, across)], "wrap")
     places = np.flatnonzero(marks)
@@ -59,7 +62,9 @@ def _surroundings(marks: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray
     rows, columns = abs(np.mgrid[-down : down + 1, -across : across + 1])
     windows = np.lib.stride_tricks.sliding_window_view(wide, rows.shape, (1, 2))[plane, y, x]
     lengths = np.hypot(rows, columns).ravel()
-    return windows.reshape(len(y), len(lengths)), lengths, (y // CELL + x // CELL) % 2 == 0
+    around = windows.reshape(len(y), len(lengths)).view(np.uint8)
+    around[:, lengths < size] = 0
+    return around, lengths, (y // CELL + x // CELL) % 2 == 0
 
 
 def in_pattern(marks: np.ndarray, size: float = 1) -> float:
@@ -68,20 +73,20 @@ def in_pattern(marks: np.ndarray, size: float = 1) -> float:
     In a stroke, a hole or a grid, a mark has others at a few offsets more often than by chance.
     Marks that lie nearer than `size` count as one.
     """
-    around, lengths, group = _surroundings(marks)
-    around, lengths = around[:, lengths >= size], lengths[lengths >= size]
-    if not (rates := np.count_nonzero(around, axis=1) / (around.shape[1] + 1)).any():
+    around, lengths, group = _surroundings(marks, size)
+    offsets = np.flatnonzero(lengths >= size)
+    if not (rates := around.sum(1, np.uint16) / (len(offsets) + 1)).any():
         return 0.0
     # Fewer show where the picture is busy, or nearly as bright as they are.
     usual = np.count_nonzero(marks) / marks[0].size / np.count_nonzero(marks.any((1, 2)))
-    if rates.mean() > 4 * (usual + FEWEST * size**2 / around.size):
+    if rates.mean() > 4 * (usual + FEWEST * size**2 / len(around) / len(offsets)):
         return 1.0
     count = int(np.clip(0.8 / (quantile(rates, 0.8) + 1e-9), 1, OFFSETS))
     # Half the offsets are the nearest. One group picks the rest, and the other is counted at them.
-    favour, alone = -1e-3 * lengths, np.empty(len(around))
-    favour[np.argsort(lengths)[: count // 2]] = np.inf
+    favour, alone = -1e-3 * lengths[offsets], np.empty(len(around))
+    favour[np.argsort(lengths[offsets])[: count // 2]] = np.inf
     for picks in (group, ~group):
-        order = np.argsort(np.count_nonzero(around[picks], axis=0) + favour)
+        order = offsets[np.argsort(around[picks].sum(0, np.uint16)[offsets] + favour)]
         alone[~picks] = ~around[:, order[-count:]][~picks].any(1)
     by_chance = np.maximum((1 - rates) ** count, 0.1)
     return max(0.0, 1 - float((alone / by_chance).sum() + 1) / len(alone))
