@@ -16,7 +16,7 @@ from fastdenoise.options import Options
 
 # Of the median spot's flux within the aperture.
 LEAST_KEPT = 0.965
-APERTURE, HALF = 5, 8
+APERTURE, GROUND, HALF = 5, 6, 8
 FEWEST, MOST = 4, 36
 # In σ: the least mean of a spot's middle 3×3, and the most that its surroundings may vary.
 FAINTEST, QUIET = 2.5, 1.35
@@ -37,16 +37,16 @@ def find(stack: Stack, guide: np.ndarray | None) -> np.ndarray | None:
     sure = image if guide is None else guide[0, 0].clip(-1e6, 1e6)
     wide = sure[:-2] + sure[1:-1] + sure[2:]
     soft = np.pad(wide[:, :-2] + wide[:, 1:-1] + wide[:, 2:], 1, "edge") / 9
-
-    def moved(y: int, x: int) -> np.ndarray:
-        return np.asarray(
-            soft[HALF + y : len(soft) - HALF + y, HALF + x : soft.shape[1] - HALF + x]
-        )
-
-    peaks = np.ones(moved(0, 0).shape, bool)
-    for y, x in ((0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, -1), (1, -1), (-1, 1)):
-        peaks &= (moved(0, 0) > moved(y, x)) & (moved(0, 0) > moved(6 * y, 6 * x) + FAINTEST)
-    cuts = np.lib.stride_tricks.sliding_window_view(image, _RADII.shape)[peaks]
+    middle = soft[HALF:-HALF, HALF:-HALF]
+    high = middle > soft[HALF:-HALF, HALF - GROUND : -HALF - GROUND] + FAINTEST
+    y, x = (place + HALF for place in np.divmod(np.flatnonzero(high), middle.shape[1]))
+    for down, across in ((0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, -1), (1, -1), (-1, 1)):
+        ground = soft[y + GROUND * down, x + GROUND * across]
+        peaks = soft[y, x] > np.maximum(soft[y + down, x + across], ground + FAINTEST)
+        y, x = y[peaks], x[peaks]
+    if len(y) < FEWEST:
+        return None
+    cuts = np.lib.stride_tricks.sliding_window_view(image, _RADII.shape)[y - HALF, x - HALF]
     around = cuts[:, _RADII > APERTURE]
     cuts = (cuts - around.mean(1)[:, None, None])[around.std(1) < QUIET]
     if len(cuts := cuts[np.isfinite(cuts).all(axis=(1, 2))]) < max(FEWEST, len(around) / 2):

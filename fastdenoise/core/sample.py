@@ -162,7 +162,10 @@ def visible(stack: Stack) -> Stack:
 
 
 def sheet(sample: np.ndarray, pixels: int) -> tuple[np.ndarray, np.ndarray]:
-    """About `pixels` from the middles of the patches as one image, and which lie clear of seams."""
+    """About `pixels` from the middles of the patches as one image, and which lie clear of seams.
+
+    They lie side by side, as long rows are quicker to solve.
+    """
     count, _, *space = sample.shape
     if count == 1:
         return sample, np.ones(space, bool)
@@ -171,6 +174,6 @@ def sheet(sample: np.ndarray, pixels: int) -> tuple[np.ndarray, np.ndarray]:
     middle = (slice((n - side) // 2, (n + side) // 2) for n, side in zip(space, sides, strict=True))
     parts = sample[(slice(max(1, round(1.2 * pixels / math.prod(sides)))), slice(None), *middle)]
     clear = np.ones(sides, bool)
-    if margin := min(3, (sides[0] - 1) // 4):
-        clear[:margin] = clear[-margin:] = False
-    return np.concatenate(list(parts), axis=1)[None], np.concatenate([clear] * len(parts))
+    if margin := min(3, (sides[-1] - 1) // 4):
+        clear[..., :margin] = clear[..., -margin:] = False
+    return np.concatenate(list(parts), -1)[None], np.tile(clear, len(parts))

@@ -94,10 +94,14 @@ def limit(threads: int | None) -> Iterator[None]:
     try:
         _pool.callers.add(me)
         _local.threads = threads or outer
+        if outermost and not threads:
+            # Counting takes longer than a small kernel, so it is done once in a call.
+            _local.cores = resources.cores()
         yield
     finally:
         _local.threads = outer
         if outermost:
+            _local.cores = None
             _pool.callers.discard(me)
 
 
@@ -147,9 +151,11 @@ def taking_turns(turn: threading.Lock) -> Iterator[None]:
 
 def allowed() -> int:
     """This thread's limit; without one, the cores are shared among the calls in progress."""
-    share = (_pool.shared or resources.cores()) // max(1, len(_pool.callers))
+    if not (count := getattr(_local, "threads", None)):
+        cores = _pool.shared or getattr(_local, "cores", None) or resources.cores()
+        count = cores // max(1, len(_pool.callers))
     most: int = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
-    return max(1, min(getattr(_local, "threads", None) or share, most))
+    return max(1, min(count, most))
 
 
 def worthwhile(pixels: int) -> int:
@@ -166,6 +172,8 @@ def at_once(count: int, workers: int, sharing: int) -> int:
 
 
 def executor(workers: int) -> ThreadPoolExecutor:
+    # OpenMP may have been loaded, and have pinned this thread, since its cores were last counted.
+    resources.affinity()
     return ThreadPoolExecutor(workers, "fastdenoise", resources.unpin)
 
 
