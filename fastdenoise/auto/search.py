@@ -54,7 +54,8 @@ class Search:
     """Trials on a sheet of `patches`, scaled so that the noise has a variance of about 1.
 
     With a `guide` they are scored by their distance from it, and else by SURE. `repair` fills the
-    sheet's impulses, which `patches` marks as missing.
+    sheet's impulses, which `patches` marks as missing. If only the weight of a `convex` model is
+    sought, half the pixels do, as its error changes little near the best weight.
     """
 
     def __init__(
@@ -63,17 +64,19 @@ class Search:
         noise: ChannelNoise,
         guide: np.ndarray | None = None,
         repair: Repair | None = None,
+        convex: bool = False,
     ) -> None:
-        raw, clear = sample.sheet(patches.images, PIXELS)
+        whole = sample.sheet(patches.images, PIXELS)
+        raw, clear = sample.sheet(patches.images, PIXELS // 2) if convex else whole
         data, self.sigma = raw[np.isfinite(raw)], noise.sigma
         centre = float(np.median(data[:: data.size // 1024 | 1])) if data.size else 0.0
 
         def scaled(images: np.ndarray) -> np.ndarray:
             return np.ascontiguousarray((images.astype(float) - centre) / noise.sigma, raw.dtype)
 
-        stack = patches.sample(scaled(raw))
+        self.stack = stack = patches.sample(scaled(raw))
         guide = None if guide is None else scaled(guide)
-        self.stack, self.spots = stack, spots.find(stack, guide)
+        self.spots = spots.find(scaled(whole[0]) if convex else stack.images, guide)
         self.risk: risk.Risk | risk.Distance
         if guide is not None:
             self.risk = risk.Distance(stack, guide)

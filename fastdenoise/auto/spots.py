@@ -25,13 +25,13 @@ ABOVE_GROUND = 0.7
 _RADII = np.hypot(*np.mgrid[-HALF : HALF + 1, -HALF : HALF + 1])
 
 
-def find(stack: Stack, guide: np.ndarray | None) -> np.ndarray | None:
+def find(sheet: np.ndarray, guide: np.ndarray | None) -> np.ndarray | None:
     """Round models of the lone spots on a quiet ground, if there are several. σ must be 1.
 
     Blobs of correlated noise look like spots, but are not in the `guide`.
     """
-    image, side = stack.images[0, 0], len(_RADII)
-    if image.ndim != 2 or stack.images.shape[1] > 1 or min(image.shape) < 2 * side:
+    image, side = sheet[0, 0], len(_RADII)
+    if image.ndim != 2 or sheet.shape[1] > 1 or min(image.shape) < 2 * side:
         return None
     image = np.where(np.isfinite(image), image, np.nan).clip(-1e6, 1e6)
     sure = image if guide is None else guide[0, 0].clip(-1e6, 1e6)

@@ -52,19 +52,20 @@ def _tuned(
 
     `found` is in the solver's basis, which for RGB is luma and chroma; the images are not.
     """
+    convex = bool(model) and table.of(model).convex
     if patches.color == "rgb":
         patches = patches.holding(transforms.Opponent(patches.images).changed)
         guide = None if guide is None else transforms.Opponent(guide).changed
     if patches.color == "coupled":
         if not (sigma := Noise(tuple(found)).sigma):
             return _idle(model or models.TV2())
-        trials = search.Search(patches, ChannelNoise(sigma), guide, repair)
+        trials = search.Search(patches, ChannelNoise(sigma), guide, repair, convex)
         return trials.weight_for(model) if model else trials.model()
     each: dict[int, models.Squared] = {}
     noisy = (c for c, one in enumerate(found) if one.sigma)
     for c in sorted(noisy, key=lambda c: 0 if patches.color == "rgb" else -found[c].sigma):
         part = None if guide is None else guide[:, c : c + 1]
-        trials = search.Search(_channel(patches, c), found[c], part, repair)
+        trials = search.Search(_channel(patches, c), found[c], part, repair, convex)
         if model:
             each[c] = trials.weight_for(models.for_channel(model, c))
         else:

@@ -60,7 +60,9 @@ class Screen:
             images = np.where(np.isin(images, np.array(model.nodata, images.dtype)), np.nan, images)
         # The same stack, where it can be, still knows its extent.
         same = images is given.images and not model.separate
-        self.stack = given if same else given.holding(images, "separate" if model.separate else None)
+        self.stack = (
+            given if same else given.holding(images, "separate" if model.separate else None)
+        )
         if model.basis:
             self.stack = _turned(self.stack, np.array(model.basis))
         if model.mosaic:
