@@ -26,7 +26,7 @@ PIXELS_PER_THREAD = 2**15
 _FORKED_WITHOUT_EXEC = 0x40
 # How often a waiting thread of GNU OpenMP looks for work before it sleeps. Its default of 300,000
 # takes milliseconds from any other job on the core. Far fewer would sleep between two kernels.
-SPINS = 10_000
+SPINS = 3_000
 
 
 def running_layer() -> str | None:
