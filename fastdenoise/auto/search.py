@@ -130,7 +130,9 @@ class Search:
 
     def weight_for(self, model: models.Squared) -> models.Squared:
         """`model`, whose set parameters are in the image's units, with the best weight."""
-        start = _start(model.name)
+        # On noise alone the risk is too level for a walk to get far from a photograph's weight.
+        blank = abs(self.stack.images).mean(dtype=float) < 1.05 * math.sqrt(2 / math.pi)
+        start = _start(model.name) * (4 if blank else 1)
         weight = self._best(family(rescaled(model, 1 / self.sigma)), start)[1].weight
         return family(model)(weight)
 

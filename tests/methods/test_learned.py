@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import dask.array as da
 import numpy as np
 import pytest
+from scipy import ndimage
 
 import fastdenoise as fd
 from benchmarks import scenes
@@ -148,6 +149,22 @@ def test_pure_noise_comes_back_flat_with_no_pattern():
     assert result.std() < 0.05
     assert np.ptp(result.reshape(24, 16, 24, 16).mean((0, 2))) < 0.03
     assert abs(fd.denoise(f)).max() < 0.3
+
+
+def test_a_lone_star_in_blank_noise_is_kept():
+    star = 12 * np.exp(-np.square(np.mgrid[-100:156, -60:196]).sum(0) / 4.5).astype(np.float32)
+    result = fd.denoise(scenes.gaussian(star, 1))
+    assert result[100, 60] > 9
+    assert np.std(result - star) < 0.1
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_smooth_scene_loses_nothing_against_the_network(seed):
+    field = ndimage.gaussian_filter(np.random.default_rng(seed).standard_normal((96, 96)), 12)
+    clean = (field / field.std()).astype(np.float32)
+    f = scenes.gaussian(clean, 1)
+    default, network = (np.std(fd.denoise(f, model) - clean) for model in ("auto", "learned"))
+    assert default <= 1.02 * network
 
 
 def test_padding_and_colours_stay():

@@ -5,7 +5,7 @@ import pytest
 from scipy import fft, ndimage
 
 from fastdenoise.kernels.engine import threads
-from fastdenoise.noise import bands, block_features, cutting, quick
+from fastdenoise.noise import bands, block_features, cutting, periodogram, quick
 from fastdenoise.noise.periodogram import EDGES, ZONES
 
 
@@ -71,3 +71,27 @@ def test_the_quick_forms_are_numpys(rows):
     np.testing.assert_allclose(quick.times(left, right), left @ right)
     for share in (0, 0.25, 0.9, 1):
         assert quick.quantile(left, share) == pytest.approx(np.quantile(left, share))
+
+
+@pytest.mark.parametrize("side", [9, 16, 33, 64])
+def test_the_periodogram_is_that_of_an_fft(side):
+    plane = np.random.default_rng(side).standard_normal((side, side), np.float32)
+    steps = abs(np.diff(plane, axis=0)).mean() + abs(np.diff(plane)).mean()
+    taper = np.hanning(side + 2)[1:-1]
+    tapered = (plane - plane.mean()) / steps * np.outer(taper, taper)
+    expected = abs(np.fft.rfft2(tapered, (max(side, 16),) * 2, (0, 1))) ** 2 * 36 / side**2
+    np.testing.assert_allclose(periodogram.power(plane[None])[0], expected, atol=1e-4, rtol=1e-3)
+
+
+def test_thinned_blocks_keep_their_places_and_span_the_brightness():
+    rng = np.random.default_rng(0)
+    image = (rng.standard_normal((256, 256)) + np.linspace(0, 100, 256)).astype(np.float32)
+    whole = cutting.cut(image[None, None])
+    few, half = whole.thinned(40), whole.values.shape[-1] // 2
+    means = [
+        image[y - half : y + half, x - half : x + half].mean() for _, y, x in few.places.astype(int)
+    ]
+    assert len(means) == 40 < len(whole.means)
+    np.testing.assert_allclose(few.means, means, rtol=1e-4)
+    shares = [0.1, 0.5, 0.9]
+    np.testing.assert_allclose(np.quantile(means, shares), np.quantile(whole.means, shares), atol=4)
