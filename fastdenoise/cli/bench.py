@@ -22,11 +22,13 @@ MODELS: dict[str, Any] = {
 
 
 def _scene(side: int) -> np.ndarray:
-    """Edges, slopes and waves, under white noise."""
+    """Edges, slopes and texture, under white noise."""
     y, x = np.indices((side, side), np.float32, sparse=True)
     waves = np.sin(x / 37 + 2 * np.sin(y / 91)) + np.cos(y / 23) * np.sin(x / 150)
+    # Without texture, "auto" and "fast" choose MCP, and the network is never timed.
+    texture = np.sin(x / 3 + 4 * np.sin(y / 11))
     noise = np.random.default_rng(0).standard_normal((side, side), np.float32)
-    return np.asarray(128 + 30 * waves + 50 * np.sign(waves) + SIGMA * noise)
+    return np.asarray(128 + 30 * waves + 50 * np.sign(waves) + 20 * texture + SIGMA * noise)
 
 
 def _best_time(call: Callable[[], Any], budget: float) -> float:

@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 from numba.core.registry import cpu_target
 
+import fastdenoise as fd
+from fastdenoise.cli import bench
 from fastdenoise.common import resources
 from fastdenoise.kernels.engine import jit, threads
 from fastdenoise.methods.admm import fft_plans
@@ -176,6 +178,8 @@ def test_omp_num_threads_and_a_shared_slurm_task_count(monkeypatch, command):
 def test_openmps_binding_and_teams_leave_us_our_threads():
     code = """
 import os
+import fastdenoise as fd
+from fastdenoise.cli import bench
 from fastdenoise.common import resources
 from fastdenoise.kernels.engine import threads
 owned, tasks = os.sched_getaffinity(0), []
@@ -264,3 +268,9 @@ def test_bench_prints_a_table_or_json(command):
     assert [row["model"] for row in record["models"]] == command(*words)[1].split("\n", 2)[
         2
     ].split()[::3]
+
+
+@pytest.mark.parametrize("name", ["auto", "fast"])
+@pytest.mark.parametrize("side", [256, pytest.param(2048, marks=pytest.mark.slow)])
+def test_bench_times_the_network_as_a_photograph_would(name, side):
+    assert isinstance(fd.solve(bench._scene(side), bench.MODELS[name]).model, fd.Learned)
