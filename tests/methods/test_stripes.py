@@ -178,3 +178,21 @@ def test_what_cannot_be_done_is_named(image, axis, more, cause):
 def test_a_real_sinogram_loses_its_two_bad_columns_and_little_else():
     sinogram = np.asarray(fd.io.read(scenes.DATA / "stripes/neutron_sinogram.tif"))
     assert np.flatnonzero((fd.destripe(sinogram, 0) != sinogram).any(0)).tolist() == [314, 346]
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_an_object_on_the_axis_of_rotation_stays(seed):
+    """The walls of its tube run down the sinogram too, and must not pass for wide stripes."""
+    rng, x = np.random.default_rng(seed), np.arange(256) - 127.5
+    angle = np.linspace(0, np.pi, 200)[:, None]
+
+    def disc(radius, offset):
+        return 2 * np.sqrt((radius**2 - (x - offset * np.cos(angle)) ** 2).clip(0))
+
+    clean = 0.012 * (disc(100, 0.5) + disc(6, 1)) - 0.01 * disc(90, 0.5) + 0.004 * disc(9, 50)
+    f = rng.normal(clean, 0.02) + rng.normal(0, 0.01, 256)
+
+    def height(image):
+        return image[:, 125:131].mean() - image[:, np.r_[115:120, 136:141]].mean()
+
+    assert height(fd.destripe(f, 0)) == pytest.approx(height(f), rel=0.06)

@@ -120,6 +120,18 @@ def erratic(values: np.ndarray) -> np.ndarray:
     return np.flatnonzero(found & (around[:, [9, 11]].max(1) < 0.75 * strays) & (strays > 1))
 
 
+def _correlation(jumps: np.ndarray) -> float:
+    """Return the correlation between the offsets of neighbouring columns, from their `jumps`."""
+    # Wide stripes are wide all across. A facade or an object on the axis of rotation only adds
+    # large jumps in one place, so such places count less.
+    energy = np.convolve(np.square(jumps, dtype=float), np.ones(17))[8:-8] + 1e-12
+    jumps = jumps * (np.median(energy) / energy).clip(max=1)
+    own, first, *further = (float(jumps[k:] @ jumps[: len(jumps) - k]) for k in range(4))
+    # Successive jumps of unrelated columns correlate by −1/2. The scene's slope adds to every lag.
+    slope = max(sum(further) / 2, 0)
+    return 1 + 2 * (first - slope) / (own - slope + 1e-12)
+
+
 def of(jumps: np.ndarray, medians: np.ndarray) -> Evidence:
     """For (band, jump) in units of its usual deviation from the `medians`."""
     strong = _strong(medians, parts := _by_part(jumps))
@@ -134,13 +146,9 @@ def of(jumps: np.ndarray, medians: np.ndarray) -> Evidence:
         dense, spread = agreement(parts[:, 1:], parts[:, :-1]) < -0.3, _spread(parts.ravel())
     walls = usual & _walls(medians, strong, spread)
     plain = medians * (usual & ~walls)
-    # Successive jumps of unrelated columns correlate by −1/2. Wide stripes are wide all across,
-    # which a facade is not.
-    blocks = np.array_split(plain, min(max(len(plain) // 96, 1), 5))
-    each = [1 + 2 * float(one[1:] @ one[:-1] / (one @ one + 1e-12)) for one in blocks]
-    correlation = min(sorted(each)[len(each) // 2], MOST_CORRELATION)
+    correlation = min(_correlation(plain), MOST_CORRELATION)
     # A pattern that repeats is correlated too, but has no slow changes.
     power = abs(np.fft.rfft(plain)) ** 2
     repeats = np.sort(power)[-len(power) // 10 :].sum() > 0.7 * power.sum()
-    correlation *= correlation > 0.5 and score > 0.5 and not repeats
+    correlation *= correlation > 0.6 and score > 0.5 and not repeats
     return Evidence(medians, dense * spread**2 / 2 / (1 - correlation), strong, walls, correlation)
