@@ -60,7 +60,7 @@ $(BIN)/python:
 
 # uv installs these many packages several times faster. pip steps in where it has its own settings.
 .venv/.with-dev: pyproject.toml | $(BIN)/python
-	$(PIP) uv && $(BIN)/python -m uv pip install --quiet --native-tls --editable ".[dev]" \
+	$(PIP) uv && UV_SYSTEM_CERTS=1 $(BIN)/python -m uv pip install --quiet --editable ".[dev]" \
 		|| $(PIP) --editable ".[dev]"
 	touch $@
 
