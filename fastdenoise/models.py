@@ -550,6 +550,9 @@ class Stabilized(Model):
         The intensity of one photon.
     dark : float, default 0
         The intensity without light.
+    conserves : bool, optional
+        Whether each neighbourhood of about 32 pixels gets its sum back. Without that, counts of a
+        few photons come out too high. It is set where needed when the weight is chosen.
 
     Examples
     --------
@@ -563,9 +566,11 @@ class Stabilized(Model):
     sigma: Number = number(1.0, above=0)
     gain: Number = number(0.0, least=0)
     dark: Number = number(0.0)
+    conserves: bool | None = dataclasses.field(default=None, metadata={"optional": True})
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        check_choice("Stabilized's conserves", self.conserves, (None, True, False))
         if not isinstance(self.model, Squared):
             raise TypeError(f"Stabilized needs a squared-fidelity model, not {self.model!r}")
 
@@ -716,7 +721,7 @@ class Series(Model):
     frames : tuple of float, optional
         A factor on that noise for each frame.
     window : int, default 32
-        The frames that share a basis. With 1, each frame is denoised alone.
+        The frames in a block, which are denoised together. With 1, each frame is denoised alone.
     motion : float, default 0
         The decibels by which averaging along the motion lowers the noise. A basis is used where it
         promises more than that does.

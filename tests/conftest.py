@@ -17,6 +17,11 @@ MAIN = "from fastdenoise.cli.main import main; main()"
 needs_data = pytest.mark.skipif(not scenes.DATA.is_dir(), reason=f"no sample data in {scenes.DATA}")
 
 
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
 def noisy(*shape, seed=0):
     """A step edge under noise of σ = 0.1, in float64."""
     step = np.arange(shape[-1]) >= shape[-1] / 2

@@ -69,7 +69,9 @@ def _better(patches: Stack, learned: models.Learned, rival: models.Model) -> mod
 
 def _smoother(found: Measurement, network: str) -> Any:
     patches, measured = found.evened, found.channels
-    if all(not one.noise.sigma or _is_starved(one) for one in measured):
+    # A series pools the photons of its frames.
+    alone = found.stack.frames < 2
+    if all(not one.noise.sigma or (alone and _is_starved(one)) for one in measured):
         return variational.best(patches, measured, found.is_uneven)
     learned = _learned(measured, network)
     if found.is_uneven:

@@ -1,48 +1,51 @@
 """Makes a model for single images into one for a series, from a few places in all its frames."""
 
-import math
+import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastdenoise import models
 from fastdenoise.common.notices import warn
+from fastdenoise.common.profiles import NoiseProfile
 from fastdenoise.core import sample
-from fastdenoise.methods.series import basis, blocks, frames, motion
-from fastdenoise.methods.series.blocks import LONG, SHORT
+from fastdenoise.core.problem import Stack
+from fastdenoise.kernels.engine import blas
+from fastdenoise.methods.series import basis, frames, grid, motion
 from fastdenoise.methods.series.frames import Frames
 from fastdenoise.methods.shared import transforms
-from fastdenoise.noise import profiling, sharing
+from fastdenoise.noise import profiling, series_law, sharing
+from fastdenoise.noise.field import Field
 from fastdenoise.noise.measuring import Measurement
 
-# A tile holds three windows, so a long series of large frames gets shorter ones.
-WINDOW_PIXELS = 2**25
+# The scene moves if following it lowers the noise by so many dB more than a plain average does.
+MOVES = 0.7
 
 
 class Outlook(NamedTuple):
-    """The parameters of a `Series`, and the decibels that it should gain over single frames."""
+    """The parameters of a `Series`, and the decibels that it should gain over single frames.
 
+    If the noise's law is `exact`, no factor by place or frame belongs to it.
+    """
+
+    noise: tuple[NoiseProfile, ...]
     frames: tuple[float, ...] = ()
     window: int = 1
     motion: float = 0.0
     gain: float = 0.0
     copies: bool = False
+    exact: bool = False
 
 
-def _places(measured: Measurement, by_frame: bool) -> list[Frames]:
-    """Of the noisiest channel. The field's factor for each frame counts only `by_frame`."""
-    assert measured.repaired.origin
-    count, noise = measured.stack.frames, [one.profile for one in measured.channels]
-    columns = measured.repaired.origin.read(sample.through(count))
-    groups = frames.groups(columns)
+def _places(columns: Stack, noise: tuple[NoiseProfile, ...], field: Field | None) -> list[Frames]:
+    """Return each place of a sample through all the frames, in its noisiest channel."""
+    groups, count = frames.groups(columns), columns.frames
     group = groups[np.argmax([frames.unit_of(noise[one]) for one in groups])]
     factors = columns.per_pixel.get("levels")
     if factors is not None and columns.color == "rgb":
         factors = transforms.levels_in(transforms.OPPONENT, factors)
-    if field := measured.field:
-        factors = profiling.levels_on(
-            columns, field if by_frame else field._replace(frames=np.ones(1))
-        )
+    if field:
+        factors = profiling.levels_on(columns, field)
 
     def place(first: int) -> Frames:
         part = slice(first, first + count), group
@@ -53,57 +56,78 @@ def _places(measured: Measurement, by_frame: bool) -> list[Frames]:
     return [place(first) for first in range(0, len(columns.images), count)]
 
 
+def _laws(measured: Measurement, columns: Stack) -> list[NoiseProfile | None]:
+    """Return each channel's exact law, where it has one."""
+    given = measured.stack.options.sigma is not None
+    if columns.color == "rgb" or given or len(columns.spacing) < 2:
+        return [None] * len(measured.channels)
+    images = frames.in_order(columns, columns.images)
+    # As (channel, frame, place, ...).
+    images = images.reshape(-1, columns.frames, *images.shape[1:]).swapaxes(0, 2)
+    return [
+        one.profile if one.counted else series_law.corrected(series, one.profile)
+        for one, series in zip(measured.channels, images, strict=True)
+    ]
+
+
 def _motion(places: list[Frames]) -> float:
-    """The decibels by which it lowers the noise in the middle frame."""
+    """Return the decibels by which an average along the motion lowers the middle frame's noise."""
     middle = len(places[0].values) // 2
     first = max(middle - motion.NEIGHBOURS, 0)
-    near, wanted = (
-        slice(first, middle + motion.NEIGHBOURS + 1),
-        slice(middle - first, middle - first + 1),
+    near = [one.part((slice(first, middle + motion.NEIGHBOURS + 1),)) for one in places]
+    wanted = slice(middle - first, middle - first + 1)
+
+    def gain(follows: bool) -> float:
+        left = [motion.averaged(one, wanted, follows)[1].mean() for one in near]
+        return max(0.0, -10 * float(np.mean(np.log10(left))))
+
+    # Where nothing moves, that average only blurs traces. So it counts half beside a basis.
+    followed = gain(True)
+    return round(followed if followed > gain(False) + MOVES else followed / 2, 2)
+
+
+@blas.serial()
+def outlook(measured: Measurement, corrects: bool = True) -> Outlook:
+    """Return how to join the frames. If it `corrects`, the series may replace the noise's law."""
+    count, noise = measured.stack.frames, tuple(one.profile for one in measured.channels)
+    if count < 2 or not frames.unit_of(noise):
+        return Outlook(noise)
+    assert measured.repaired.origin
+    columns = dataclasses.replace(
+        measured.repaired.origin.read(sample.through(count)), frames=count
     )
-    left = [motion.averaged(one.part((near,)), wanted)[1].mean() for one in places]
-    return round(max(0.0, -10 * float(np.mean(np.log10(left)))), 2)
-
-
-def outlook(measured: Measurement) -> Outlook:
-    count = measured.stack.frames
-    if count < 2 or not frames.unit_of([one.profile for one in measured.channels]):
-        return Outlook()
-    places = _places(measured, by_frame=False)
+    laws = _laws(measured, columns)
+    exact = all(laws) and (corrects or all(one.counted for one in measured.channels))
+    noise, field = (tuple(filter(None, laws)), None) if exact else (noise, measured.field)
+    places = _places(columns, noise, field and field._replace(frames=np.ones(1)))
     factors, copies = sharing.measure(places)
     if copies:
-        return Outlook(copies=True)
-    if factors and measured.stack.options.sigma is None:
+        return Outlook(noise, copies=True)
+    if factors and not exact and measured.stack.options.sigma is None:
         column = np.array(factors, np.float32).reshape(-1, *[1] * (places[0].values.ndim - 1))
-        places = [one._replace(levels=one.levels * column) for one in places]
+        places = [dataclasses.replace(one, factors=one.factors * column) for one in places]
     else:
-        factors = ()
-        places = _places(measured, by_frame=True) if measured.field else places
-    assert measured.patches.origin
-    pixels = math.prod(measured.patches.origin.shape[1:])
-    long = (
-        LONG
-        if len(blocks.spans(count, LONG)) == 1
-        else min(LONG, max(SHORT, WINDOW_PIXELS // pixels // 8 * 8))
-    )
-    moved, span = _motion(places), blocks.spans(count, long)[0]
-    each = [basis.Block(one.part((span,))) for one in places]
+        factors, places = (), _places(columns, noise, field) if field else places
+    moved, long = _motion(places), grid.long_window(count)
+    each = [basis.Basis(one.part((slice(0, long),))) for one in places]
     shares = np.array([one.share(moved) for one in each])
     gains = shares * [one.promise / 2 for one in each] + (1 - shares) * 0.03 * moved**2
-    return Outlook(factors, long if shares.mean() > 0.7 else SHORT, moved, float(gains.mean()))
+    window = long if shares.mean() > 0.7 else grid.SHORT
+    return Outlook(noise, factors, window, moved, float(gains.mean()), exact=exact)
 
 
 def joined(model: Any, measured: Measurement, axis: int) -> models.Model:
-    """`model` in a `Series`, which goes inside any `Screened`."""
+    """Return `model` in a `Series`, which goes inside any `Screened`."""
     inner: Any = models.unscreened(model)
-    # Impulses alone leave nothing to join.
-    found = (
-        Outlook() if measured.has_only_impulses and inner == measured.repair else outlook(measured)
-    )
+    if measured.has_only_impulses and inner == measured.repair:
+        # Impulses alone leave nothing to join.
+        found = Outlook(tuple(one.profile for one in measured.channels))
+    else:
+        # The weight of a variational model belongs to the law that it was chosen for.
+        found = outlook(measured, corrects=isinstance(models.last_stage(inner), models.Learned))
     if found.copies:
         warn("some frames are copies of others, noise and all, so each frame is denoised alone")
-    if found.frames and inner.name == "uneven" and inner.levels is None:
-        inner = inner.replace(frames=()) if inner.place else inner.model
-    noise = tuple(one.profile for one in measured.channels)
-    series = models.Series(inner, axis, noise, found.frames, found.window, found.motion)
+    if (found.frames or found.exact) and inner.name == "uneven" and inner.levels is None:
+        inner = inner.replace(frames=()) if inner.place and not found.exact else inner.model
+    series = models.Series(inner, axis, found.noise, found.frames, found.window, found.motion)
     return series if models.unscreened(model) is model else model.replace(model=series)

@@ -21,8 +21,9 @@ from fastdenoise.noise.measuring import Measurement
 from fastdenoise.noise.profiling import Channel
 from fastdenoise.options import Options
 
-# How far the mean may move under a stabilising transform, as a share of its height above dark.
-DRIFT = 0.008
+# How far the mean may move under a stabilising transform, as a share of its height above dark,
+# before sums are conserved.
+DRIFT = 0.002
 # The best weight for deblurring, in units of σ² / the image's standard deviation.
 DEBLUR_WEIGHTS = {"tv2": 0.6, "logtv": 0.6}
 DEFAULT_DEBLUR_WEIGHT = 1.2
@@ -103,7 +104,8 @@ def stabilized(patches: Stack, model: models.Stabilized) -> models.Stabilized:
     """`model` with its inner weight chosen."""
     even = patches.holding(transforms.Anscombe(patches.images, model).changed)
     even = dataclasses.replace(even, options=dataclasses.replace(even.options, sigma=None))
-    return model.replace(model=weighted(even, profiling.measure(even).channels, model.model))
+    model = model.replace(model=weighted(even, profiling.measure(even).channels, model.model))
+    return _conserving(patches, model)[0]
 
 
 def _transform_for(patches: Stack, measured: list[Channel]) -> models.Stabilized | None:
@@ -124,14 +126,16 @@ def _transform_for(patches: Stack, measured: list[Channel]) -> models.Stabilized
     return models.from_channels(each)  # type: ignore[no-any-return]
 
 
-def _keeps_brightness(patches: Stack, result: np.ndarray, model: models.Stabilized) -> bool:
-    for c, (before, after) in enumerate(zip(patches.images[0], result[0], strict=True)):
-        known = np.isfinite(before)
-        dark = min(models.for_channel(model, c).dark, np.min(before, where=known, initial=np.inf))
-        drift = np.sum(after[known] - before[known], dtype=float)
-        if abs(drift) > DRIFT * np.sum(before[known] - np.float64(dark)):
-            return False
-    return True
+def _conserving(patches: Stack, model: models.Stabilized) -> tuple[models.Stabilized, np.ndarray]:
+    """Return `model`, set to conserve sums if it biases those of the sample, and its result."""
+    result = table.solve(patches, model)[0]
+    for c in range(result.shape[1] * (model.conserves is None)):
+        known = np.isfinite(patches.images[:, c])
+        before, after = patches.images[:, c][known], result[:, c][known]
+        dark = min(models.for_channel(model, c).dark, np.min(before, initial=np.inf))
+        if abs(np.sum(after - before, dtype=float)) > DRIFT * np.sum(before - np.float64(dark)):
+            return _conserving(patches, model.replace(conserves=True))
+    return model, result
 
 
 def best(
@@ -146,16 +150,13 @@ def best(
     even = patches.holding(transforms.Anscombe(patches.images, transform).changed)
     unit = [ChannelNoise(float(one.sigma > 0)) for one in found]
     if guide is None:
-        return transform.replace(model=_tuned(even, unit, kind))
+        return _conserving(patches, transform.replace(model=_tuned(even, unit, kind)))[0]
     even_guide = transforms.Anscombe(guide, transform).changed
-    rivals = [
-        transform.replace(model=_tuned(even, unit, kind, even_guide)),
-        _tuned(patches, found, kind, guide),
-    ]
-    results = [table.solve(patches, model)[0] for model in rivals]
+    stable = transform.replace(model=_tuned(even, unit, kind, even_guide))
+    (stable, first), plain = _conserving(patches, stable), _tuned(patches, found, kind, guide)
+    results = first, table.solve(patches, plain)[0]
     errors = [np.nansum(np.square(result - guide, dtype=float)) for result in results]
-    better = errors[0] < errors[1] and _keeps_brightness(patches, results[0], transform)
-    return rivals[0 if better else 1]  # type: ignore[return-value]
+    return stable if errors[0] < errors[1] else plain
 
 
 def _beside_dense_impulses(

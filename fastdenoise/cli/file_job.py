@@ -17,8 +17,9 @@ from fastdenoise.cli.reading import Reading
 from fastdenoise.common import records
 from fastdenoise.core.layout import Layout
 from fastdenoise.core.source import Source
-from fastdenoise.io import choice, formats, history, pyramids
+from fastdenoise.io import choice, containers, formats, history, pyramids
 from fastdenoise.io.image import Image, warn
+from fastdenoise.io.raw import RawArray
 from fastdenoise.io.samples import Samples
 from fastdenoise.kernels.engine import threads
 from fastdenoise.methods import table
@@ -121,9 +122,12 @@ class FileJob:
             choice.require_an_image(image.all)
             unfinished = self.streams and staging.folder_for(Path(pair.target)).exists()
             fits = whole and not unfinished and self._fits(image, sharing)
-            if pair.slices and sharing == 1 and not fits:
-                warn("a series of files is solved whole, which takes more than --memory")
+            if pair.slices and sharing == 1 and not fits and files.is_dicom(pair):
+                warn("a DICOM series is solved whole, which takes more than --memory")
                 fits = True
+            if fits and pair.slices:
+                # Each file's own reader names its faults.
+                image = image.replace(data=np.asarray(image.data))
             return io.loaded(image) if fits else None
 
     @property
@@ -169,14 +173,35 @@ class FileJob:
 
         return output, details
 
-    def _output(self, image: Image, samples: Samples, data: np.ndarray) -> Image:
+    def _output(self, image: Image, samples: Samples, data: Any) -> Image:
         # --axes steers the solve; the file keeps its own structure.
         return samples.holding(data).replace(axes=image.axes, color=image.color, note=self._note)
 
-    def _stream(self, pair: Pair, team: teams.Team) -> Solved:
+    def _request(self, team: teams.Team) -> Request:
         given = self.reading.overrides() | self.options | {"progress": self.progress}
         given = given if self.reading.series else models.with_series_axis(self.model, given)
-        request = Request(self.model or "auto", given, team.least(team.budget(self.memory)), team)
+        return Request(self.model or "auto", given, team.least(team.budget(self.memory)), team)
+
+    def _stream_frames(self, pair: Pair, team: teams.Team) -> Solved:
+        """A tile needs a part of every file, so the frames are first copied into one."""
+        datasets = self.reading.dataset
+        with files.opened(pair, datasets) as image, files.scratch_folder(pair) as folder:
+            shape, frames = tuple(image.data.shape), image.data
+            source = RawArray.of_npy(folder / "input.npy", shape, frames.dtype).create()
+            containers.copy(frames, source)
+            samples = self.reading.samples(image := image.replace(data=source), self.dtype)
+            out = RawArray.of_npy(folder / "output.npy", shape, samples.dtype).create()
+            part = file_parts.file_part(source.path, (), 0, samples)
+            recipe = large.stream_to_array(part, out, self._request(team))
+            details = _details(recipe.model, recipe.counts.most, recipe.converged)
+            if self.with_noise:
+                details["noise"] = _noise_record(recipe.noise, samples, self._options(samples))
+            output = self._output(image, samples, out).replace(history=history.line(recipe.model))
+            files.write(pair, [output], None)
+        return Solved(lambda _: None, [details], choice.contents(image.all))
+
+    def _stream(self, pair: Pair, team: teams.Team) -> Solved:
+        request = self._request(team)
         with contextlib.ExitStack() as closer:
             source, datasets = Path(pair.source), self.reading.dataset
             images = closer.enter_context(io.opened(source, datasets)).all
@@ -209,7 +234,7 @@ class FileJob:
 
     def solve(self, pair: Pair, image: Image | None, team: teams.Team) -> Solved:
         if image is None:
-            return self._stream(pair, team)
+            return (self._stream_frames if pair.slices else self._stream)(pair, team)
         solved = [None if one.fixed else self._solve(one) for one in image.all]
 
         def write(draft: Path | None) -> None:

@@ -3,7 +3,8 @@
 import contextlib
 import errno
 import os
-from collections.abc import Iterator
+import shutil
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from fastdenoise import io
@@ -23,13 +24,13 @@ def refuse_to_replace(pair: Pair) -> None:
             )
 
 
-def _is_dicom(pair: Pair) -> bool:
+def is_dicom(pair: Pair) -> bool:
     return formats.is_dicom(Path(pair.slices[0].source))
 
 
 @contextlib.contextmanager
 def opened(pair: Pair, datasets: tuple[str, ...]) -> Iterator[Image]:
-    if pair.slices and not _is_dicom(pair):
+    if pair.slices and not is_dicom(pair):
         yield sequences.joined([Path(one.source) for one in pair.slices], datasets)
     elif pair.slices:
         from fastdenoise.io.formats import dicom
@@ -42,6 +43,27 @@ def opened(pair: Pair, datasets: tuple[str, ...]) -> Iterator[Image]:
             yield image
 
 
+def _taken_apart(pair: Pair, image: Image) -> Iterable[Image]:
+    if not is_dicom(pair):
+        return sequences.taken_apart(image)
+    from fastdenoise.io.formats import dicom_series
+
+    return dicom_series.taken_apart(image)
+
+
+@contextlib.contextmanager
+def scratch_folder(pair: Pair) -> Iterator[Path]:
+    """Yield a hidden folder beside the output. The system's own may lie in the memory."""
+    target = Path(pair.outputs[0].target)
+    folder = atomic.beside(atomic.real(target))
+    try:
+        with atomic.blaming(target):
+            folder.mkdir(parents=True)
+        yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
 def _write_draft(draft: Path, pair: Pair, images: list[Image]) -> None:
     io.write_draft(draft, Path(pair.target), joined(images), as_read=True)
 
@@ -50,14 +72,10 @@ def write(pair: Pair, images: list[Image], draft: Path | None) -> None:
     """Into `draft` if there is one. No slice of a series gets its name until all are written."""
     if draft:
         return _write_draft(draft, pair, images)
-    outputs = [(pair, images)]
+    outputs: Iterable[tuple[Pair, list[Image]]] = [(pair, images)]
     if any(one.target for one in pair.slices):
-        if _is_dicom(pair):
-            from fastdenoise.io.formats.dicom_series import taken_apart
-        else:
-            from fastdenoise.io.sequences import taken_apart
-        slices = zip(pair.slices, taken_apart(images[0]), strict=True)
-        outputs = [(one, [image]) for one, image in slices if one.target]
+        slices = zip(pair.slices, _taken_apart(pair, images[0]), strict=True)
+        outputs = ((one, [image]) for one, image in slices if one.target)
     with contextlib.ExitStack() as drafts:
         for one, content in outputs:
             _write_draft(drafts.enter_context(atomic.writing(Path(one.target))), one, content)

@@ -162,3 +162,9 @@ def save_to_cache(path: Path, content: bytes) -> None:
             draft.replace(path)
         finally:
             draft.unlink(missing_ok=True)
+
+
+def return_freed_memory() -> None:
+    """Give freed memory back to the system. The C library of Linux keeps it for each thread."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)

@@ -346,10 +346,17 @@ def lay_out(image: np.ndarray, layout: Layout, options: Options, arrays: dict[st
     if isinstance(image, Covered) and hasattr(image, "hidden"):
         arrays["hidden"] = image.hidden
     kinds = dict.fromkeys(("trusted", "hidden"), bool)
+    by_frame = arrays.pop("frames", None)
     per_pixel = {
         name: layout.stack(layout.expand(name, values), kinds.get(name, layout.real))
         for name, values in arrays.items()
     }
+    if by_frame is not None:
+        # One value for each frame is worth no copy for each pixel.
+        line = by_frame[tuple(slice(None) if a in layout.batch else 0 for a in range(image.ndim))]
+        line = line.transpose(np.argsort(np.argsort(layout.batch)))
+        line = line.reshape(-1, *[1] * (len(layout.stacked) - 1))
+        per_pixel["frames"] = np.broadcast_to(line, layout.stacked)
     return _stack(pixels(image, layout, options.mask), layout, options, per_pixel)
 
 

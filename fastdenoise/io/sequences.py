@@ -2,14 +2,14 @@
 
 import collections
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from fastdenoise.io import formats
-from fastdenoise.io.image import Image, check_size
+from fastdenoise.io.image import Image
 from fastdenoise.io.reading import opened, read
 
 
@@ -40,26 +40,48 @@ def runs(sources: Sequence[str]) -> list[list[str]]:
     return [run for run in each if _is_frame(Path(run[0]))]
 
 
-def joined(paths: Sequence[Path], datasets: Sequence[str]) -> Image:
-    first = read(paths[0], datasets)
-    check_size(len(paths) * first.nbytes)
-    data, frames = np.empty((len(paths), *first.data.shape), first.data.dtype), []
-    for path, place in zip(paths, data, strict=True):
-        frame = read(path, datasets)
-        if frame.others or frame.mask is not None or _form(frame) != _form(first):
+class _Frames:
+    """The files' pixels as one array, read a frame at a time. `seen` has their metadata."""
+
+    def __init__(self, paths: Sequence[Path], datasets: Sequence[str], first: Image) -> None:
+        self.paths, self.datasets, self.form = paths, datasets, _form(first)
+        self.shape, self.dtype = (len(paths), *first.data.shape), first.data.dtype
+        self.seen: dict[int, Image] = {}
+
+    def _read(self, number: int) -> np.ndarray:
+        frame = read(path := self.paths[number], self.datasets)
+        if frame.others or frame.mask is not None or _form(frame) != self.form:
             raise ValueError(
-                f"{path.name} is no frame like {paths[0].name}: a series needs one image in "
+                f"{path.name} is no frame like {self.paths[0].name}: a series needs one image in "
                 "each file, all of one shape and type"
             )
-        place[...] = frame.data
-        frames.append(frame.replace(data=place))
+        blank = np.broadcast_to(np.zeros((), self.dtype), self.shape[1:])
+        self.seen[number] = frame.replace(data=blank)
+        return np.asarray(frame.data)
+
+    def __getitem__(self, box: tuple[slice, ...]) -> np.ndarray:
+        sides = [len(range(size)[part]) for size, part in zip(self.shape, box, strict=True)]
+        out = np.empty(sides, self.dtype)
+        for place, number in zip(out, range(len(self.paths))[box[0]], strict=True):
+            place[...] = self._read(number)[box[1:]]
+        return out
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self[tuple(map(slice, self.shape))], dtype)
+
+
+def joined(paths: Sequence[Path], datasets: Sequence[str]) -> Image:
+    """Return the files as one opened image. Each is read when its pixels are asked for."""
+    data = _Frames(paths, datasets, first := read(paths[0], datasets))
     # Each frame has its own metadata, and gets it back in `taken_apart`.
-    header = {"npy": {"frames": frames, "seen": ["metadata of each frame"]}}
+    header = {"npy": {"frames": data.seen, "seen": ["metadata of each frame"]}}
     return first.replace(data=data, axes="T" + first.axes.replace("T", "I"), header=header)
 
 
-def taken_apart(volume: Image) -> list[Image]:
+def taken_apart(volume: Image) -> Iterator[Image]:
+    """Yield the frames of a `joined` image, all of which must have been read."""
     kept = ("bits", "scale", "offset", "valid", "nodata", "note", "history")
-    changes = {name: getattr(volume, name) for name in kept}
-    pairs = zip(volume.header["npy"]["frames"], volume.data, strict=True)
-    return [frame.replace(data=data, **changes) for frame, data in pairs]
+    changes, (count, *shape) = {name: getattr(volume, name) for name in kept}, volume.data.shape
+    for k in range(count):
+        data = volume.data[slice(k, k + 1), *(slice(0, size) for size in shape)][0]
+        yield volume.header["npy"]["frames"][k].replace(data=data, **changes)

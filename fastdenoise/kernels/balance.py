@@ -30,13 +30,18 @@ def _smoothed(cells: np.ndarray) -> np.ndarray:
     return np.asarray((wide[:, :-2] + 2 * wide[:, 1:-1] + wide[:, 2:]) / 16)
 
 
+def ratios(cells: np.ndarray) -> np.ndarray:
+    """Return the smooth ratio of the two sums along the last axis, by cell and with a border."""
+    cells = _smoothed(cells)
+    return _widened(_smoothed(cells[..., 0] / (cells[..., 1] + 1e-30)))
+
+
 def excess(sums: np.ndarray) -> np.ndarray:
     """The correction for each unit of noise, by cell and with a border.
 
     `sums` is (pair of rows, cell, plane, 2): of the correction, and of the noise's level.
     """
-    cells = _smoothed(sums.reshape(-1, CELL // 2, *sums.shape[1:]).sum(axis=1))
-    return _widened(_smoothed(cells[..., 0] / (cells[..., 1] + 1e-30)))
+    return ratios(sums.reshape(-1, CELL // 2, *sums.shape[1:]).sum(axis=1))
 
 
 @jit.helper

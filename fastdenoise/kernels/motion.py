@@ -69,7 +69,10 @@ def _weigh(
     gaps: Rows, mine: Rows, theirs: Rows, shares: Rows, weights: Rows, noise: Rows, trust: Lanes,
     outlier: Lanes,
 ) -> None:  # fmt: skip
-    """By the inverse of the variance, and far less for a pixel that disagrees."""
+    """Weigh by the inverse of the `factors`, and far less for a pixel that disagrees.
+
+    The variance itself would weigh a pixel down for holding more photons, and lose counts.
+    """
     for y in _ROWS:
         far = outlier * gaps[y]
         shares[y] = share = trust * mine[y] / (theirs[y] * (1 + far * far * far))
@@ -157,8 +160,8 @@ def _taps(t: float) -> tuple[Any, ...]:
 
 @jit.helper
 def _take(
-    frames: Any, pilots: Any, variances: Any, now: int, then: int, y: int, x: int, to_y: float,
-    to_x: float, tolerance: float, rule: Any, work: Any,
+    frames: Any, pilots: Any, variances: Any, factors: Any, now: int, then: int, y: int, x: int,
+    to_y: float, to_x: float, tolerance: float, rule: Any, work: Any,
 ) -> bool:  # fmt: skip
     """Add the block at (to_y, to_x) of frame `then` to the sums, as far as it agrees."""
     channels, top, left = frames.shape[1], int(to_y), int(to_x)
@@ -173,6 +176,7 @@ def _take(
     if not trust >= LEAST_TRUST:
         return False
     sums = _at(work[WEIGHTS], 0, 0), _at(work[NOISE], 0, 0)
+    mine, theirs = _at(factors[now], y, x), _at(factors[then], round(to_y), round(to_x))
     _weigh((gaps, mine, theirs, shares, *sums), (_F(trust), _F(channels / rule[OUTLIER])))
     for c in range(channels):
         _add_warped((_at(frames[then, c], top, left), shares, _at(work[SUMS + c], 0, 0)), taps)
@@ -181,14 +185,14 @@ def _take(
 
 @jit.helper
 def _follow(
-    frames: Any, pilots: Any, coarse: Any, variances: Any, now: int, y: int, x: int, reach: int,
-    rule: Any, work: Any,
+    frames: Any, pilots: Any, coarse: Any, variances: Any, factors: Any, now: int, y: int, x: int,
+    reach: int, rule: Any, work: Any,
 ) -> None:  # fmt: skip
     """Sum one block and its neighbours in `work`."""
     own, mine = _at(pilots[now, 0], y, x), _at(variances[now], y, x)
     for c in range(frames.shape[1]):
         _copy((_at(frames[now, c], y, x), _at(work[SUMS + c], 0, 0)), ())
-    _copy((mine, _at(work[NOISE], 0, 0)), ())
+    _copy((_at(factors[now], y, x), _at(work[NOISE], 0, 0)), ())
     _copy((_at(work[-1], 0, 0), _at(work[WEIGHTS], 0, 0)), ())
     expected = rule[EXPECTED] * _mean((mine,), ())
     slope = _cost(own, pilots[now, 0], y, x, 0, 2) + _cost(own, pilots[now, 0], y, x, 2, 0)
@@ -204,8 +208,9 @@ def _follow(
             ny, nx = _shift(own, pilots[then, 0], y, x, guesses, rule[MOVE] * expected)
             fy, fx, vy, vx = ny, nx, ny - fy, nx - fx
             misses += not _take(
-                frames, pilots, variances, now, then, y, x, y + fy, x + fx, tolerance, rule, work
-            )
+                frames, pilots, variances, factors, now, then, y, x, y + fy, x + fx, tolerance,
+                rule, work,
+            )  # fmt: skip
             if misses == 2:
                 break
 
@@ -217,15 +222,19 @@ def scratch(tasks: int, channels: int) -> np.ndarray:
 
 @Kernel
 def merge(
-    task: int, _tasks: int, frames: Any, pilots: Any, coarse: Any, variances: Any, first: int,
-    reach: int, rule: Any, taper: Any, scratch: Any, counter: Any, sums: Any,
+    task: int, _tasks: int, frames: Any, pilots: Any, coarse: Any, variances: Any, factors: Any,
+    first: int, reach: int, rule: Any, taper: Any, scratch: Any, counter: Any, sums: Any,
 ) -> None:  # fmt: skip
-    """Add to `sums`, for the frames from `first` on: the weights, the noise and each channel."""
+    """Add to `sums`, for the frames from `first` on: the weights, the noise and each channel.
+
+    `factors` are the part of the `variances` that does not follow the brightness.
+    """
     work, job = scratch[task], native.add_atomically(counter, 0, 1)
     while job < len(sums):
         for y in range(BORDER - STEP, frames.shape[2] - BORDER, STEP):
             for x in range(BORDER - STEP, frames.shape[3] - BORDER, STEP):
-                _follow(frames, pilots, coarse, variances, first + job, y, x, reach, rule, work)
+                now = first + job
+                _follow(frames, pilots, coarse, variances, factors, now, y, x, reach, rule, work)
                 for k in range(sums.shape[1]):
                     block = _at(work[WEIGHTS + k], 0, 0)
                     _add((block, _at(taper, 0, 0), _at(sums[job, k], y, x)), ())

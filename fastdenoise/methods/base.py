@@ -48,6 +48,7 @@ class Size(NamedTuple):
     color: str
     order: tuple[int, ...]
     blurred: bool = False
+    frames: int = 0
 
     @property
     def nbytes(self) -> int:
@@ -73,6 +74,17 @@ class Steps(NamedTuple):
     plane: int = 1
     slices: int = 1
     frames: int = 1
+
+    def by_axis(self, ndim: int) -> tuple[int, ...]:
+        """Return them as (frame, slice, y, x), for an image with `ndim` spatial axes."""
+        return self.frames, *(self.slices, self.plane, self.plane)[3 - ndim :]
+
+
+class Blocks(NamedTuple):
+    """A method cuts an image into blocks of these `sides`. A rest under `least` joins the last."""
+
+    sides: Steps = Steps()
+    least: Steps = Steps()
 
 
 class Method:
@@ -112,6 +124,10 @@ class Method:
 
     def alignment(self, model: Any) -> Steps:
         return Steps()
+
+    def blocks(self, model: Any, ndim: int) -> Blocks:
+        """Return the blocks that it solves one by one, of which a tile must hold whole ones."""
+        return Blocks()
 
     def peak_bytes(self, model: Any, size: Size) -> int:
         """About the most that `apply` allocates, with the stack's copy and the result."""

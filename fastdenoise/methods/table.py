@@ -54,7 +54,11 @@ def solve(stack: Stack, model: Any, watch: Watch | None = None) -> Solved:
 
 
 def peak_bytes(model: models.Model | None, layout: Layout, blurred: bool = False) -> int:
-    size = Size(layout.stacked, layout.real.itemsize, layout.color, layout.order, blurred)
+    size = Size(
+        layout.stacked, layout.real.itemsize, layout.color, layout.order, blurred, layout.frames
+    )
+    if layout.frames and not models.part_named(model, "series"):
+        return max(of(model).peak_bytes(model, size), series.unsettled_bytes(size))
     return of(model).peak_bytes(model, size)
 
 

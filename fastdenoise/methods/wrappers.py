@@ -10,8 +10,19 @@ import numpy as np
 from fastdenoise import models
 from fastdenoise.core import levels
 from fastdenoise.core.problem import IterationCounts, Stack, combine
-from fastdenoise.methods.base import Chooser, Method, Reach, Size, Solved, Steps, Watch, under
-from fastdenoise.methods.shared import screens, transforms
+from fastdenoise.kernels import balance
+from fastdenoise.methods.base import (
+    Blocks,
+    Chooser,
+    Method,
+    Reach,
+    Size,
+    Solved,
+    Steps,
+    Watch,
+    under,
+)
+from fastdenoise.methods.shared import screens, sums, transforms
 
 
 class Wrapper(Method):
@@ -40,6 +51,9 @@ class Wrapper(Method):
         each = (self.of(one).alignment(one) for one in models.stages(model))
         return Steps(*(math.lcm(*sizes) for sizes in zip(*each, strict=True)))
 
+    def blocks(self, model: Any, ndim: int) -> Blocks:
+        return self.of(model.model).blocks(model.model, ndim)
+
     def peak_bytes(self, model: Any, size: Size) -> int:
         each = (self.of(one).peak_bytes(one, size) for one in models.stages(model))
         return max(each) + 2 * size.nbytes
@@ -56,7 +70,23 @@ class Stabilizing(Wrapper):
     def apply(self, stack: Stack, model: Any, watch: Watch | None = None) -> Solved:
         even = transforms.Anscombe(stack.images, model)
         out, outcome = under(even, stack, self._inner(model), watch)
+        if model.conserves:
+            # The inverse errs in the dark, so the dark gets most of the correction.
+            sigma, gain, dark = even.noise.T.reshape(3, -1, *[1] * len(stack.spacing))
+            with np.errstate(invalid="ignore"):
+                photons = (out - dark.astype(out.dtype)).clip(0) * (gain / sigma**2).astype(
+                    out.dtype
+                )
+            sums.conserve(stack.images, out, 1 / (1 + photons), stack.axes)
         return out, outcome._replace(squared_error=None)
+
+    def halo(self, model: Any, counts: IterationCounts, ndim: int) -> Reach:
+        inner = super().halo(model, counts, ndim)
+        return inner._replace(plane=inner.plane + balance.REACH * bool(model.conserves))
+
+    def alignment(self, model: Any) -> Steps:
+        inner = super().alignment(model)
+        return inner._replace(plane=math.lcm(inner.plane, balance.CELL if model.conserves else 1))
 
 
 class Mixing(Wrapper):

@@ -11,7 +11,6 @@ from fastdenoise import models
 from fastdenoise.core import sample
 from fastdenoise.core.problem import Stack
 from fastdenoise.noise import covariance, measuring
-from fastdenoise.noise.doubts import ABOUT_SPECKS
 from fastdenoise.noise.kinds import ChannelNoise, Noise
 from fastdenoise.noise.measuring import Measurement
 
@@ -84,8 +83,8 @@ def _channels(measured: Measurement, screen: models.Screened) -> list[ChannelNoi
 
 def doubts_of(measured: Measurement, used: bool, frames: Sequence[float]) -> tuple[str, ...]:
     """If the level is not `used`, or a series' `frames` have corrected it, it is in no doubt."""
-    each = measured.doubts if used else []
-    return *measured.earlier_doubts, *(one for one in each if not frames or one == ABOUT_SPECKS)
+    each = (measured.outlier_doubts if frames else measured.doubts) if used else []
+    return *measured.earlier_doubts, *each
 
 
 def _times(one: ChannelNoise, factor: float) -> ChannelNoise:
@@ -104,7 +103,7 @@ def described(
     each = [_times(one, float(np.median(frames))) for one in each] if frames else each
     by_frame = np.array(frames or (field.frames if field else 1))
     for channel, found in enumerate(measured.impulses):
-        if found.counts:
+        if found.counts and not each[channel].photons:
             each[channel] = _as_photons(each[channel], measured.repaired.images[:, channel])
     if screen.mosaic:
         # One sensor made all four planes.

@@ -31,6 +31,13 @@ ABOUT_TWO_VALUES = (
 )
 
 
+def about_withheld(share: float) -> str:
+    return (
+        f"single pixels stand out like impulses, but they hold {share:.0%} of the light, so they "
+        "are kept; if they are hot pixels, mark them with mask=, or use the model l1tv"
+    )
+
+
 def _has_two_values(images: np.ndarray) -> bool:
     values = images.ravel()[:: images.size // 4096 | 1]
     values = np.sort(values[np.isfinite(values)])

@@ -11,7 +11,7 @@ from fastdenoise.core.problem import Stack, as_planes
 from fastdenoise.kernels import transfer
 from fastdenoise.methods import specks
 from fastdenoise.methods.l1tv import detector
-from fastdenoise.noise import outliers
+from fastdenoise.noise import outliers, photons
 from fastdenoise.noise.quick import quantile
 
 SAMPLE, FEWEST_PIXELS, FEWEST_HITS, SHADES = 2**14, 100, 10, 6
@@ -27,7 +27,8 @@ class Impulses(NamedTuple):
 
     Salt and pepper have the two extreme values. Hot pixels are rare specks, at least `bright` above
     their ground or `dark` below it. Random impulses are too dense for that. `outliers` is the share
-    of pixels far from their neighbours. `counts` are single photons, and no impulses.
+    of pixels far from their neighbours. `counts` are single photons, and no impulses. If a
+    repair was `withheld`, that is the share of the light that it would have taken.
     """
 
     pepper: float = 0.0
@@ -41,6 +42,7 @@ class Impulses(NamedTuple):
     dark: float = 0.0
     counts: bool = False
     doubtful: bool = False
+    withheld: float = 0.0
 
     @property
     def density(self) -> float:
@@ -302,9 +304,11 @@ def measure(stack: Stack, sampled: Stack, channel: int) -> Impulses:
     planes = as_planes(sampled.images, axes)[:, channel]
     planes = planes.reshape(-1, *planes.shape[-2:])
     unit = outliers.detail(planes)
-    if found.counts:
+    law = None if found.counts else photons.measure(planes)
+    if found.counts or law:
         # Zeros are data here, and a few photons are no speck.
-        unit = 3 * float(np.diff(np.unique(windows)[:2])[0])
+        unit = 3 * (law.gain if law else float(np.diff(np.unique(windows)[:2])[0]))
+        found = found._replace(counts=True)
         found = found._replace(pepper=low - data_range, pepper_rate=0.0)
     kind, pattern = ("", 1.0) if found.counts else _dense(windows, medians, found, planes)
     doubtful = outliers.SOME < pattern < outliers.MOSTLY

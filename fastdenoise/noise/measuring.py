@@ -14,7 +14,7 @@ from fastdenoise.methods.l1tv import detector
 from fastdenoise.methods.shared import screens
 from fastdenoise.noise import doubts, draws, impulses, profiling, repairs, screening
 from fastdenoise.noise.field import Field
-from fastdenoise.noise.impulses import RANDOM, RARE, SALT, SPECKS, Impulses
+from fastdenoise.noise.impulses import RARE, Impulses
 from fastdenoise.noise.kinds import ChannelNoise
 
 # Beside dense impulses, noise under this fraction of the range can't be told from texture.
@@ -76,22 +76,16 @@ class Measurement:
 
     @functools.cached_property
     def impulses(self) -> list[Impulses]:
+        """Each channel's outliers. Those that carry a real share of its light count as data."""
         channels = range(self.stack.images.shape[1])
-        return [impulses.measure(self.stack, self.patches, channel) for channel in channels]
+        found = [impulses.measure(self.stack, self.patches, channel) for channel in channels]
+        repair = None if self.stack.is_complex else repairs.model_for(self.stack, found)
+        return repairs.vetted(self.patches, found, repair) if repair else found
 
     @functools.cached_property
     def repair(self) -> models.L1TV | models.Specks | None:
         """The model that repairs the stack's outliers, if it has any."""
-        if self.stack.is_complex:
-            return None
-        kinds = [one.kind for one in self.impulses]
-        if 2 * kinds.count(RANDOM) > len(kinds):
-            return repairs.complete(self.stack, models.L1TV(detect=False), lambda: self.impulses)
-        if SALT in kinds:
-            model = models.L1TV(operator="hessian")
-            return repairs.complete(self.stack, model, lambda: self.impulses)
-        each = [models.Specks(1.0, one.bright, one.dark) for one in self.impulses]
-        return models.from_channels(each) if SPECKS in kinds else None
+        return None if self.stack.is_complex else repairs.model_for(self.stack, self.impulses)
 
     @functools.cached_property
     def repaired(self) -> Stack:
@@ -139,7 +133,8 @@ class Measurement:
         if not isinstance(self.repair, models.L1TV):
             return None
         if not self.repair.detect:
-            return [ChannelNoise()] * len(self.impulses)
+            each = enumerate(self.impulses)
+            return [ChannelNoise() if one.kind else alone(self.patches, c) for c, one in each]
         holed = without_impulses(self.patches, self.repair)
         return [
             _beside_impulses(holed, c, one) if one.kind else alone(self.patches, c)
@@ -156,9 +151,16 @@ class Measurement:
         return dense and isinstance(self.repair, models.L1TV)
 
     @property
+    def outlier_doubts(self) -> list[str]:
+        """What is unsure about the pixels that stand out."""
+        share = max(one.withheld for one in self.impulses)
+        found = [doubts.ABOUT_SPECKS] * any(one.doubtful for one in self.impulses)
+        return [doubts.about_withheld(share)] if share else found
+
+    @property
     def doubts(self) -> list[str]:
         """What is unsure, each with the option that settles it."""
-        found = [doubts.ABOUT_SPECKS] * any(one.doubtful for one in self.impulses)
+        found = self.outlier_doubts
         if self.has_only_impulses or self.has_dense_impulses:
             return found
         return [] if all(one.counts for one in self.impulses) else found + self._weighed[1]

@@ -19,6 +19,7 @@ from fastdenoise.noise import (
     estimator,
     field,
     laws,
+    photons,
     quick,
     witnesses,
 )
@@ -47,13 +48,15 @@ class Channel(NamedTuple):
     """One channel's noise in two forms.
 
     `blocky` is the chance that the scene is flat shapes. If the level is in doubt, `readings` are
-    the quiet and the loud one, as multiples of it.
+    the quiet and the loud one, as multiples of it. Sparse counts are `counted`, so that their law
+    is exact.
     """
 
     profile: NoiseProfile
     noise: ChannelNoise
     blocky: float = 0.0
     readings: tuple[float, float] = (1.0, 1.0)
+    counted: bool = False
 
     @property
     def plain(self) -> bool:
@@ -146,6 +149,22 @@ def known(sigma: float, images: np.ndarray) -> Channel:
     values = values[np.isfinite(values)]
     profile = NoiseProfile((float(np.median(values)) if values.size else 0.0,), (sigma,))
     return Channel(profile, ChannelNoise(sigma, floor=sigma), blocky=0.5)
+
+
+def _counted(found: photons.Photons, planes: np.ndarray, blocky: float) -> Channel:
+    """Return the channel whose variance is in proportion to its light."""
+    light = bands.guide(planes[:, None])[:, 0] - np.float64(found.dark)
+    light = np.sort(light[np.isfinite(light)])
+    means = [part.mean() for part in np.split(light, (bands.BINS[1:-1] * len(light)).astype(int))]
+    # The knots must rise, and the first must lie in the dark.
+    knots = np.r_[0, means[1:]] + found.gain * photons.FAINTEST * np.arange(len(means))
+    levels = np.sqrt(found.gain * (knots + found.gain * photons.FAINTEST))
+    profile = NoiseProfile(tuple(found.dark + knots), tuple(levels), sparse=True)
+    mean = float(light.mean())
+    noise = ChannelNoise(
+        math.sqrt(found.gain * mean), gain=found.gain, dark=found.dark, photons=mean / found.gain
+    )
+    return Channel(profile, noise, blocky, counted=True)
 
 
 def _groups(patches: Stack) -> tuple[np.ndarray, list[slice]]:
@@ -241,7 +260,11 @@ def measure(patches: Stack) -> Profiled:
         return Profiled([known(level, images[:, c]) for c, level in enumerate(levels.tolist())])
     cuts = (_blocks(patches, images, group) for group in groups)
     looks, each = [blocks and _Look.at(blocks) for blocks in cuts], []
-    if found := _field(patches, looks):
+    planes = [
+        one.reshape(-1, *one.shape[-2:]) for one in as_planes(images, patches.axes).swapaxes(0, 1)
+    ]
+    counts = [None if patches.color == "rgb" else photons.measure(one) for one in planes]
+    if found := None if any(counts) else _field(patches, looks):
         looks = [
             one
             and _Look.at(one.blocks, True, found.at(_shape(patches), _points(patches, one.blocks)))
@@ -253,4 +276,8 @@ def measure(patches: Stack) -> Profiled:
             if look
             else [_without_blocks(one, patches.axes) for one in images[:, group].swapaxes(0, 1)]
         )
+    each = [
+        _counted(law, values, one.blocky) if law else one
+        for law, values, one in zip(counts, planes, each, strict=True)
+    ]
     return Profiled([one.times(found.quietest) for one in each] if found else each, found)

@@ -53,7 +53,7 @@ def measure(places: list[Frames]) -> Sharing:
     places = places[: -(-PIXELS // places[0].values[0, 0].size)]
     shape = (len(places[0].values), len(places), -1, places[0].values.shape[-1])
     values = np.stack([one.values[:, 0] for one in places], 1).reshape(shape)
-    each = [np.broadcast_to(one.levels, one.values.shape)[:, 0] for one in places]
+    each = [np.broadcast_to(np.sqrt(one.variance_nearby), one.values.shape)[:, 0] for one in places]
     levels = np.stack(each, 1).reshape(shape)
     usual = np.sqrt(np.mean(np.square(levels), (1, 2, 3), keepdims=True)) + 1e-6
     by_place = np.sqrt(np.mean(np.square(levels / usual), 0))
@@ -70,7 +70,7 @@ def measure(places: list[Frames]) -> Sharing:
     if not live.any() or np.mean(whole < COPY) > 0.1:
         return Sharing(copies=bool(live.any()))
     ratio = float(np.median(whole / (fine + 1e-12)))
-    if ratio * places[0].spectrum[2] > STILL and np.median(whole) > 1.1:
+    if ratio * places[0].noise[0].spectrum[2] > STILL and np.median(whole) > 1.1:
         return Sharing()
     found = np.minimum(whole, 1.1 * ratio * fine).clip(COPY)
     # Differences that chance explains are no differences.

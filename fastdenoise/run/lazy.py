@@ -21,9 +21,11 @@ def _solve_block(
     recipe: Recipe,
     names: list[str],
     threads: int | None,
+    tiling: Tiling,
+    block_id: tuple[int, ...],
 ) -> np.ndarray:
-    fills: list[float] = []
-    result = recipe.solve(block, dict(zip(names, arrays, strict=True)), threads, fills)
+    core, fills = tiling[int(np.ravel_multi_index(block_id, tiling.grid))].inner, list[float]()
+    result = recipe.solve(block, dict(zip(names, arrays, strict=True)), core, threads, fills)
     recipe.having_found(fills)
     return (
         np.ma.MaskedArray(result, np.ma.getmaskarray(block))
@@ -37,16 +39,6 @@ def _side(size: int, chunk: int, halo: int, step: int) -> int:
     return min(size, -(-merged // step) * step)
 
 
-def _chunks(size: int, side: int, halo: int) -> tuple[int, ...]:
-    """A last one that is thinner than the halo joins its neighbour; Dask would move the border."""
-    count, rest = divmod(size, side)
-    return (
-        (side,) * count + (rest,)
-        if rest >= max(halo, 1)
-        else (side,) * (count - 1) + (side + rest,)
-    )
-
-
 def _lazy(da: Any, array: Any, chunks: Any) -> Any:
     if wrappers.is_lazy(array):
         return array.rechunk(chunks)
@@ -58,13 +50,13 @@ def denoise(source: Source, model: Any) -> Any:
     da, (layout, options) = extras.need("dask.array", "dask"), (source.layout, source.options)
     asked, pixels = plan.requested(source, model), source.pixels
     recipe = plan.plan(source, model, memory=0, patches=source.sample(asked))
-    each = zip(layout.shape, pixels.chunksize, halo := recipe.halo(), recipe.steps, strict=True)
+    halo, (steps, least) = recipe.halo(), recipe.blocks
+    each = zip(layout.shape, pixels.chunksize, halo, steps, strict=True)
     sides = (one[0] if axis == layout.channel else _side(*one) for axis, one in enumerate(each))
-    tiling = Tiling(layout.shape, tuple(sides), halo, options.boundary == "periodic")
-    chunks, arrays = (
-        tuple(map(_chunks, tiling.shape, tiling.tile, tiling.margins)),
-        source.arrays(recipe.model),
-    )
+    # Dask would move the border of a last chunk that is thinner than the halo.
+    least = tuple(map(max, least, halo))
+    tiling = Tiling(layout.shape, tuple(sides), halo, options.boundary == "periodic", least)
+    chunks, arrays = tiling.chunks, source.arrays(recipe.model)
     result = da.map_overlap(
         _solve_block,
         *(_lazy(da, array, chunks) for array in (pixels, *arrays.values())),
@@ -73,6 +65,7 @@ def denoise(source: Source, model: Any) -> Any:
         meta=pixels._meta.astype(layout.dtype),
         recipe=recipe,
         names=list(arrays),
+        tiling=tiling,
         # Dask already runs a task on each core.
         threads=options.threads or (1 if len(tiling) > 1 else None),
     )

@@ -94,7 +94,7 @@ class _Lanes:
         written: Future[None] | None = None
         while (tile := following.result()) and not self.errors:
             following = self.reader.submit(self._read)
-            result = self.work.solve(tile[1], cores)
+            result = self.work.solve(*tile, cores)
             if written:
                 written.result()
             written = self.writer.submit(self._write, *tile, result)

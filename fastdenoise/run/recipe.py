@@ -14,9 +14,10 @@ from fastdenoise.common.notices import warn
 from fastdenoise.core import layout as layouts
 from fastdenoise.core.layout import Layout
 from fastdenoise.core.problem import IterationCounts, Outcome, Stack
+from fastdenoise.core.source import Index
 from fastdenoise.kernels.engine import threads
 from fastdenoise.methods import table
-from fastdenoise.methods.base import Solved
+from fastdenoise.methods.base import Blocks, Solved, Steps
 from fastdenoise.noise.kinds import Noise
 from fastdenoise.noise.screening import Unseen
 from fastdenoise.options import ConvergenceWarning, Options
@@ -53,16 +54,28 @@ class Recipe:
         """The distance between pixels of one colour, in a colour filter array."""
         return 2 if models.has_mosaic(self.model) else 1
 
+    def _by_axis(self, steps: Steps) -> tuple[int, ...]:
+        layout = self.layout
+        space = [layout.space[axis] for axis in layout.order]
+        each: dict[Any, int] = dict.fromkeys(space, steps.slices)
+        each |= dict.fromkeys(space[-2:], self._pitch * steps.plane) | {layout.series: steps.frames}
+        return tuple(each.get(axis, 1) for axis in range(len(layout.shape)))
+
+    @property
+    def blocks(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """By axis, what a tile's side must be a multiple of, and the least side of the last."""
+        found = table.of(self.model).blocks(self.model, len(self.layout.space))
+        if found == Blocks():
+            return self.steps, (1,) * len(self.steps)
+        return tuple(map(math.lcm, self.steps, self._by_axis(found.sides))), self._by_axis(
+            found.least
+        )
+
     @property
     def steps(self) -> tuple[int, ...]:
         """A window must start at multiples of these, so that all tiles share their coarse grids."""
-        layout, coarsest = self.layout, 2**self.counts.levels
-        steps = table.of(self.model).alignment(self.model)
-        each: dict[Any, int] = dict.fromkeys(layout.space, math.lcm(coarsest, steps.slices))
-        if len(plane := [layout.space[i] for i in layout.order[-2:]]) == 2 or steps.frames > 1:
-            each |= dict.fromkeys(plane, self._pitch * steps.plane * coarsest)
-        each[layout.series] = steps.frames
-        return tuple(each.get(axis, 1) for axis in range(len(layout.shape)))
+        steps, coarsest = table.of(self.model).alignment(self.model), 2**self.counts.levels
+        return self._by_axis(Steps(steps.plane * coarsest, math.lcm(coarsest, steps.slices)))
 
     def halo(self, most_in_plane: float = math.inf) -> tuple[int, ...]:
         """The pixels that a tile needs around it, along each axis of the image."""
@@ -101,8 +114,11 @@ class Recipe:
         noise = self.noise and dataclasses.replace(self.noise, nodata=model.values()["nodata"])
         return dataclasses.replace(self, model=model, noise=noise)
 
-    def apply(self, stack: Stack, fills: list[float]) -> Solved:
-        """Solve a block. The fill values that it shows, and the sample did not, join `fills`."""
+    def apply(self, stack: Stack, core: Index, fills: list[float]) -> Solved:
+        """Solve the `core` of a window. Fill values that the sample lacked join `fills`."""
+        if self.layout.series is not None:
+            axes = self.layout.series, *self.layout.space
+            stack = dataclasses.replace(stack, core=tuple(core[axis] for axis in axes))
         fills += (found := self.unseen.fills(stack) if self.unseen else ())
         return table.solve(stack, self._with_fills(found))
 
@@ -110,12 +126,13 @@ class Recipe:
         self,
         block: np.ndarray,
         arrays: dict[str, np.ndarray],
+        core: Index,
         count: int | None,
         fills: list[float],
     ) -> np.ndarray:
-        """Denoise one window on `count` threads. `arrays` has its mask and per-pixel parameters."""
+        """Denoise the `core` of a window on `count` threads. `arrays` are its per-pixel ones."""
         options = Options(boundary=self.options.boundary, bounds=self.options.bounds)
         stack = layouts.lay_out(block, self.layout, options, arrays)
         with threads.limit(count):
-            stacked, _ = self.apply(dataclasses.replace(stack, counts=self.counts), fills)
+            stacked, _ = self.apply(dataclasses.replace(stack, counts=self.counts), core, fills)
             return layouts.restore(stacked, block, self.layout, arrays.get("mask"))

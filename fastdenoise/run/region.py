@@ -10,7 +10,7 @@ from fastdenoise import models
 from fastdenoise.auto import misfits
 from fastdenoise.core import layout as layouts
 from fastdenoise.core.problem import IterationCounts
-from fastdenoise.core.source import Source
+from fastdenoise.core.source import Index, Source
 from fastdenoise.kernels.engine import threads
 from fastdenoise.methods import table
 from fastdenoise.options import Result
@@ -34,15 +34,21 @@ def _spans(region: Any, shape: tuple[int, ...]) -> list[range]:
     return spans
 
 
-def _window(recipe: Recipe, spans: list[range]) -> tuple[slice, ...]:
-    layout, halos, window = recipe.layout, recipe.halo(LEARNED_MARGIN), []
-    for axis, (span, halo, step) in enumerate(zip(spans, halos, recipe.steps, strict=True)):
-        size = layout.shape[axis]
+def _window(recipe: Recipe, spans: list[range]) -> tuple[Index, Index]:
+    """Return the box to read, and the part of it that must be solved."""
+    layout, window, core = recipe.layout, [], []
+    each = spans, layout.shape, recipe.halo(LEARNED_MARGIN), recipe.steps, *recipe.blocks
+    for axis, (span, size, halo, step, side, least) in enumerate(zip(*each, strict=True)):
+        if side > step:
+            last = max(size - least, 0) // side * side
+            stop = size if span.stop > last else -(-span.stop // side) * side
+            span = range(min(span.start // side * side, last), stop)
         first = max(span.start - halo, 0) // step * step
         end = min(-(-(span.stop + halo) // step) * step, size)
         wraps = recipe.options.boundary == "periodic" and halo and (first == 0 or end == size)
         window.append(slice(0, size) if wraps or axis == layout.channel else slice(first, end))
-    return tuple(window)
+        core.append(slice(span.start - window[-1].start, span.stop - window[-1].start))
+    return tuple(window), tuple(core)
 
 
 def solve(source: Source, model: Any, region: Any, describes: bool) -> Result:
@@ -55,8 +61,9 @@ def solve(source: Source, model: Any, region: Any, describes: bool) -> Result:
     with threads.limit(source.options.threads):
         for _ in range(2):
             counted = dataclasses.replace(recipe, counts=IterationCounts({"all": reach}))
-            block, stack = source.block(window := _window(counted, spans), recipe.model)
-            stacked, outcome = recipe.apply(stack, fills)
+            window, core = _window(counted, spans)
+            block, stack = source.block(window, recipe.model)
+            stacked, outcome = recipe.apply(stack, core, fills)
             last, reach = reach, outcome.iterations * (1 + outcome.route)
             if reach <= 2 * last or block.shape == source.layout.shape or local:
                 break

@@ -22,7 +22,9 @@ from fastdenoise.run.recipe import Recipe
 from fastdenoise.run.stage import resuming
 from fastdenoise.run.stage.journal import Done, Journal, Ledger
 
-SHORTER_WINDOWS = (96, 32, 12)
+SHORTER_WINDOWS = (128, 64, 40, 16)
+# The way in which a series is joined. Tiles of the first way do not fit beside those of this one.
+JOINING = 2
 
 
 @dataclass(frozen=True)
@@ -37,11 +39,12 @@ class Request:
 
 @dataclass(frozen=True)
 class Settled:
-    """`record` is what a journal holds of it."""
+    """`record` is what a journal holds of it. If it is `resumed`, the journal's tiles count."""
 
     recipe: Recipe
     plan: tiling.Tiling
     record: dict[str, Any]
+    resumed: bool = False
 
 
 @contextlib.contextmanager
@@ -90,35 +93,41 @@ class Stream:
         by_rows = max(steps) == 1
         steps = [
             shape[axis] if axis == source.layout.channel else math.lcm(*pair)
-            for axis, pair in enumerate(zip(steps, recipe.steps, strict=True))
+            for axis, pair in enumerate(zip(steps, recipe.blocks[0], strict=True))
         ]
-        whole = tiling.Tiling(shape, shape, recipe.halo(), source.options.boundary == "periodic")
+        periodic = source.options.boundary == "periodic"
+        whole = tiling.Tiling(shape, shape, recipe.halo(), periodic, recipe.blocks[1])
         return tiling.fit(whole, steps, self._cost(recipe), memory, self.request.team.size, by_rows)
 
     def _smaller(self, recipe: Recipe, patches: Stack) -> Iterator[tuple[Recipe, str]]:
         """What needs less memory than a model that was left to us, and the warning for that."""
         series = models.part_named(recipe.model, "series")
         if series and not models.part_named(self.asked, "series"):
-            for window in (n for n in SHORTER_WINDOWS if n < series.window):
+            most = min(series.window, recipe.layout.frames)
+            for window in (n for n in SHORTER_WINDOWS if n < most):
                 model = models.with_part(recipe.model, series.replace(window=window))
-                words = f"joining more frames needs more memory, so only {window} share a basis"
+                words = (
+                    f"there is too little memory to join {most} frames at a time, so {window} are "
+                    "joined: more noise stays, and faint changes are lost more easily"
+                )
                 yield dataclasses.replace(recipe, model=model), words
         elif self.asked in (None, models.Fast()):
             words = "the learned stencil's tiles need more memory, so a variational model is used"
             yield self._recipe(patches, models.Variational()), words
 
     def _planned(self, patches: Stack, steps: Sequence[int]) -> tuple[Recipe, tiling.Tiling]:
-        best = self._recipe(patches, self.request.model)
+        best, refusals = self._recipe(patches, self.request.model), []
         for recipe, words in itertools.chain([(best, "")], self._smaller(best, patches)):
             try:
                 plan = self._tiling(recipe, steps)
             except tiling.TooLittleMemory as error:
-                refusal = error
+                refusals.append(error)
                 continue
             if words:
-                warn(words)
+                enough = resources.format_bytes(1.05 * refusals[0].needed)
+                warn(f"{words}; to avoid that, allow {enough} with memory= or --memory")
             return recipe, plan
-        raise refusal
+        raise min(refusals, key=lambda error: error.needed)
 
     def _fresh(self, patches: Stack, steps: Sequence[int], asked: dict[str, Any]) -> Settled:
         recipe, plan = self._planned(patches, steps)
@@ -129,12 +138,10 @@ class Stream:
             "tile": plan.tile,
             "halo": plan.halo,
         }
+        record |= {"joining": JOINING} if recipe.layout.frames else {}
         return Settled(recipe, plan, asked | record)
 
     def _resumed(self, patches: Stack, record: dict[str, Any], asked: dict[str, Any]) -> Settled:
-        for name, value in asked.items():
-            if record.get(name, value) != value:
-                raise resuming.refusal(name)
         model = records.to_model(record["settled"], models.per_pixel(self.asked))
         counts = IterationCounts(record["iterations"], fixed=True)
         recipe = planning.resumed(
@@ -146,12 +153,13 @@ class Stream:
             converged=record["converged"],
         )
         shape, tile, halo = map(tuple, (self.source.pixels.shape, record["tile"], record["halo"]))
-        plan = tiling.Tiling(shape, tile, halo, self.source.options.boundary == "periodic")
+        periodic = self.source.options.boundary == "periodic"
+        plan = tiling.Tiling(shape, tile, halo, periodic, recipe.blocks[1])
         if (needed := self._cost(recipe)(plan.window)) > self.request.memory:
             raise ValueError(
                 f"cannot resume: the run's tiles need memory={resources.format_bytes(needed)}"
             )
-        return Settled(recipe, plan, asked | record)
+        return Settled(recipe, plan, asked | record, resumed=True)
 
     def settle(
         self, steps: Sequence[int], record: dict[str, Any] | None = None, metadata: str = ""
@@ -163,7 +171,15 @@ class Stream:
         asked = resuming.identity(source.layout, known, self.asked, source.options, dtypes)
         asked["metadata"] = f"{self.coding.description} {metadata}"
         if record:
-            return self._resumed(patches, record, asked)
+            for name, value in asked.items():
+                if record.get(name, value) != value:
+                    raise resuming.refusal(name)
+            if not source.layout.frames or record.get("joining") == JOINING:
+                return self._resumed(patches, record, asked)
+            warn(
+                "the unfinished run was begun by a version that joined frames in another way, "
+                "so it starts again from the first tile"
+            )
         return self._fresh(patches, steps, asked)
 
     def run(

@@ -1,5 +1,6 @@
 """Cuts an image into tiles that fit a memory budget."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -17,7 +18,9 @@ ROW_HALO = 80
 
 
 class TooLittleMemory(ValueError):
-    """Not even one tile fits."""
+    """Not even one tile fits. The smallest has `needed` bytes."""
+
+    needed = 0
 
 
 class Tile(NamedTuple):
@@ -33,16 +36,27 @@ class Tile(NamedTuple):
 
 @dataclass(frozen=True)
 class Tiling:
-    """`tile` and `halo` have a size for each axis of the image."""
+    """`tile`, `halo` and `least` have a size for each axis of the image.
+
+    A rest that is under `least` joins the last tile.
+    """
 
     shape: tuple[int, ...]
     tile: tuple[int, ...]
     halo: tuple[int, ...]
     periodic: bool = False
+    least: tuple[int, ...] = ()
 
     @property
     def grid(self) -> tuple[int, ...]:
-        return tuple(-(-size // side) for size, side in zip(self.shape, self.tile, strict=True))
+        each = zip(self.shape, self.tile, self.least or [1] * len(self.shape), strict=True)
+        return tuple(max(size - least, 0) // side + 1 for size, side, least in each)
+
+    @property
+    def chunks(self) -> tuple[tuple[int, ...], ...]:
+        """The sides of the tiles along each axis."""
+        each = zip(self.shape, self.tile, self.grid, strict=True)
+        return tuple((*[side] * (n - 1), size - side * (n - 1)) for size, side, n in each)
 
     @property
     def across(self) -> int:
@@ -57,7 +71,8 @@ class Tiling:
     @property
     def window(self) -> tuple[int, ...]:
         """The shape of the largest window."""
-        padded = np.add(self.tile, 2 * np.array(self.margins))
+        last = np.subtract(self.shape, np.multiply(self.tile, np.subtract(self.grid, 1)))
+        padded = np.maximum(np.add(self.tile, self.margins), last) + self.margins
         return tuple((padded if self.periodic else np.minimum(padded, self.shape)).tolist())
 
     def __len__(self) -> int:
@@ -66,10 +81,9 @@ class Tiling:
     def __getitem__(self, number: int) -> Tile:
         parts = []
         cell = np.unravel_index(number, self.grid)
-        for i, size, side, halo in zip(
-            map(int, cell), self.shape, self.tile, self.margins, strict=True
-        ):
-            first, end = i * side, min((i + 1) * side, size)
+        each = map(int, cell), self.grid, self.shape, self.tile, self.margins
+        for i, count, size, side, halo in zip(*each, strict=True):
+            first, end = i * side, (i + 1) * side if i + 1 < count else size
             low, high = first - halo, end + halo
             low, high = (low, high) if self.periodic else (max(low, 0), min(high, size))
             parts.append((slice(low, high), slice(first - low, end - low), slice(first, end)))
@@ -105,9 +119,7 @@ def fit(
         if not choices:
             return None
         _, axis, new = min(choices)
-        return Tiling(
-            plan.shape, (*plan.tile[:axis], new, *plan.tile[axis + 1 :]), plan.halo, plan.periodic
-        )
+        return dataclasses.replace(plan, tile=(*plan.tile[:axis], new, *plan.tile[axis + 1 :]))
 
     plan = whole
     # Half the budget is left to the libraries, unless the halo would then dominate.
@@ -121,11 +133,13 @@ def fit(
         plan = smaller
     while (needed := cost(plan.window)) > memory:
         if (smaller := finer(plan, 1)) is None:
-            raise TooLittleMemory(
+            error = TooLittleMemory(
                 f"memory={resources.format_bytes(memory)} is too small: "
                 f"one tile of {plan.tile} with "
                 f"its halo of {max(plan.halo)} pixels needs {resources.format_bytes(needed)}; "
                 "allow more memory, or give the output smaller chunks"
             )
+            error.needed = needed
+            raise error
         plan = smaller
     return plan

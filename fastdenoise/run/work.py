@@ -10,6 +10,7 @@ from typing import Any, Protocol
 import numpy as np
 import xxhash
 
+from fastdenoise.common import resources
 from fastdenoise.core import layout as layouts
 from fastdenoise.core import source
 from fastdenoise.io.image import holding_warnings
@@ -127,9 +128,17 @@ class Work:
     memory: int
     needs: int
 
-    def solve(self, read: tuple[Any, dict[str, Any]], threads: int | None) -> Solved:
-        fills: list[float] = []
-        return self.recipe.solve(self.coding.decode(read[0]), read[1], threads, fills), tuple(fills)
+    def solve(self, number: int, read: tuple[Any, dict[str, Any]], threads: int | None) -> Solved:
+        block, core, fills = (
+            self.coding.decode(read[0]),
+            self.inputs.plan[number].inner,
+            list[float](),
+        )
+        result = self.recipe.solve(block, read[1], core, threads, fills)
+        # The many arrays of a series leave gaps, which would add a third to its memory.
+        if self.recipe.layout.frames:
+            resources.return_freed_memory()
+        return result, tuple(fills)
 
     def encode(
         self, number: int, read: tuple[Any, dict[str, Any]], solved: Solved
@@ -151,7 +160,7 @@ class Work:
 
     def one(self, number: int, threads: int | None) -> Done:
         read = self.inputs.read(number)
-        return self.write(*self.encode(number, read, self.solve(read, threads)))
+        return self.write(*self.encode(number, read, self.solve(number, read, threads)))
 
     def sync(self, numbers: Sequence[int]) -> None:
         with writing():

@@ -224,7 +224,7 @@ def test_json_holds_arrays_and_says_what_is_wrong():
             fd.model_from_json(text)
 
 
-@pytest.mark.parametrize("release", ["81f1ce0", "bf9873e"])
+@pytest.mark.parametrize("release", ["81f1ce0", "bf9873e", "2715a40"])
 def test_what_a_release_stored_gives_its_image(release):
     """Each holds (pickled model, JSON record, a few pixels of the result), from that release."""
     stored = json.loads(Path(ROOT, "tests", "stored", f"models-{release}.json").read_text())

@@ -2,12 +2,14 @@
 
 import json
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
 import tifffile
 
 import fastdenoise as fd
+from fastdenoise.io import sequences
 from tests.methods.test_series import noisy, still
 from tests.methods.test_stripes import STRIPED
 
@@ -39,6 +41,24 @@ def test_numbered_frames_are_one_series_in_natural_order(command):
     code, _, err = command("run", "in", "-o", "other", *FAST, "--series")
     assert code == 1
     assert "cell2_t4.png is no frame like" in err
+
+
+def test_a_folder_of_frames_streams_in_little_memory(command):
+    movie = np.tile(MOVIE[:, :24], (4, 1, 9))
+    movie = np.uint8(movie + np.random.default_rng(0).integers(0, 12, movie.shape))
+    Path("in").mkdir()
+    for number, frame in enumerate(movie):
+        tifffile.imwrite(f"in/t{number}.tif", frame, description=f"frame {number}", metadata=None)
+    assert command("run", "in", "-o", "whole", *FAST, "--series")[0] == 0
+    with mock.patch.object(sequences._Frames, "__array__", side_effect=MemoryError):
+        code, _, err = command("run", "in", "-o", "out", *FAST, "--series", "--memory", "12MB")
+    assert code == 0
+    assert all(line.endswith(" tiles") for line in err.splitlines())
+    assert len(list(Path("out").iterdir())) == len(movie)
+    for number in range(len(movie)):
+        with tifffile.TiffFile(f"out/t{number}.tif") as file:
+            assert f"frame {number}" in file.pages[0].description
+            np.testing.assert_array_equal(file.asarray(), tifffile.imread(f"whole/t{number}.tif"))
 
 
 @pytest.mark.slow

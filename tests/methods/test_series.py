@@ -1,14 +1,18 @@
 """Series: what joining gains, what it must keep apart, and the same result by every way in."""
 
+import re
+import warnings
+
 import dask.array as da
 import numpy as np
 import pytest
+import threadpoolctl
 import xarray as xr
 
 import fastdenoise as fd
 from benchmarks import scenes
-from fastdenoise.common.profiles import WHITE
-from fastdenoise.methods.series import blocks, frames, motion
+from fastdenoise.common.profiles import NoiseProfile
+from fastdenoise.methods.series import blocks, frames, grid, motion
 
 pytestmark = pytest.mark.filterwarnings("ignore::fastdenoise.DoubtWarning")
 SIGMA, PHOTO = 0.06, scenes.photo()[60:316, 130:386]
@@ -119,17 +123,17 @@ def test_blocks_are_followed_to_a_fraction_of_a_pixel():
     y, x = np.indices((64, 64))
     moving = [np.sin((x + 2.3 * k) / 5) + np.cos((y - 1.6 * k) / 4 + x / 30) for k in range(5)]
     values = np.float32(20 * np.array(moving)[:, None])
-    given = frames.Frames(values, np.ones((1, 1, 1, 1), "f4"), None, WHITE, None)
+    given = frames.of(values, [NoiseProfile((0,), (1,))], 1, None)
     averaged, left = (one[0, 0, 16:48, 16:48] for one in motion.averaged(given, slice(2, 3)))
     assert abs(averaged - values[2, 0, 16:48, 16:48]).max() < 0.4
     assert left.mean() == pytest.approx(1 / 5, rel=0.1)
 
 
 @pytest.mark.parametrize("size", [1, 47, 64, 111, 112, 200])
-def test_the_blocks_tapers_add_up_to_one(size):
+def test_the_parts_tapers_add_up_to_one(size):
     total = np.zeros(size)
-    for span in blocks.spans(size, 64):
-        total[span] += blocks._taper(span, size, 64)
+    for span, taper in blocks._parts(size):
+        total[span] += taper
     np.testing.assert_allclose(total, 1, rtol=1e-6)
 
 
@@ -153,12 +157,59 @@ def test_the_same_image_in_tiles_regions_and_chunks():
     np.testing.assert_allclose(tiles.image, short, atol=1e-4)
 
 
-def test_a_long_series_streams_with_a_shorter_window_in_little_memory():
+@pytest.mark.parametrize("width", [127, 128, 223, 224, 300])
+def test_each_block_is_solved_once_by_every_runner(width, monkeypatch):
+    """The widths lie on either side of those from which a rest becomes a block of its own."""
+    f = noisy(np.tile(PHOTO[:24], (100, 1, 2))[..., :width])
+    model = fd.solve(f, "fast", series_axis=0, region=np.s_[:1, :1, :1]).model.replace(window=40)
+    shapes, noise_in = [], blocks.noise_in
+
+    def counting(block, *rest):
+        shapes.append(block.values.shape)
+        return noise_in(block, *rest)
+
+    monkeypatch.setattr(blocks, "noise_in", counting)
+    whole, expected = fd.denoise(f, model), sorted(shapes)
+    assert len(expected) == 3 * len(grid.spans(slice(0, width), 96, 32))
+    for run in (
+        lambda: fd.denoise_large(f, np.empty_like(f), model, memory="14MB").image,
+        lambda: fd.denoise(da.from_array(f, (7, 24, 50)), model).compute(),
+    ):
+        shapes.clear()
+        np.testing.assert_allclose(run(), whole, atol=1e-5)
+        assert sorted(shapes) == expected
+    corner = np.s_[95:, :, -3:]
+    np.testing.assert_allclose(fd.denoise(f, model, region=corner), whole[corner], atol=1e-5)
+
+
+def test_a_raw_colour_movie_and_a_volume_are_the_same_in_tiles():
+    movie = noisy(
+        np.tile(PHOTO[:24], (40, 1, 2))[..., :450] + np.resize([[0, 1], [1, 2]], (1, 450))
+    )
+    volumes = noisy(PHOTO[None, None, :12, :70].repeat(40, 0).repeat(26, 1))
+    for f, model in ((movie, fd.Screened("fast", mosaic=True)), (volumes, "fast")):
+        whole = fd.solve(f, model, series_axis=0)
+        lazy = fd.denoise(da.from_array(f, 16), whole.model)
+        np.testing.assert_allclose(lazy.compute(), whole.image, atol=1e-5)
+
+
+def test_memory_changes_the_result_only_with_a_warning_that_names_enough():
     f = noisy(clean := still(700, 24))
-    with pytest.warns(UserWarning, match="only 32 share a basis"):
-        tiles = fd.denoise_large(f, np.empty_like(f), "fast", series_axis=0, memory="10MB")
-    np.testing.assert_allclose(tiles.image, fd.denoise(f, tiles.model), atol=1e-4)
+    with pytest.warns(UserWarning, match="too little memory to join 256 frames") as caught:
+        tiles = fd.denoise_large(f, np.empty_like(f), "fast", series_axis=0, memory="4MB")
+    np.testing.assert_allclose(tiles.image, fd.denoise(f, tiles.model), atol=1e-5)
     assert scenes.mse(tiles.image, clean) < SIGMA**2 / 25
+    enough = re.search(r"allow (.+) with", str(caught[0].message))[1]
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        tiles = fd.denoise_large(f, np.empty_like(f), "fast", series_axis=0, memory=enough)
+    np.testing.assert_allclose(tiles.image, fd.denoise(f, "fast", series_axis=0), atol=1e-5)
+
+
+def test_blas_gets_its_threads_back():
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        before = threadpoolctl.threadpool_info()
+        fd.denoise(noisy(still(4)), "fast", series_axis=0)
+        assert all(one in threadpoolctl.threadpool_info() for one in before)
 
 
 def test_it_replays_on_any_axis_and_in_any_units():

@@ -148,10 +148,10 @@ from fastdenoise.common import resources
 from fastdenoise.run.recipe import Recipe
 from mpi4py.MPI import COMM_WORLD as comm
 solve = Recipe.solve
-def checked(self, block, arrays, threads, fills):
+def checked(self, block, arrays, core, threads, fills):
     assert comm.rank != {broken}, "broken on purpose"
     assert threads <= max(1, resources.cores() // 2)
-    return solve(self, block, arrays, threads, fills)
+    return solve(self, block, arrays, core, threads, fills)
 Recipe.solve = checked
 fd.denoise_large(np.load("in.npy", "r"), "out.npy", fd.TV(0.1), comm=comm)
 assert np.load("out.npy").shape == {F.shape}

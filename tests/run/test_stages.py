@@ -244,6 +244,35 @@ def test_a_stage_of_format_2_resumes(at_tile, out, model):
     assert at_tile.count == len(Tiling(source.shape, tile, (0, 0))) - 4
 
 
+def test_a_series_that_was_joined_in_the_earlier_way_starts_again():
+    """Release 2715a40 wrote this, and was stopped after two tiles."""
+    shutil.unpack_archive(ROOT / "tests" / "stored" / "series-stage-2715a40.zip")
+    source = np.arange(200 * 8 * 8).reshape(200, 8, 8) * 7919 % 251 // 16 + np.arange(8) * 20
+    source, options = source.astype("u1"), {"series_axis": 0, "sigma": 4, "dtype": "u1"}
+    with pytest.raises(ValueError, match="had other input"):
+        fd.denoise_large(source[::-1], "out.npy", "fast", resume=True, **options)
+    with pytest.warns(UserWarning, match="starts again"):
+        fd.denoise_large(source, "out.npy", "fast", resume=True, **options)
+    fd.denoise_large(source, "fresh.npy", "fast", **options)
+    np.testing.assert_array_equal(np.load("out.npy"), np.load("fresh.npy"))
+
+
+def test_a_series_resumes_with_the_tiles_that_it_has(at_tile):
+    source, options = noisy(40, 12, 410) + np.arange(410) // 50, {"memory": "11MB", "threads": 1}
+    model = fd.solve(source, "fast", series_axis=0).model
+
+    def fail():
+        raise CutOff
+
+    at_tile(3, fail)
+    with pytest.raises(CutOff):
+        fd.denoise_large(source, "out.npy", model, **options)
+    with warnings.catch_warnings(action="error"):
+        fd.denoise_large(source, "out.npy", model, resume=True, **options)
+    np.testing.assert_allclose(np.load("out.npy"), fd.denoise(source, model), atol=1e-5)
+    assert at_tile.count == 4 + 1
+
+
 @pytest.mark.parametrize("shape", [(9000,), (70, 130), (5, 3, 31, 23)])
 def test_gathering_writes_whole_pages_that_no_other_task_writes(monkeypatch, shape):
     monkeypatch.setattr(stores, "PAGE", 4096)

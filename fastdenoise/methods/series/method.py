@@ -1,6 +1,8 @@
 """`Series`: joins the frames, and leaves single images to the model that it holds."""
 
 import dataclasses
+import functools
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -10,10 +12,11 @@ import numpy as np
 from fastdenoise import models
 from fastdenoise.common.profiles import NoiseProfile
 from fastdenoise.core.problem import IterationCounts, Outcome, Stack, combine
-from fastdenoise.kernels.engine import threads
+from fastdenoise.kernels.engine import blas, threads
 from fastdenoise.methods import wrappers
-from fastdenoise.methods.base import Reach, Size, Solved, Steps, Watch
-from fastdenoise.methods.series import blocks, frames, motion
+from fastdenoise.methods.base import Blocks, Reach, Size, Solved, Steps, Watch
+from fastdenoise.methods.series import blocks, frames, grid
+from fastdenoise.methods.series.frames import Box
 from fastdenoise.methods.shared import transforms
 
 
@@ -29,6 +32,37 @@ def _in_units(model: Any, noise: Sequence[NoiseProfile], group: slice) -> tuple[
     # Under a stabilising transform, a weight is a multiple of the level already.
     stabilized = models.part_named(model, "stabilized")
     return models.stronger(last, float(usual[0]) if stabilized else 1 / unit), usual
+
+
+def _widened(core: Box, margins: Sequence[int], shape: Sequence[int]) -> tuple[Box, Box]:
+    """Return `core` with its margins as far as `shape` has them, and where it lies in that."""
+    each = zip(core, margins, shape, strict=True)
+    wide = tuple(slice(max(s.start - n, 0), min(s.stop + n, size)) for s, n, size in each)
+    pairs = zip(core, wide, strict=True)
+    return wide, tuple(slice(s.start - w.start, s.stop - w.start) for s, w in pairs)
+
+
+def _working_bytes(size: Size, window: int) -> int:
+    """Return what the blocks take that are under way at once."""
+    shape = size.frames, *(size.shape[2 + axis] for axis in size.order)
+    margins = grid.margins(window).by_axis(len(size.order))
+    # A tile's margins hold no blocks of their own.
+    cores = [slice(0, max(n - 2 * margin, 1)) for n, margin in zip(shape, margins, strict=True)]
+    cuts = grid.cuts(cores, window)
+    largest = (
+        min(max(one.stop - one.start for one in cut) + 2 * margin, n)
+        for cut, margin, n in zip(cuts, margins, shape, strict=True)
+    )
+    count = math.prod(map(len, cuts)) * math.prod(size.shape[:2]) // size.frames
+    copies = blocks.COPIES[window <= grid.SHORT]
+    values = copies * math.prod(largest) * (3 if size.color == "rgb" else 1)
+    return min(count, threads.allowed()) * values * size.itemsize
+
+
+def unsettled_bytes(size: Size) -> int:
+    """Return about the most that a series needs, whose model is yet to be chosen."""
+    windows = grid.SHORT, grid.long_window(size.frames)
+    return 4 * size.nbytes + max(_working_bytes(size, window) for window in windows)
 
 
 class Joining(wrappers.Wrapper):
@@ -56,35 +90,33 @@ class Joining(wrappers.Wrapper):
 
     def _join(self, stack: Stack, model: Any, factors: np.ndarray) -> Solved:
         out, outcomes = stack.images.copy(), [Outcome(1, True, 0.0)]
-        reach = self.halo(model, stack.counts or IterationCounts({"": 40}), len(stack.spacing))
-        halo = tuple(
-            -(-n // k) * k for n, k in zip(reach[2:0:-1], self.alignment(model)[1::-1], strict=True)
-        )
-        for group in (one for one in frames.groups(stack) if frames.unit_of(model.noise[one])):
-            noise, smooth = model.noise[group], self._smoother(stack, model, group, outcomes)
-            for first in range(0, len(out), stack.frames):
-                part = slice(first, first + stack.frames), group
-                own = factors[
-                    tuple(
-                        s if n > 1 else slice(1) for s, n in zip(part, factors.shape, strict=False)
-                    )
-                ]
-                given = frames.of(
-                    images := frames.in_order(stack, out[part]),
-                    noise,
-                    frames.in_order(stack, own),
-                    smooth,
-                )
-                change = blocks.solve(given, model.window, model.motion, (halo[0], halo[1]))
-                change -= given.values
-                change *= frames.unit_of(noise) * min(model.weight, 1) * (given.levels > 0)
-                if given.holes is not None:
-                    change *= ~given.holes
-                images += (
-                    transforms.mixed(transforms.OPPONENT.T, change) if len(noise) == 3 else change
-                )
-        report = combine(outcomes)._replace(objective=math.nan, missing=0)
-        return out, report
+        images, results, factors = (frames.in_order(stack, a) for a in (stack.images, out, factors))
+        shape = stack.frames, *images.shape[2:]
+        wanted = [stack.core[k] for k in (0, *np.add(stack.axes, 1))] if stack.core else None
+        cuts = grid.cuts(wanted or [slice(0, n) for n in shape], model.window)
+        margins = grid.margins(model.window).by_axis(len(stack.spacing))
+
+        def solve(first: int, group: slice, core: Box) -> None:
+            (times, *space), (own_times, *own_space) = _widened(core, margins, shape)
+            box = slice(first + times.start, first + times.stop), group, *space
+            own, noise = (own_times, slice(None), *own_space), model.noise[group]
+            smooth = self._smoother(stack, model, group, outcomes)
+            given = frames.of(images[box], noise, frames.cropped(factors, box), smooth)
+            removed = blocks.noise_in(given, own, model.window, model.motion)
+            removed = removed * images.dtype.type(frames.unit_of(noise) * min(model.weight, 1))
+            rgb = stack.color == "rgb"
+            results[box][own] -= (
+                transforms.mixed(transforms.OPPONENT.T, removed) if rgb else removed
+            )
+
+        groups = [one for one in frames.groups(stack) if frames.unit_of(model.noise[one])]
+        each = itertools.product(range(0, len(out), stack.frames), groups, itertools.product(*cuts))
+        jobs, count = [functools.partial(solve, *one) for one in each], threads.allowed()
+        # Most of the motion's time is in kernels, which share one block well.
+        few = model.window <= grid.SHORT and len(jobs) < 2 * count
+        with blas.serial():
+            list(threads.each(jobs, 1 if few else min(count, len(jobs))))
+        return out, combine(outcomes)._replace(objective=math.nan, missing=0)
 
     def apply(self, stack: Stack, model: Any, watch: Watch | None = None) -> Solved:
         if min(model.window, stack.frames) < 2 or not model.weight:
@@ -93,7 +125,8 @@ class Joining(wrappers.Wrapper):
         if model.frames:
             # Only a part of a series needs to be told which frames it has.
             told = stack.per_pixel.get("frames")
-            each = model.frames if told is None else told.reshape(len(told), -1)[:, 0]
+            first: Any = slice(None), *[0] * (stack.images.ndim - 1)
+            each = model.frames if told is None else told[first]
             factors = np.resize(np.float32(each), (len(stack.images), *factors.shape[1:]))
         if uneven := models.part_named(model, "uneven"):
             factors = factors * wrappers.factors_of(stack, uneven)
@@ -105,26 +138,29 @@ class Joining(wrappers.Wrapper):
         return out, outcome
 
     def halo(self, model: Any, counts: IterationCounts, ndim: int) -> Reach:
-        inner = super().halo(model, counts, ndim)
-        if model.window == 1:
-            return inner
-        spread = math.ceil(inner.spread)
-        plane, slices = inner.plane + spread + motion.REACH, inner.slices + spread
-        return Reach(0, plane, slices + blocks.SLICES, max(model.window, motion.NEIGHBOURS))
+        """A block sees only its margin, and what the repair of that margin saw."""
+        if model.window == 1 or not model.weight:
+            return super().halo(model, counts, ndim)
+        mixed = models.part_named(model, "mixed")
+        repair = self.of(mixed.impulses).halo(mixed.impulses, counts, ndim) if mixed else Reach()
+        plane, slices, frames = grid.margins(model.window)
+        return Reach(repair.spread, repair.plane + plane, repair.slices + slices, frames)
 
     def alignment(self, model: Any) -> Steps:
-        plane = super().alignment(model).plane
-        joined = Steps(math.lcm(plane, blocks.side(model.window)), blocks.SLICES, model.window)
-        return joined if model.window > 1 else Steps(plane)
+        if model.window == 1 or not model.weight:
+            return super().alignment(model)
+        mixed = models.part_named(model, "mixed")
+        return self.of(mixed.impulses).alignment(mixed.impulses) if mixed else Steps()
+
+    def blocks(self, model: Any, ndim: int) -> Blocks:
+        return grid.blocks(model.window, ndim) if model.window > 1 else Blocks()
 
     def peak_bytes(self, model: Any, size: Size) -> int:
-        """Besides the inner model: the frames, their levels and sums, and the blocks under way."""
-        pixels = math.prod(min(n, 7 * blocks.side(model.window) // 4) for n in size.shape[-2:])
-        block = (
-            min(size.shape[0], 2 * model.window) * size.shape[1] * pixels * (size.itemsize * 6 + 8)
-        )
-        under_way = min(
-            block * threads.allowed() * (2 * blocks.SLICES) ** (len(size.order) > 2),
-            8 * size.nbytes,
-        )
-        return super().peak_bytes(model, size) + 8 * size.nbytes + under_way
+        """Besides the blocks under way: the copy, the result, and any factors and repair."""
+        if min(model.window, size.frames) < 2 or not model.weight:
+            return super().peak_bytes(model, size)
+        mixed = models.part_named(model, "mixed")
+        repair = self.of(mixed.impulses).peak_bytes(mixed.impulses, size) if mixed else 0
+        factors = 2 * size.nbytes * bool(models.part_named(model, "uneven"))
+        joining = (2 + bool(mixed)) * size.nbytes + _working_bytes(size, model.window)
+        return factors + max(repair, joining)

@@ -7,7 +7,8 @@ import numpy as np
 from fastdenoise.kernels import motion
 from fastdenoise.kernels.engine import threads
 from fastdenoise.kernels.motion import BLOCK, BORDER, COARSE, STEP
-from fastdenoise.methods.series.frames import Frames, blurred
+from fastdenoise.methods.series.filters import blurred
+from fastdenoise.methods.series.frames import Frames, cropped
 
 # The frames on either side that are followed.
 NEIGHBOURS = 9
@@ -21,6 +22,9 @@ _KEPT = (70 / 256) ** 2
 MOVE, SLACK, TOLERANCE, TEXTURE, OUTLIER = 0.55, 0.85, 0.2, 0.15, 12.0
 # Matching favours like noise, so the level falls by a little less than the root of the variance.
 POWER = 0.45
+# Frames are compared as if each pixel expected so many more photons, as one stray photon is no
+# change of the scene.
+STRAY = 0.2
 # A hole's variance: it takes no part in the average.
 _VAST = 1e12
 _RAMP = np.sin(np.pi * (np.arange(BLOCK) + 0.5) / BLOCK) ** 2
@@ -34,27 +38,33 @@ def _bordered(values: np.ndarray) -> np.ndarray:
     )
 
 
-def _planes(frames: Frames, wanted: slice) -> tuple[np.ndarray, np.ndarray]:
+def _planes(frames: Frames, wanted: slice, follows: bool) -> tuple[np.ndarray, np.ndarray]:
     """The average of the `wanted` frames of (frame, channel, y, x), and its share of the noise."""
-    levels = frames.levels
+    levels = np.sqrt(frames.variance_nearby)
     # With the channels' noise made alike, one variance serves them all.
     gains = np.sqrt(
         np.mean(np.square(levels[:, :1]))
         / (np.mean(np.square(levels), (0, 2, 3), keepdims=True) + 1e-12)
         + 1e-12
     )
-    variances = np.broadcast_to(np.square(levels[:, 0]) + 1e-8, frames.values[:, 0].shape)
-    if frames.holes is not None:
-        variances = np.where(frames.holes.any(1), _VAST, variances)
-    variances, values = _bordered(variances), _bordered(frames.values)
+
+    def squared(levels: np.ndarray, least: float) -> np.ndarray:
+        squares = np.broadcast_to(np.square(levels[:, 0]) + least, frames.values[:, 0].shape)
+        holes = frames.holes
+        return _bordered(squares if holes is None else np.where(holes.any(1), _VAST, squares))
+
+    variances, values = squared(levels, 1e-8 + STRAY * frames.photon**2), _bordered(frames.values)
+    factors = variances if frames.is_even else squared(frames.factors, 1e-8)
     pilots = blurred(blurred(values))
     pilots *= gains
     coarse = blurred(pilots[:, :1, ::2, ::2])[:, 0, ::2, ::2]
     first, end, _ = wanted.indices(len(values))
     sums = np.zeros((end - first, 2 + values.shape[1], *values.shape[2:]), np.float32)
     expected = 2 * _KEPT * frames.amplitude(2) ** 2
-    rule = np.array([expected, MOVE, SLACK, TOLERANCE, TEXTURE, OUTLIER], np.float32)
-    arrays = [np.ascontiguousarray(one) for one in (values, pilots, coarse, variances)]
+    rule = np.array(
+        [expected, MOVE if follows else _VAST, SLACK, TOLERANCE, TEXTURE, OUTLIER], np.float32
+    )
+    arrays = [np.ascontiguousarray(one) for one in (values, pilots, coarse, variances, factors)]
     tasks = threads.worthwhile(8 * sums[:, 0].size)
     # A few frames at a time, so that Ctrl-C is answered.
     for start in range(0, len(sums), count := tasks * max(1, 2**19 // sums[0, 0].size)):
@@ -63,26 +73,27 @@ def _planes(frames: Frames, wanted: slice) -> tuple[np.ndarray, np.ndarray]:
         motion.merge(tasks, *arrays, first + start, NEIGHBOURS, rule, _TAPER, work, counter, part)
     inner: Any = ..., *(slice(BORDER, BORDER + size) for size in frames.values.shape[2:])
     sums = sums[inner]
-    left = sums[:, 1:2] / sums[:, :1] / sums[:, :1] / variances[wanted, None][inner]
+    left = sums[:, 1:2] / sums[:, :1] / sums[:, :1] / factors[wanted, None][inner]
     return sums[:, 2:] / sums[:, :1], np.minimum(left, 1)
 
 
-def averaged(frames: Frames, wanted: slice) -> tuple[np.ndarray, np.ndarray]:
+def averaged(frames: Frames, wanted: slice, follows: bool = True) -> tuple[np.ndarray, np.ndarray]:
     """As `_planes`. A volume's slices are followed one by one, and lines not at all."""
     if frames.values.ndim == 3 or min(frames.values.shape[-2:]) < BLOCK:
         return frames.values[wanted], np.ones_like(frames.values[wanted])
     if frames.values.ndim == 4:
-        return _planes(frames, wanted)
+        return _planes(frames, wanted, follows)
     each = []
     for z in range(frames.values.shape[2]):
         one = frames.part(np.s_[:, :, z : z + 1])
-        flat = (None if array is None else array[:, :, 0] for array in one[:3])
-        each.append(_planes(Frames(*flat, *one[3:]), wanted))  # type: ignore[arg-type, call-arg]
+        holes = None if one.holes is None else one.holes[:, :, 0]
+        flat = Frames(one.values[:, :, 0], one.noise, one.factors[:, :, 0], holes, one.smooth)
+        each.append(_planes(flat, wanted, follows))
     values, left = (np.stack(part, axis=2) for part in zip(*each, strict=True))
     return values, left
 
 
 def solve(frames: Frames, wanted: slice) -> np.ndarray:
     values, left = averaged(frames, wanted)
-    levels = frames.part((wanted,)).levels * left**POWER
+    levels = np.sqrt(cropped(frames.variance_nearby, (wanted,))) * left**POWER
     return frames.smooth(values.astype(frames.values.dtype, copy=False), levels)

@@ -43,6 +43,9 @@ def _as_sites(stack: Stack) -> Stack:
         "origin": origin,
         "per_pixel": arrays,
     }
+    if stack.core:
+        plane = (stack.core[1 + axis] for axis in stack.axes)
+        changes["core"] = stack.core[0], *(slice(s.start // 2, -(-s.stop // 2)) for s in plane)
     return dataclasses.replace(stack, images=_sites(stack, stack.images), **changes)
 
 

@@ -61,7 +61,7 @@ class Publication:
             journal = stage.journal(index)
             record = journal.record() if resumes else None
             settled = stream.settle(stage.steps(index), record, stage.description())
-            done = journal.done() if record else {}
+            done = journal.done() if settled.resumed else {}
             logged = [done[number] for number in sorted(done) if number < len(settled.plan)]
             return settled, logged, stage.store(index, settled.plan, stage.found())
 

@@ -119,8 +119,9 @@ class FilePerTile(OneFile):
         for box in _boxes(self.array.shape, span.start, span.stop):
             sides = [part.stop - part.start for part in box]
             values = self.array[box] if self.in_place else np.empty(sides, self.array.dtype)
-            for cell in _cells(box, self.plan.tile):
-                number = int(np.ravel_multi_index(cell, self.plan.grid))
+            # The last tile may be wider than the others.
+            cells = _cells(box, self.plan.tile)
+            for number in {int(np.ravel_multi_index(c, self.plan.grid, "clip")) for c in cells}:
                 if number not in self.in_place:
                     core = self.plan[number].core
                     both = tuple(
