@@ -45,27 +45,38 @@ def tutorial():
         )
 
 
+def _curves(axes, raw, result, truth, **labels):
+    axes.plot(raw, "0.75", label="input", linewidth=1)
+    axes.plot(truth, "k", label="truth", linewidth=1)
+    axes.plot(result, "tab:orange", label="as a series", linewidth=1)
+    axes.set(**labels)
+
+
 def series():
-    """Cells that fire at random, at about three photons a pixel."""
+    """Draw cells that fire at three photons a pixel, and spectra of a few counts a pixel."""
     rng, (y, x) = np.random.default_rng(0), np.indices((96, 96))
     places = rng.uniform(8, 88, (24, 2))
     cells = np.exp(-((y - places[:, :1, None]) ** 2 + (x - places[:, 1:, None]) ** 2) / 14)
     traces = signal.lfilter([1], [1, -0.88], 4 * (rng.random((200, 24)) < 0.02), axis=0) + 0.8
     movie = rng.poisson(clean := 2 + np.tensordot(traces, cells, 1)).astype("f4")
     each = {"Input": movie, "Each frame alone": fd.denoise(movie, batch_axes=0)}
-    each["As a series"] = fd.denoise(movie, series_axis=0)
-    figure = Figure((9, 4.8), layout="constrained")
-    grid, (row, column) = (
-        figure.subplot_mosaic("abc;ddd", height_ratios=(3, 2)),
-        places[3].astype(int),
-    )
+    each["As a series"] = joined = fd.denoise(movie, series_axis=0)
+    figure = Figure((9, 8), layout="constrained")
+    grid = figure.subplot_mosaic("abc;ddd;eee;fff", height_ratios=(2, 1, 1, 1))
     for name, (title, frames) in zip("abc", each.items(), strict=True):
         grid[name].imshow(frames[100], "gray", vmin=1, vmax=6)
         grid[name].set(title=title, xticks=[], yticks=[])
-    grid["d"].plot(movie[:, row, column], "0.8", label="input")
-    grid["d"].plot(clean[:, row, column], "k", label="truth")
-    grid["d"].plot(each["As a series"][:, row, column], "tab:orange", label="as a series")
-    grid["d"].set(xlabel="frame", ylabel="photons in one pixel"), grid["d"].legend(ncols=3)
+    pixel = (one[:, *places[3].astype(int)] for one in (movie, joined, clean))
+    _curves(grid["d"], *pixel, xlabel="frame", ylabel="one pixel")
+    cell = (one[:, cells[3] > 0.4].mean(1) for one in (movie, joined, clean))
+    _curves(grid["e"], *cell, xlabel="frame", ylabel="its cell's mean")
+    lines = np.exp(-(((np.arange(200) - np.array([[40], [95], [150]])) / 3) ** 2))
+    grain = np.hypot(y - 30, x - 60) < 5
+    maps = np.array([0.5 * (x < 50), 0.3 * (x >= 50), 0.4 * grain])
+    cube = rng.poisson(clean := 0.02 + np.tensordot(lines.T, maps, 1))
+    spectra = (one[:, grain].sum(1) for one in (cube, fd.denoise(cube, series_axis=0), clean))
+    _curves(grid["f"], *spectra, xlabel="channel", ylabel="counts in a grain")
+    grid["f"].legend(ncols=3, loc="upper left")
     figure.savefig(FOLDER / "series.png", dpi=75)
 
 

@@ -1,15 +1,21 @@
-"""Series: the gain over single frames, what is kept of an event, and the time."""
+"""Series: the gain over single frames, what is kept of an event, the time and the memory."""
 
+import contextlib
 import functools
+import tempfile
 import warnings
+from pathlib import Path
+from unittest import mock
 
 import numpy as np
 from PIL import Image
 
 import fastdenoise as fd
+from fastdenoise.common import resources
+from fastdenoise.run import tiling
 
-from . import scenes
-from .measure import peer, samples, seconds, track
+from . import release, scenes
+from .measure import extra_memory, peer, samples, seconds, size, track
 
 LUMA = (0.299, 0.587, 0.114)
 CUBES, VIDEOS = ("jasper", "indian_pines", "diffusion"), ("street", "carphone", "cockatoo", "bikes")
@@ -126,6 +132,83 @@ class Length:
 
     def peakmem_series(self, frames):
         fd.denoise(self.movie, series_axis=0)
+
+
+def movie(kind, frames=200, side=512):
+    """Return a still scene, photons from a scene that flickers, or a pan."""
+    side, rng = size(side), np.random.default_rng(0)
+    scene, times = np.float32(scenes.tiled(side + 2 * frames)), np.arange(frames)
+    if kind == "photons":
+        light = np.multiply.outer(5 + 1.5 * np.sin(times / 7), scene[:side, :side])
+        return np.float32(rng.poisson(light))
+    shifts = times * (kind == "moving")
+    return noisy(np.array([scene[k : k + side, 2 * k : 2 * k + side] for k in shifts]), 0.08)
+
+
+class Large:
+    """A float32 movie of 200×512², in memory and streamed from file to file in 300 MB."""
+
+    params, param_names, timeout = ("still", "photons", "moving"), ("movie",), 900
+
+    def setup(self, kind):
+        self.movie, self.folder = movie(kind), tempfile.TemporaryDirectory()
+        self.source = Path(self.folder.name, "in.npy")
+        np.save(self.source, self.movie)
+        fd.denoise(self.movie[:40, :64, :64], series_axis=0)
+        resources.return_freed_memory()
+
+    def teardown(self, kind):
+        self.folder.cleanup()
+
+    def _whole(self):
+        fd.denoise(self.movie, series_axis=0)
+
+    def _streamed(self):
+        out = self.source.with_stem("out")
+        fd.denoise_large(self.source, out, series_axis=0, memory="300MB")
+        out.unlink()
+
+    def track_extra_memory_over_the_movie(self, kind):
+        return extra_memory(self._whole) / self.movie.nbytes
+
+    def track_streamed_megabytes(self, kind):
+        return extra_memory(self._streamed) / 1e6
+
+    def track_time_streamed_over_whole(self, kind):
+        return float(np.divide(*seconds(self._streamed, self._whole, rounds=2)))
+
+
+@track("the time, as a multiple of release 2715a40's", Large.params)
+def track_time_against_release(kind):
+    with tempfile.TemporaryDirectory() as folder, mock.patch.object(release, "COMMIT", "2715a40"):
+        np.save(path := Path(folder, "in.npy"), movie(kind))
+        with release.both(f"f = np.load({str(path)!r})") as sides:
+            return 1 / release.speed_up(sides, "fd.denoise(f, series_axis=0)", 1, 2)
+
+
+@track("pixels in the tiles, with their halos, over the movie's")
+def track_pixels_planned():
+    """For a still scene of 2000×2048² in 4 GB. It is only planned, and never solved."""
+
+    class Endless:
+        shape, dtype, ndim = (2000, 2048, 2048), np.dtype("f4"), 3
+        scene = np.broadcast_to(np.float32(scenes.tiled(2048)), shape)
+
+        def __getitem__(self, index):
+            clean = self.scene[index]
+            return clean + 0.08 * rng.standard_normal(clean.shape, "f4")
+
+    rng, fit, plans = np.random.default_rng(0), tiling.fit, []
+
+    def stop(*args):
+        plans.append(fit(*args))
+        raise InterruptedError
+
+    with mock.patch.object(tiling, "fit", stop), contextlib.suppress(InterruptedError):
+        out = np.lib.stride_tricks.as_strided(np.zeros(1, "f4"), Endless.shape, (0, 0, 0))
+        fd.denoise_large(Endless(), out, series_axis=0, memory="4GB")
+    windows = (plans[0][number].window for number in range(len(plans[0])))
+    return sum(Endless.scene[one].size for one in windows) / Endless.scene.size
 
 
 class HeldOut:
