@@ -5,6 +5,7 @@ import numpy as np
 from fastdenoise.io import containers
 from fastdenoise.io.formats import Format
 from fastdenoise.io.image import Image, warn
+from fastdenoise.io.samples import stored
 
 # Metres in each unit of length that files name.
 METRES = {
@@ -74,13 +75,13 @@ def _as_rgb(image: Image, target: Format) -> Image:
 
     warn(f"{target.label} cannot hold {image.color.upper()}; writing 8-bit RGB without a profile")
     image = reordered(image, "YXS")
-    stored, (*_, height, width, _) = np.asarray(image.data), image.data.shape
-    octets = (stored >> 8 * (stored.itemsize - 1)).astype(np.uint8)
+    values, (*_, height, width, _) = np.asarray(image.data), image.data.shape
+    octets = (values >> 8 * (values.itemsize - 1)).astype(np.uint8)
     mode, count = ("CMYK", 4) if image.color == "cmyk" else ("LAB", 3)
     planes = octets[..., :count].reshape(-1, height, width, count)
     rgb = [PIL.Image.frombytes(mode, (width, height), p.tobytes()).convert("RGB") for p in planes]
     data = np.concatenate(
-        [np.reshape([np.asarray(p) for p in rgb], (*stored.shape[:-1], 3)), octets[..., count:]],
+        [np.reshape([np.asarray(p) for p in rgb], (*values.shape[:-1], 3)), octets[..., count:]],
         axis=-1,
     )
     return image.replace(
@@ -131,6 +132,9 @@ def _narrowed(image: Image, target: Format, dtype: np.dtype) -> Image:
 def _typed(image: Image, target: Format) -> Image:
     dtype, allowed = image.data.dtype, [np.dtype(name) for name in target.dtypes.split()]
     own = image.header.get(target.name, {})
+    if (only := own.get("only dtype")) is not None and only.name != dtype.name:
+        warn(f"this {target.label} cannot change its dtype to {dtype.name}; writing {only.name}")
+        return image.replace(data=stored(image, np.asarray(image.data), only))
     if not allowed or dtype.name in (*target.dtypes.split(), own.get("dtype")):
         return image
     if own and target.name == "dicom":
@@ -181,9 +185,9 @@ def with_plain_values(image: Image, target: Format) -> Image:
     with np.errstate(all="ignore"):
         marker = np.array([code or 0]).astype(image.data.dtype)
 
-    def values(stored: np.ndarray) -> np.ndarray:
-        missing = image.missing(stored) if merges else None
-        return image.intensities(stored if missing is None else np.where(missing, marker, stored))
+    def values(block: np.ndarray) -> np.ndarray:
+        missing = image.missing(block) if merges else None
+        return image.intensities(block if missing is None else np.where(missing, marker, block))
 
     plain = image.replace(
         data=containers.Computed(image.data, values),

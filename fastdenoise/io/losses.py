@@ -49,6 +49,9 @@ def warn_of(images: list[Image], found: list[Image], target: Format, path: Path)
     kept = {feature for image in found for feature in _features(image)}
     # A file's own format may spell them otherwise, such as by NaN under a float dtype.
     kept |= {"nodata", "codes"} if own else set()
+    pairs = zip(images, found, strict=False)
+    if any(abs((a.time_step or 0) / b.time_step - 1) > 0.01 for a, b in pairs if b.time_step):
+        kept.discard("time")
     lost = [w for one in images for feature, w in _features(one).items() if feature not in kept]
     if "flat" in target.holds and images[0].axes[0] == "T":
         joined = found[0].axes[0] != "T" or found[0].data.shape[0] < images[0].data.shape[0]

@@ -1,174 +1,128 @@
 """Writes video: as its source with changed pixels, or else anew and losslessly.
 
-A source's own samples get only the change that denoising made. So nothing is lost by going from
-its colour space to RGB and back.
+What the container cannot take is left out, and is named when the output is read back.
 """
 
 import contextlib
+import errno
 import io
-from collections.abc import Iterator
+import itertools
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from fastdenoise.common import extras
 from fastdenoise.io import convert
-from fastdenoise.io.image import Image, warn
+from fastdenoise.io.formats import video_coding, video_pixels, video_survey
+from fastdenoise.io.formats.video_coding import Coding, Picture
+from fastdenoise.io.formats.video_pixels import fraction, library, opened
+from fastdenoise.io.image import Image
+from fastdenoise.io.original import Original
 
-_CONTAINERS = {".mp4": "mp4", ".m4v": "mp4", ".mov": "mov", ".avi": "avi", ".webm": "webm"}
-# Only these are opened, since a playlist could name any file or host.
-_SAFE = {"format_whitelist": "mov,mp4,m4a,3gp,3g2,mj2,matroska,webm,avi"}
-_HIGH_QUALITY = {
-    "h264": {"crf": "10"},
-    "hevc": {"crf": "12", "x265-params": "log-level=none"},
-    "vp9": {"crf": "10", "b": "0"},
-    "vp8": {"crf": "4", "b": "1G"},
-    "av1": {"crf": "10"},
-}
-_LOSSLESS = {"h264": {"qp": "0"}, "vp9": {"lossless": "1"}}
-_COLOURS = ("color_range", "colorspace", "color_primaries", "color_trc")
-_ROTATIONS = {8: 90, 3: 180, 6: 270}
+_CONTAINERS = {
+    ".mkv": "matroska", ".mp4": "mp4", ".m4v": "mp4", ".mov": "mov", ".avi": "avi", ".webm": "webm",
+}  # fmt: skip
+# The seconds between frames that have no time step.
+USUAL_STEP = 0.04
+# A track is tried on so many packets.
+TRIED = 200
 
 
-def opened(source: Path | io.BytesIO) -> Any:
-    name = str(source.absolute()) if isinstance(source, Path) else source
-    return extras.need("av", "video").open(name, container_options=_SAFE, metadata_errors="replace")
-
-
-def bits_of(kind: Any) -> int:
-    return int(max(one.bits for one in kind.components))
-
-
-def _plain_format(grey: bool, deep: bool) -> str:
-    return (("rgb24", "rgb48le"), ("gray", "gray16le"))[grey][deep]
-
-
-def _converted(frame: Any, kind: str, **colours: Any) -> Any:
-    how = extras.need("av.video.reformatter", "video").Interpolation
-    exact = how.BILINEAR | how.ACCURATE_RND | how.FULL_CHR_H_INT | how.FULL_CHR_H_INP
-    return frame.reformat(format=kind, interpolation=exact, **colours)
-
-
-def pixels_of(frame: Any) -> np.ndarray:
-    grey = frame.format.name.startswith(("gray", "mono", "ya"))
-    kind = _plain_format(grey, bits_of(frame.format) > 8)
-    return np.array(_converted(frame, kind, src_color_range=frame.color_range).to_ndarray())
-
-
-def _frame(pixels: np.ndarray, kind: str, like: Any = None) -> Any:
-    pixels = np.array(pixels, pixels.dtype.newbyteorder("="), order="C")
-    plain = _plain_format(pixels.ndim == 2, pixels.itemsize > 1)
-    frame = extras.need("av", "video").VideoFrame.from_ndarray(pixels, plain)
-    colours = (
-        {"dst_colorspace": like.colorspace, "dst_color_range": like.color_range} if like else {}
-    )
-    return _converted(frame, kind, **colours)
-
-
-def _samples(frame: Any) -> Iterator[np.ndarray]:
-    """Each plane's rows, with their padding."""
-    kind = np.dtype(
-        "u1" if bits_of(frame.format) <= 8 else ">u2" if frame.format.is_big_endian else "<u2"
-    )
-    for plane in frame.planes:
-        yield np.frombuffer(plane, kind).reshape(plane.height, -1)
-
-
-def _changed(old: Any, pixels: np.ndarray, kind: str) -> Any:
-    new, bits = _frame(pixels, kind, old), bits_of(old.format)
-    if kind == old.format.name and all(one.bits == bits >= 8 for one in old.format.components):
-        before = _frame(pixels_of(old), kind, old)
-        for planes in zip(*map(_samples, (old, before, new)), strict=True):
-            own, was, now = (plane[:, : min(one.shape[1] for one in planes)] for plane in planes)
-            now[...] = (own + (now.astype(np.int32) - was)).clip(0, 2**bits - 1)
-    new.pts, new.time_base, new.duration = old.pts, old.time_base, old.duration
-    return new
-
-
-def _lossless(output: Any, grey: bool, deep: bool) -> tuple[str, str, dict[str, str]]:
-    """An encoder that the container takes, its pixel format, and its options."""
-    if output.format.name in ("mp4", "mov") and not (deep or grey):
-        return "libx264rgb", "rgb24", _LOSSLESS["h264"]
-    if output.format.name == "webm":
-        if deep or grey:
-            raise ValueError("WebM holds only RGB of 8 bits without loss; write a .mkv file")
-        return "libvpx-vp9", "gbrp", _LOSSLESS["vp9"]
-    return "ffv1", (("bgr0", "gbrp16le"), ("gray", "gray16le"))[grey][deep], {}
-
-
-def _like(output: Any, stream: Any, grey: bool, deep: bool) -> tuple[str, str, dict[str, str]]:
-    """As `_lossless`, but the stream's own codec where that can be written."""
-    av, decoder, kind = extras.need("av", "video"), stream.codec_context.codec, stream.format.name
-    name, encoder = decoder.canonical_name, None
-    with contextlib.suppress(ValueError):
-        encoder = av.Codec("libx264rgb" if name == "h264" and stream.format.is_rgb else name, "w")
-    # x264 decodes to planes what it takes only as packed pixels.
-    kind = "rgb24" if encoder and encoder.name == "libx264rgb" else kind
-    takes = encoder and kind in [one.name for one in encoder.video_formats or [stream.format]]
-    if not (encoder and takes and name in output.supported_codecs) or stream.format.has_palette:
-        ffv1 = [one.name for one in av.Codec("ffv1", "w").video_formats]
-        own = kind in ffv1 and output.format.name in ("matroska", "avi")
-        found = ("ffv1", kind, dict[str, str]()) if own else _lossless(output, grey, deep)
-        warn(f"the codec {name} cannot be kept in this file; writing {found[0]}, without loss")
-        return found
-    if not decoder.lossy or (name == "h264" and "4:4:4" in (stream.profile or "")):
-        return encoder.name, kind, _LOSSLESS.get(name, {})
-    warn(f"{name} is lossy, so the frames were encoded again, at a high quality")
-    return encoder.name, kind, _HIGH_QUALITY.get(name, {"qmin": "1", "qmax": "2"})
-
-
-def _add_stream(output: Any, image: Image, coding: Any, rate: Any) -> Any:
-    stream = output.add_stream(coding[0], rate, coding[2])
-    stream.pix_fmt, (stream.height, stream.width) = coding[1], image.data.shape[1:3]
-    if image.orientation in _ROTATIONS:
-        stream.set_display_rotation(_ROTATIONS[image.orientation])
+def _add_picture(output: Any, image: Image, coding: Coding, picture: Picture) -> Any:
+    stream, old = coding.add_to(output, picture), picture.frame
+    a, b, c, d = (sign << 16 for sign in video_pixels.TURNS.get(image.orientation, (1, 0, 0, 1)))
+    matrix = [a, b, 0, c, d, 0, 0, 0, 1 << 30] if image.orientation != 1 else None
+    if old and image.orientation == (video_survey.orientation_of(old) or 1):
+        own = video_survey.side_data(old).get("DISPLAYMATRIX")
+        matrix = np.frombuffer(own, np.int32).tolist() if own else None
+    stream.set_display_matrix(matrix)
     if image.history:
         name = next((key for key in output.metadata if key.lower() == "comment"), "comment")
         output.metadata[name] = f"{output.metadata.get(name, '')}\n{image.history}".lstrip("\n")
     return stream
 
 
-def _copy(source: Any, output: Any, image: Image) -> None:
-    old, data = source.streams.video[0], image.data
-    output.metadata.update(source.metadata)
-    coding = _like(output, old, "S" not in image.axes, data.dtype.itemsize > 1)
-    streams = {old.index: (new := _add_stream(output, image, coding, old.guessed_rate))}
-    new.time_base = new.codec_context.time_base = old.time_base
-    new.metadata.update(old.metadata)
-    for name in (*_COLOURS, "sample_aspect_ratio") if coding[1] == old.format.name else ():
-        if value := getattr(old.codec_context, name):
-            setattr(new.codec_context, name, value)
-    for other in (one for one in source.streams if one is not old):
-        # What the container cannot take is named when the output is read back.
-        with contextlib.suppress(ValueError):
-            streams[other.index] = output.add_stream_from_template(other)
-            streams[other.index].metadata.update(other.metadata)
-    pixels, last = iter(data), None
-    for packet in source.demux():
-        if packet.stream is old:
-            for frame, values in zip(packet.decode(), pixels, strict=False):
-                if frame.pts is None or (last is not None and frame.pts <= last):
-                    frame.pts = 0 if last is None else last + max(frame.duration, 1)
-                last, frame.time_base = frame.pts, old.time_base
-                output.mux(new.encode(_changed(frame, values, coding[1])))
-        elif packet.size and packet.stream.index in streams:
-            packet.stream = streams[packet.stream.index]
-            output.mux(packet)
-    output.mux(new.encode())
+def _add_track(output: Any, track: Any) -> Any:
+    new = output.add_stream_from_template(track, opaque=True)
+    new.metadata.update(track.metadata)
+    new.disposition = track.disposition
+    return new
 
 
-def _anew(output: Any, image: Image) -> None:
-    coding = _lossless(output, "S" not in image.axes, image.data.dtype.itemsize > 1)
-    rate = Fraction(1 / (image.time_step or 0.04)).limit_denominator(1001) or Fraction(1, 1001)
-    stream = _add_stream(output, image, coding, rate)
-    if coding[1] == "gray":
-        stream.codec_context.color_range = 2
-    for number, pixels in enumerate(image.data):
-        (frame := _frame(pixels, coding[1])).pts, frame.time_base = number, 1 / rate
-        output.mux(stream.encode(frame))
-    output.mux(stream.encode())
+def _can_copy(original: Original, index: int, container: str, coding: Coding, at: Picture) -> bool:
+    """Return whether a container takes the track of that `index` beside the picture."""
+    try:
+        with opened(original.readable()) as source, opened(io.BytesIO(), container) as output:
+            coding.add_to(output, at)
+            new = _add_track(output, track := source.streams[index])
+            output.start_encoding()
+            for packet in itertools.islice((one for one in source.demux(track) if one.size), TRIED):
+                packet.stream = new
+                output.mux(packet)
+    except (library().FFmpegError, ValueError):
+        return False
+    return True
+
+
+def _copy(original: Original, path: Path, image: Image) -> None:
+    with contextlib.ExitStack() as closer:
+        source, start = (closer.enter_context(opened(original.readable())) for _ in range(2))
+        old, first = video_pixels.picture_of(source), video_pixels.picture_of(start)
+        rate = fraction(old.guessed_rate) or _rate(image)
+        picture = Picture(image.data[0], rate, first, next(start.decode(first)))
+        container = _CONTAINERS.get(path.suffix.lower(), source.format.name.partition(",")[0])
+        coding = video_coding.chosen(container, picture)
+        # Phones name their tags as domains, which MP4 and MOV hold only in another form.
+        dotted = container in ("mp4", "mov") and any("." in name for name in source.metadata)
+        options = {"movflags": "use_metadata_tags"} if dotted else {}
+        output = closer.enter_context(opened(path, container, **options))
+        output.metadata.update(source.metadata)
+        output.set_chapters(source.chapters())
+        new = _add_picture(output, image, coding, picture)
+        new.metadata.update({k: v for k, v in old.metadata.items() if k.lower() != "alpha_mode"})
+        tracks = {
+            one.index: _add_track(output, one)
+            for one in source.streams
+            if one is not old and _can_copy(original, one.index, container, coding, picture)
+        }
+        frames, time = iter(image.data), None
+        ticks, step = fraction(old.time_base) / coding.time_base, 1 / rate / coding.time_base
+        for packet in source.demux():
+            if packet.stream is old:
+                for frame, pixels in zip(packet.decode(), frames, strict=False):
+                    # AVI does not know in which order its frames are shown.
+                    stamp = frame.dts if source.format.name == "avi" else frame.pts
+                    time = _later(None if stamp is None else round(stamp * ticks), time, step)
+                    coded = coding.frame(pixels, frame, time)
+                    coded.duration = round(frame.duration * ticks)
+                    output.mux(new.encode(coded))
+            elif packet.size and packet.stream.index in tracks:
+                packet.stream = tracks[packet.stream.index]
+                output.mux(packet)
+        output.mux(new.encode())
+
+
+def _later(stamp: int | None, last: int | None, step: Fraction) -> int:
+    """Return a frame's timestamp, which must be later than the `last` one."""
+    if last is None:
+        return stamp or 0
+    return last + max(round(step), 1) if stamp is None else max(stamp, last + 1)
+
+
+def _rate(image: Image) -> Fraction:
+    step = Fraction(image.time_step or USUAL_STEP)
+    return 1 / (step.limit_denominator(max(int(60_000 / max(step, 1)), 1)) or Fraction(1, 60_000))
+
+
+def _anew(path: Path, image: Image) -> None:
+    container = _CONTAINERS.get(path.suffix.lower(), "matroska")
+    coding = video_coding.chosen(container, picture := Picture(image.data[0], _rate(image)))
+    with opened(path, container) as output:
+        stream = _add_picture(output, image, coding, picture)
+        for number, pixels in enumerate(image.data):
+            output.mux(stream.encode(coding.frame(pixels, None, number)))
+        output.mux(stream.encode())
 
 
 def _as_frames(image: Image) -> Image:
@@ -182,12 +136,22 @@ def _as_frames(image: Image) -> Image:
     return image.replace(data=data if lead else data[None], axes=f"T{plane}")
 
 
+def _compare(path: Path, frames: np.ndarray, exactly: bool) -> None:
+    """Raise OSError unless the file at `path` decodes to these `frames`."""
+    agree = np.array_equal if exactly else video_pixels.look_alike
+    with opened(path) as file:
+        pairs = itertools.zip_longest(file.decode(video_pixels.picture_of(file)), frames)
+        for number, (frame, wanted) in enumerate(pairs):
+            both = frame is not None and wanted is not None
+            if not (both and agree(video_pixels.pixels_of(frame, wanted.ndim == 2), wanted)):
+                raise OSError(errno.EIO, f"frame {number} does not decode to what was written")
+
+
 def write(path: Path, images: list[Image]) -> None:
-    av, image = extras.need("av", "video"), _as_frames(images[0])
+    image = _as_frames(images[0])
     original = image.header.get("video", {}).get("original")
-    with contextlib.ExitStack() as closer:
-        source = original and closer.enter_context(opened(original.readable()))
-        own = source.format.name.partition(",")[0] if source else "matroska"
-        kind = _CONTAINERS.get(path.suffix.lower(), "matroska" if path.suffix == ".mkv" else own)
-        output = closer.enter_context(av.open(str(path.absolute()), "w", kind))
-        _copy(source, output, image) if source else _anew(output, image)
+    try:
+        _copy(original, path, image) if original else _anew(path, image)
+        _compare(path, image.data, exactly=not original)
+    except library().FFmpegError as error:
+        raise OSError(abs(error.errno), f"FFmpeg failed ({error.strerror})") from error
