@@ -33,9 +33,7 @@ def _teams(work: Work, tiles: int, limit: int | None) -> list[int]:
     with threads.limit(limit):
         cores = threads.allowed()
     most = min(work.memory // work.needs, tiles // TILES_PER_LANE, resources.affordable_threads())
-    # Under the workqueue layer, only one thread at a time can have helpers.
-    alone = cores > most and threads.running_layer() == "workqueue"
-    count = 1 if alone else max(1, min(cores, most))
+    count = max(1, min(cores, most))
     return [len(team) for team in np.array_split(range(cores), count)]
 
 

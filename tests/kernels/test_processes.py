@@ -39,6 +39,24 @@ print(np.array_equal(threaded, expected), np.array_equal(forked, expected), numb
     assert printed == f"True True {layer}"
 
 
+@pytest.mark.slow
+def test_a_solve_may_run_beside_anothers_parallel_loop_under_the_workqueue_layer():
+    """napari draws labels by such a loop, and that layer aborts if two threads enter it."""
+    code = """
+import numba
+from concurrent.futures import ThreadPoolExecutor
+theirs, expected = numba.njit(lambda x: x * 2 + 1, parallel=True), solve(fd.TV(0.1))
+theirs(f)
+with ThreadPoolExecutor(1) as pool:
+    ours = pool.submit(lambda: [solve(fd.TV(0.1)) for _ in range(50)])
+    while not ours.done():
+        theirs(f)
+print(np.array_equal(ours.result(), [expected] * 50), numba.threading_layer())
+"""
+    printed = python(SETUP + code, NUMBA_THREADING_LAYER="workqueue", NUMBA_NUM_THREADS=2)
+    assert printed == "True workqueue"
+
+
 def test_import_has_no_side_effects(tmp_path):
     code = """
     import os, sys, threading, numpy

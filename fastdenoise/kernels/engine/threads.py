@@ -54,8 +54,9 @@ class _Pool:
     def __init__(self, forked: bool) -> None:
         # OpenMP kills a forked child that enters a parallel region started by its parent.
         self.unusable = forked and running_layer() not in (None, "workqueue")
-        # The workqueue layer aborts the process if two threads enter it.
-        self.entry = threading.Lock()
+        self.starting = threading.Lock()
+        # They take the place of the workqueue layer where that is unsafe. Each starts when needed.
+        self.helpers = ThreadPoolExecutor(os.cpu_count(), "fastdenoise", resources.unpin)
         self.callers: set[int] = set()
         self.shared: int | None = None
         self.halted = False
@@ -223,11 +224,11 @@ class Kernel:
         worker = jit.renamed(worker, variant)
         as_task = native.task_maker(jit.helper(worker))
 
-        def launch(loop: int, tasks: int, args: tuple[Any, ...]) -> None:
+        def launch(loop: int, first: int, step: int, tasks: int, args: tuple[Any, ...]) -> None:
             function, data = as_task(args)
             if loop:
                 native.run_task(loop, function, tasks, data)
-            for task in range(0 if loop else tasks):
+            for task in range(first, 0 if loop else tasks, step):
                 native.run_task(function, task, tasks, data)
 
         # Workers allocate nothing, and counting references to every row would cost a lock each.
@@ -251,7 +252,7 @@ class Kernel:
         if turn:
             turn.release()
         try:
-            self._launch(0, tasks, args)
+            self._launch(0, 0, 1, tasks, args)
         finally:
             if turn:
                 turn.acquire()
@@ -260,22 +261,31 @@ class Kernel:
         # Never a smaller team for fewer tasks: GNU OpenMP would end the threads that it leaves out.
         if (threads := allowed()) <= 1 or _pool.unusable:
             return False
-        layer = running_layer()
-        entry = _pool.entry if layer in (None, "workqueue") else threading.Lock()
-        if not entry.acquire(blocking=False):
-            return False
-        try:
-            if layer is None:
+        if running_layer() is None:
+            with _pool.starting:
                 start_layer()
-            users_setting = numba.get_num_threads()
-            numba.set_num_threads(threads)
-            try:
-                self._launch(_parallel_loop(), tasks, args)
-            finally:
-                numba.set_num_threads(users_setting)
+        # That layer aborts the process if two threads enter it, and others' code may do so too.
+        if running_layer() == "workqueue" and threading.active_count() > 1:
+            self._run_on_helpers(min(threads, tasks), tasks, args)
+            return True
+        users_setting = numba.get_num_threads()
+        numba.set_num_threads(threads)
+        try:
+            self._launch(_parallel_loop(), 0, 1, tasks, args)
         finally:
-            entry.release()
+            numba.set_num_threads(users_setting)
         return True
+
+    def _run_on_helpers(self, count: int, tasks: int, args: tuple[Any, ...]) -> None:
+        others = [
+            _pool.helpers.submit(self._launch, 0, first, count, tasks, args)
+            for first in range(1, count)
+        ]
+        try:
+            self._launch(0, 0, count, tasks, args)
+        finally:
+            for other in others:
+                other.result()
 
 
 @jit.helper
