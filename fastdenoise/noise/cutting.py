@@ -6,7 +6,7 @@ import numpy as np
 
 from fastdenoise.noise import periodogram
 from fastdenoise.noise.block_maps import maps_for
-from fastdenoise.noise.quick import quantile, squares
+from fastdenoise.noise.quick import quantile, remove_tilt, squares
 
 SIDE, SMALL_SIDE, MOST = 16, 8, 1280
 # A block with less than this share of a busy block's detail is padding, even if resampled.
@@ -134,6 +134,7 @@ def cut(planes: np.ndarray, witness: Witness | None = None) -> Blocks | None:
                 return None
             values, means = values[whole], means[whole]
         values = values - means.astype(values.dtype)[..., None, None]
+        remove_tilt(values)
         if not (sizes := np.sort(abs(values[:, 0]).max((1, 2)))).any():
             return None
         scale = float(sizes[-1 - np.count_nonzero(sizes) // 10])

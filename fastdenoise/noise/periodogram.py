@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from fastdenoise.noise.quick import squares, times
+from fastdenoise.noise.quick import remove_tilt, squares, times
 
 TILE, MOST_PIXELS = 64, 2**16
 # Frequencies are pooled into zones between these shares of the highest one, along each axis.
@@ -60,6 +60,7 @@ def power(planes: np.ndarray) -> tuple[np.ndarray, int]:
             tiles[~(known := np.isfinite(tiles))] = 0
             means = tiles.sum((1, 2), dtype=float) / np.maximum(known.sum((1, 2)), 1)
         tiles -= means.astype(tiles.dtype)[:, None, None] * (whole or known)
+        remove_tilt(tiles[:, None])
         down, across = tiles[:, 1:] - tiles[:, :-1], tiles[..., 1:] - tiles[..., :-1]
         steps = (abs(down).sum((1, 2)) + abs(across).sum((1, 2))) / (side * (side - 1))
     used = (steps > 0) & (steps < np.inf)

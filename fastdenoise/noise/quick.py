@@ -40,3 +40,14 @@ def quantile(values: np.ndarray, share: float) -> float:
     ordered, place = np.sort(values, axis=None), share * (values.size - 1)
     low, high = float(ordered[int(place)]), float(ordered[-int(-place // 1)])
     return low + place % 1 * (high - low) if low < high else low
+
+
+def remove_tilt(blocks: np.ndarray) -> None:
+    """Subtract a slope that most of (block, plane, y, x) share, since a plane is no detail."""
+    some, side = blocks[:: len(blocks) // 64 | 1], blocks.shape[-1]
+    ramp = np.arange(side, dtype=blocks.dtype) - (side - 1) / 2
+    for across, along in ((-1, ramp[:, None]), (-2, ramp)) if len(blocks) >= 4 else ():
+        slopes = some.mean(across) @ ramp / (ramp @ ramp)
+        low, usual, high = np.sort(slopes, 0)[np.arange(1, 4) * len(slopes) // 4]
+        if (shared := abs(usual) > high - low).any():
+            blocks -= (usual * shared)[:, None, None] * along
