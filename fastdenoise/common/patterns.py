@@ -42,6 +42,8 @@ class StripePattern:
             if not all(map(math.isfinite, values)) or len(values) % (len(self.offsets) or math.inf):
                 raise ValueError(f"a pattern's {name} must be a finite number for each stripe")
             object.__setattr__(self, name, values)
+        if min(self.gains, default=0) <= -1:
+            raise ValueError("a pattern's gains must be above -1, or a column would show nothing")
 
     def __bool__(self) -> bool:
         return bool(self.offsets or self.dead)

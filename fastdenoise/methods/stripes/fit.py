@@ -13,7 +13,7 @@ import numpy as np
 from fastdenoise.common.patterns import StripePattern
 from fastdenoise.kernels import stripes as kernels
 from fastdenoise.methods.stripes import bands as banding
-from fastdenoise.methods.stripes import evidence
+from fastdenoise.methods.stripes import evidence, waves
 
 OFFSET, GAIN, SLOPE, *STEPS = range(5)
 # A flat place's weight, in units of the jumps' usual deviation.
@@ -134,7 +134,9 @@ class _Fit:
         for k, amounts, freedom in zip(self.shapes, values.T, freedoms, strict=False):
             self.amounts[k] = amounts.astype("f4")
             if self.seen.variance and not (k == OFFSET and rho):
-                self.variances[k] = max(np.sum(amounts[usual] ** 2) / max(freedom, 1e-9), 1e-6)
+                # Stripes differ from column to column. What changes smoothly is the scene.
+                energy = min(np.sum(amounts[usual] ** 2), np.sum(np.diff(amounts[usual]) ** 2))
+                self.variances[k] = max(energy / max(freedom, 1e-9), 1e-6)
         self._fit_shading(values[:, -1], inverse[:, -1, 0], inverse[:-1, -1, size])
         self._update()
 
@@ -241,7 +243,8 @@ def _scaled(bands: banding.Bands) -> tuple[np.ndarray, float, float, evidence.Ev
 
 def are_seen(bands: banding.Bands) -> bool:
     values, _, _, seen = _scaled(bands)
-    return bool(seen or bands.dead.size or evidence.erratic(values).size)
+    sharp = seen or bands.dead.size or evidence.erratic(values).size
+    return bool(sharp) or waves.offsets(values) is not None
 
 
 def differ(first: banding.Bands, second: banding.Bands) -> bool:
@@ -288,9 +291,19 @@ def _curtains(values: np.ndarray, variance: float, trust: float) -> np.ndarray:
     return np.array(found)
 
 
+def _repeats(values: np.ndarray, height: int, seen: evidence.Evidence) -> float:
+    """Return how often the bands show each place of the scene, as those of a still movie do."""
+    if (planes := len(values) * banding.ROWS / height) <= 1:
+        return 1.0
+    # Successive bands are from different planes, at nearly the same rows.
+    jumps = np.nan_to_num(np.diff(values, axis=1) - seen.medians)
+    return 1 + (planes - 1) * max(evidence.agreement(jumps[1:], jumps[:-1]), 0) ** 0.5
+
+
 def pattern(bands: banding.Bands, strength: float = 1.0) -> StripePattern:
     """With a `strength` above 1, more of the slow changes between columns are taken for stripes."""
     (values, centre, unit, seen), trust = _scaled(bands), TRUST * max(strength, 1) ** 2
+    trust /= _repeats(values, bands.height, seen)
     found: dict[str, Any] = {}
     if seen:
         fit, middles = _Fit(values, seen, trust), bands.rows + banding.ROWS / 2
@@ -299,6 +312,9 @@ def pattern(bands: banding.Bands, strength: float = 1.0) -> StripePattern:
         values -= field
     dead = np.array(sorted({*bands.dead, *evidence.erratic(values)}), int)
     banding.interpolate(values, dead)
+    if (smooth := waves.offsets(values)) is not None:
+        found["offsets"] = found.get("offsets", 0) + unit * smooth
+        values -= smooth.astype("f4")
     if variance := evidence.curtain_variance(np.diff(values, axis=1)):
         found["curtains"] = unit * _curtains(values, variance, trust).ravel().astype(float)
         found.setdefault("offsets", np.zeros(values.shape[1]))

@@ -28,6 +28,8 @@ def subtract(
     """In place, from these `rows` and `columns` of a plane of that `height`."""
 
     def part(values: Sequence[float]) -> np.ndarray:
+        if max(map(abs, values), default=0) > float(np.finfo(plane.dtype).max) / 16:
+            raise ValueError(f"the model's stripes are too large for an image of {plane.dtype}")
         return np.array(values, plane.dtype).reshape(-1, len(pattern.offsets))[:, columns]
 
     if pattern.offsets:
