@@ -15,6 +15,7 @@ from typing import Any, ClassVar, Literal, Self, TypeAlias
 import numpy as np
 
 from fastdenoise.common.parameters import (
+    PER_PIXEL,
     check_choice,
     check_count,
     check_interval,
@@ -52,7 +53,9 @@ class Model:
 
     def _key(self) -> tuple[Any, ...]:
         return tuple(
-            (value.shape, value.astype(float).tobytes()) if isinstance(value, np.ndarray) else value
+            (value.shape, np.asarray(value, float).tobytes())
+            if isinstance(value, PER_PIXEL)
+            else value
             for value in self.values().values()
         )
 
@@ -805,7 +808,9 @@ class Stripes(Model):
         return [self.axes, self.axes[::-1]][: 1 + self.both]
 
     def __str__(self) -> str:
-        return "no stripes found" if self.patterns and not any(self.patterns) else "stripes removed"
+        if not self.patterns:
+            return "each plane searched for stripes"
+        return "stripes removed" if any(self.patterns) else "no stripes found"
 
 
 @dataclass(frozen=True, eq=False)
@@ -1004,6 +1009,10 @@ def with_series_axis(model: Any, options: dict[str, Any]) -> dict[str, Any]:
     return options | {"series_axis": series.axis}
 
 
+def after_stripes(model: Any) -> Any:
+    return model.model if isinstance(model, Destriped) else model
+
+
 def unscreened(model: Model | None) -> Model | None:
     return model.model if isinstance(model, Screened) else model
 
@@ -1041,10 +1050,10 @@ def stronger(model: Any, factor: float) -> Any:
     return model.replace(weight=scaled)
 
 
-def per_pixel(model: Model | None) -> dict[str, np.ndarray]:
+def per_pixel(model: Model | None) -> dict[str, Any]:
     """The arrays in `model`, by the name of their parameter: `weight`, `trusted` or `levels`."""
     values = (item for part in (parts(model) if model else ()) for item in part.values().items())
-    return {name: value for name, value in values if isinstance(value, np.ndarray)}
+    return {name: value for name, value in values if isinstance(value, PER_PIXEL)}
 
 
 def fixes_channels(model: Model | None) -> bool:

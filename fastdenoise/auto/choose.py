@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
 from fastdenoise import models
 from fastdenoise.auto import counts, default, misfits, series, variational
 from fastdenoise.common.notices import warn
@@ -72,6 +70,11 @@ def _screen_for(stack: Stack, model: Any) -> models.Screened | None:
     return None if plain else models.Screened(model)
 
 
+def _finds_nothing(measured: Measurement) -> bool:
+    found = (one.kind or one.withheld or one.doubtful or one.counts for one in measured.impulses)
+    return measured.stack.psf is None and not any(found)
+
+
 def complete(
     stack: Stack, model: Any, describes: bool = False, series_axis: int | None = None
 ) -> tuple[models.Model, Noise | None]:
@@ -97,6 +100,12 @@ def complete(
     if measures and stack.psf is None and (field := measured.field):
         weighs = table.of(models.last_stage(chosen)).weighs_pixels
         chosen = models.uneven(chosen, **field.parameters) if weighs else chosen
+    asked = models.unscreened(model)
+    detects = (
+        isinstance(asked, models.L1TV) and asked.detect and table.of(asked).needs_pixels(asked)
+    )
+    if detects and _finds_nothing(measured):
+        misfits.about_no_impulses()
     if joins:
         chosen = series.joined(chosen, measured, series_axis or 0)
     if models.prefers_network(model) and stack.space and not models.has_mosaic(chosen):
@@ -112,6 +121,4 @@ def watch_for_fills(seen: Stack, asked: Any, chosen: models.Model) -> screening.
     screen, known = _screen_for(seen, asked), getattr(chosen, "nodata", ())
     if not (screen.nodata is None if screen else misfits.smooths_fills(seen, asked)):
         return None
-    data = seen.images[np.isfinite(seen.images) & ~np.isin(seen.images, known)]
-    ends = (float(data.min()), float(data.max())) if data.size else (0.0, 0.0)
-    return screening.Unseen(*ends, known, screen is not None)
+    return screening.Unseen.beyond(seen, known, screen is not None)

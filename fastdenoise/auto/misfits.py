@@ -9,6 +9,7 @@ import numpy as np
 from fastdenoise import models
 from fastdenoise.common.notices import warn
 from fastdenoise.core import sample
+from fastdenoise.core.layout import Layout
 from fastdenoise.core.problem import Stack
 from fastdenoise.methods import table
 from fastdenoise.noise import profiling, screening, striping
@@ -110,6 +111,23 @@ def about_stripes(stack: Stack, patches: Stack) -> None:
             "the image has stripes, which are kept; to remove them, pass "
             f"stripe_axis={tuple(axes) if len(axes) > 1 else axes[0]} or --stripes {way}"
         )
+
+
+def about_batches(layout: Layout, given: dict[str, Any]) -> None:
+    """Warn of an array that has the form in which learning libraries hold unrelated pictures."""
+    shape, named = layout.shape, given.keys() & {"batch_axes", "channel_axis", "spacing"}
+    if len(layout.spatial) == len(shape) == 4 and shape[0] > 1 and shape[1] in (1, 3) and not named:
+        warn(
+            f"an array of shape {shape} is taken as one volume, so its slices are mixed; pass "
+            "batch_axes=0 and channel_axis=1 for separate pictures, or batch_axes=() for a volume"
+        )
+
+
+def about_no_impulses() -> None:
+    warn(
+        "no impulses were found, so l1tv changes next to nothing; "
+        'for other noise use the model "auto"'
+    )
 
 
 def about_unused_sigma() -> None:

@@ -37,6 +37,14 @@ def _check_picture(path: str, overwrite: bool, *inputs: str | None, keeps: bool 
         raise FileExistsError(f"{path} exists; pass --overwrite")
 
 
+def _model_named(name: str) -> Any:
+    """Return the model in the file of that name, or else the name, once it is known to be one."""
+    if name.lower() not in fd.models.NAMES and Path(name).is_file():
+        return flags.settled(name)
+    fd.models.as_model(name)
+    return name
+
+
 def _in_short(model: Any) -> Any:
     """Without the noise's hundred numbers, which the same image gives again."""
     if model.name in ("series", "destriped") or (model.name == "uneven" and model.levels is None):
@@ -159,7 +167,11 @@ def tune(
 @_source
 @_reference
 @click.option(
-    "--models", "names", multiple=True, metavar="NAME...", help="By default auto tv tl1 scad."
+    "--models",
+    "names",
+    multiple=True,
+    metavar="NAME...",
+    help="Names, or files that each hold a settled model. By default auto tv tl1 scad.",
 )
 @click.argument("more_names", nargs=-1, metavar="")
 @click.option(
@@ -181,13 +193,8 @@ def compare(
     """Draw several models' results side by side, with a zoom, the removed noise and scores."""
     from fastdenoise.cli import figures
 
-    chosen = (
-        ",".join(names + more_names).split(",")
-        if names + more_names
-        else ["auto", "tv", "tl1", "scad"]
-    )
-    for name in chosen:
-        fd.models.as_model(name)
+    typed = ",".join(names + more_names or ["auto", "tv", "tl1", "scad"]).split(",")
+    chosen = [(name, _model_named(name)) for name in typed]
     _check_picture(output, overwrite, source, reference, keeps=True)
     reading = _reading(given)
     values, options = reading.first(source)
@@ -202,9 +209,9 @@ def compare(
 
     noisy = figures.plane(values, options)
     panels = [figures.Panel(f"input{scores(values)}", noisy, None)]
-    for name in chosen:
+    for name, asked in chosen:
         # The first call chooses and compiles; the second is the one to time.
-        model, start = fd.solve(values, name, **options).model, time.perf_counter()
+        model, start = fd.solve(values, asked, **options).model, time.perf_counter()
         result = fd.denoise(values, model, **options)
         seconds, label = (
             time.perf_counter() - start,

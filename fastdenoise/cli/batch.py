@@ -70,6 +70,8 @@ def _tell(report: Report, quiet: bool, as_json: bool) -> None:
             say_json(report.record(pair))
     elif not (quiet or report.error):
         what = summary(report.details[0]) if report.details else f"copied, {choice.CLASSES}"
+        if report.details and all(one.get("unchanged") for one in report.details):
+            what = f"no pixel was changed ({what})"
         words = choice.in_words(report.contents)
         say(f"{source} -> {target}: {what}, {report.seconds:.2f} s", *[f"  {words}"] * bool(words))
         say(*(f"  {one['hint']}" for one in report.details[:1] if "hint" in one))

@@ -17,10 +17,10 @@ from fastdenoise.cli.reading import Reading
 from fastdenoise.common import records
 from fastdenoise.core.layout import Layout
 from fastdenoise.core.source import Source
-from fastdenoise.io import choice, containers, formats, history, pyramids
+from fastdenoise.io import choice, containers, formats, history, needs, pyramids
 from fastdenoise.io.image import Image, warn
 from fastdenoise.io.raw import RawArray
-from fastdenoise.io.samples import Samples
+from fastdenoise.io.samples import Samples, flattens
 from fastdenoise.kernels.engine import threads
 from fastdenoise.methods import table
 from fastdenoise.noise import describing
@@ -64,6 +64,13 @@ def _noise_record(found: Noise | None, samples: Samples, options: dict[str, Any]
     }
 
 
+def _are_equal(result: np.ndarray, values: np.ndarray) -> bool:
+    first, second = np.ma.getdata(result), np.ma.getdata(values)
+    # A few pixels nearly always show a change.
+    some = (slice(None, None, 7),) * first.ndim
+    return all(np.array_equal(first[part], second[part], equal_nan=True) for part in (some, ...))
+
+
 def _details(model: models.Model, iterations: int, converged: bool) -> dict[str, Any]:
     return records.of_model(model) | {"iterations": iterations, "converged": converged}
 
@@ -87,6 +94,7 @@ class FileJob:
     order: Literal[1, 2] | None = None
     mask: np.ndarray | None = field(default=None, repr=False)
     psf: np.ndarray | None = field(default=None, repr=False)
+    spared: frozenset[Path] = field(default=frozenset(), repr=False)
 
     def _options(self, samples: Samples) -> dict[str, Any]:
         given = samples.options() | self.reading.overrides() | self.options
@@ -113,6 +121,19 @@ class FileJob:
         )
         return sharing * needed <= teams.Team().budget(self.memory)
 
+    def _check_dtype(self, image: Image) -> None:
+        """Refuse a type that would make one value of the whole image, as judged by a sample."""
+        samples = self.reading.samples(image, self.dtype)
+        if samples.dtype.kind not in "iu" or samples.dtype.name == image.data.dtype.name:
+            return
+        values = source_of(samples, samples.options()).sample().images
+        limits, values = np.iinfo(samples.dtype), values[np.isfinite(values)]
+        if values.size and flattens(values, np.rint(values).clip(limits.min, limits.max)):
+            raise ValueError(
+                f"its values, from {values.min():.4g} to {values.max():.4g}, would be one flat "
+                f"value as {self.dtype}, since they are never rescaled; leave out --dtype"
+            )
+
     def read(self, pair: Pair, whole: bool = True, sharing: int = 1) -> Image | None:
         """The file; or None if it is to be streamed, or `sharing` of its size don't fit at once."""
         if not self.overwrite:
@@ -120,6 +141,10 @@ class FileJob:
         with files.opened(pair, self.reading.dataset) as image:
             formats.for_output(Path(pair.target), image.origin)
             choice.require_an_image(image.all)
+            if not pair.slices:
+                needs.check(image := files.sparing(image, self.spared), Path(pair.target))
+            for one in image.all if self.dtype else ():
+                self._check_dtype(one)
             unfinished = self.streams and staging.folder_for(Path(pair.target)).exists()
             fits = whole and not unfinished and self._fits(image, sharing)
             if pair.slices and sharing == 1 and not fits and files.is_dicom(pair):
@@ -165,6 +190,8 @@ class FileJob:
                 details |= hints.about_series(samples, self._options(samples))
         if self.with_noise:
             details["noise"] = _noise_record(noise, samples, options)
+        if self.progress and not self.with_noise and _are_equal(filled, values):
+            details["unchanged"] = True
 
         def output() -> Image:
             return self._output(image, samples, samples.encode(image.data, filled)).replace(
@@ -204,7 +231,9 @@ class FileJob:
         request = self._request(team)
         with contextlib.ExitStack() as closer:
             source, datasets = Path(pair.source), self.reading.dataset
-            images = closer.enter_context(io.opened(source, datasets)).all
+            images = files.sparing(
+                closer.enter_context(io.opened(source, datasets)), self.spared
+            ).all
             each = [self.reading.samples(image, self.dtype) for image in images]
             parts = [file_parts.file_part(source, datasets, i, one) for i, one in enumerate(each)]
             parts = [

@@ -1,6 +1,7 @@
 """Opens the input of a pair and writes its output: a file, or the files of a series."""
 
 import contextlib
+import dataclasses
 import errno
 import os
 import shutil
@@ -9,7 +10,7 @@ from pathlib import Path
 
 from fastdenoise import io
 from fastdenoise.cli.paths import Pair
-from fastdenoise.io import atomic, formats, sequences
+from fastdenoise.io import atomic, formats, needs, sequences
 from fastdenoise.io.image import Image, joined
 
 
@@ -22,6 +23,26 @@ def refuse_to_replace(pair: Pair) -> None:
             raise FileExistsError(
                 errno.EEXIST, f"{cause}; pass --overwrite{'' if same else ' or --skip-existing'}"
             )
+
+
+def needed_by(pairs: list[Pair], named: Iterable[str]) -> frozenset[Path]:
+    """Return the files that a run's inputs need, where its outputs could touch them.
+
+    The flags have `named` further inputs, such as a mask.
+    """
+    folders = {atomic.real(one.target).parent for pair in pairs for one in pair.outputs}
+    sources = (Path(one.source) for pair in pairs for one in pair.slices or [pair])
+    near = (one for one in sources if one.is_dir() or atomic.real(one.parent) in folders)
+    return frozenset().union(*map(needs.by_name, [*near, *map(Path, named)]))
+
+
+def sparing(image: Image, spared: frozenset[Path]) -> Image:
+    """Return `image` such that its output must leave the `spared` files alone."""
+
+    def marked(one: Image) -> Image:
+        return one.replace(origin=one.origin and dataclasses.replace(one.origin, spared=spared))
+
+    return joined(list(map(marked, image.all)))
 
 
 def is_dicom(pair: Pair) -> bool:

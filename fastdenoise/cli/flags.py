@@ -31,7 +31,17 @@ SECTIONS = {
 
 
 class Grouped(click.Command):
-    """Lists its flags under headings."""
+    """Lists its flags under headings.
+
+    The `hidden_flags` come with a shared group, and mean nothing to this command. They are still
+    parsed, since scripts may pass them.
+    """
+
+    def __init__(self, *args: Any, hidden_flags: str = "", **options: Any) -> None:
+        super().__init__(*args, **options)
+        for flag in self.params:
+            if isinstance(flag, click.Option) and flag.name in hidden_flags.split():
+                flag.hidden = True
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         rows = {one.name: row for one in self.get_params(ctx) if (row := one.get_help_record(ctx))}
@@ -214,7 +224,7 @@ scale = _group(
 _PARAMETERS = {field.name for kind in models.BY_NAME.values() for field in dataclasses.fields(kind)}
 
 
-def _settled(given: str) -> models.Model:
+def settled(given: str) -> models.Model:
     """From JSON, or from the file of that name. A batch's lines must all hold the same model."""
     try:
         if given.lstrip().startswith("{") or not os.path.exists(given):  # noqa: PTH110
@@ -241,7 +251,7 @@ def chosen_model(flags: dict[str, Any], default: str = "tv") -> models.Model | N
     if (text := flags.pop("settled")) is not None:
         if given or name != "auto":
             raise click.UsageError("--settled holds the whole model; leave out its other flags")
-        return _settled(text)
+        return settled(text)
     if name not in models.BY_NAME and not given:
         return models.as_model(name)
     default = "learned" if "network" in given else default

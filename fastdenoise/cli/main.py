@@ -1,10 +1,13 @@
 """The entry point, and the commands that write denoised files."""
 
 import atexit
+import dataclasses
 import gc
 import io
+import os
 import signal
 import sys
+import warnings
 from typing import Any
 
 import click
@@ -38,7 +41,7 @@ commands.command_class = flags.Grouped
 
 def _treat(given: dict[str, Any], **task: Any) -> None:
     """Run one task over the files that the flags name, and exit."""
-    from fastdenoise.cli import batch, file_job, paths, reading, report
+    from fastdenoise.cli import batch, file_job, files, paths, reading, report
     from fastdenoise.io import choice
 
     if given.get("mpi") and given.get("scheduler"):
@@ -79,6 +82,10 @@ def _treat(given: dict[str, Any], **task: Any) -> None:
             **task,
         )
         pairs, others = team.once(pending)
+        typed = click.get_current_context().params
+        named = (typed.get(name) for name in ("sigma", "mask", "psf", "settled", "network"))
+        inputs = [one for one in named if isinstance(one, str) and os.path.exists(one)]  # noqa: PTH110
+        steps = dataclasses.replace(steps, spared=team.once(lambda: files.needed_by(pairs, inputs)))
         failures = batch.run(steps, pairs, team, given["quiet"], given["as_json"])
         if others and team.leads:
             say(f"left out, as hidden or not images: {choice.listed(others, 100)}", error=True)
@@ -110,13 +117,15 @@ def run(mosaic: bool | None, **given: Any) -> None:
     _treat(given, model=model if mosaic is None else fd.Screened(model, mosaic=mosaic))
 
 
-@commands.command()
+@commands.command(hidden_flags="sigma color spacing boundary tol max_iter")
 @flags.files
 @flags.stripes(default="vertical", show_default=True)
 @click.option("--strength", type=click.FloatRange(0), help="Below 1 removes only that share.")
 @flags.scale
 def destripe(**given: Any) -> None:
     """Remove stripes, and leave the other noise. Stripes at a slant are not handled.
+
+    If a file names the angle of a tomographic scan, the stripes that make rings are removed.
 
     \b
     Example:
@@ -140,7 +149,7 @@ def _grey(path: str) -> np.ndarray:
     return np.asarray(colours.max(axis=image.axes.index("S")))
 
 
-@commands.command()
+@commands.command(hidden_flags="sigma")
 @flags.files
 @click.option("--mask", type=flags.PATH, help="An image that is not zero where pixels are missing.")
 @click.option(
@@ -156,7 +165,7 @@ def inpaint(mask: str | None, order: int, **given: Any) -> None:
     _treat(given, order=order, mask=_grey(mask) != 0 if mask else None)
 
 
-@commands.command()
+@commands.command(hidden_flags="bounds e pilot steps")
 @flags.files
 @click.option(
     "--psf", type=flags.PATH, required=True, help="An image of the point spread function."
@@ -197,6 +206,12 @@ for _command in (
     commands.add_command(_command)
 
 
+def _show_warning(message: Any, category: type[Warning], *_where: Any) -> None:
+    """Print a warning as one line. Those that are meant for programmers are left out."""
+    if issubclass(category, UserWarning):
+        say(f"warning: {message}", error=True)
+
+
 def main() -> None:
     # A job's time limit should clean up as Ctrl-C does.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
@@ -205,6 +220,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
+    warnings.showwarning = _show_warning  # type: ignore[assignment]
     try:
         commands.main(prog_name="fastdenoise", standalone_mode=False)
     except click.ClickException as error:

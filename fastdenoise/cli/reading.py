@@ -1,7 +1,9 @@
 """Applies the command's flags to the images of a file."""
 
+import copy
 import dataclasses
 import functools
+import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,18 +14,39 @@ from fastdenoise import io
 from fastdenoise.io import choice
 from fastdenoise.io.image import Image
 from fastdenoise.io.samples import Samples, samples_of
+from fastdenoise.run import file_parts
+
+# A map with more values than this stays in its file.
+LARGE_MAP = 2**20
 
 
-def _levels_in(path: str) -> np.ndarray:
+class _MapFile:
+    """The intensities in a file, which are read in parts."""
+
+    def __init__(self, path: Path, image: Image) -> None:
+        part = file_parts.file_part(path, (), 0, samples_of(image))
+        # The copy opens the file for itself, as it would in another process.
+        self.pixels, self.decode = copy.copy(part.source), part.coding.decode
+        self.shape, self.ndim = self.pixels.shape, len(self.pixels.shape)
+        self.dtype = image.intensities(np.zeros(1, image.data.dtype)).dtype
+
+    def __getitem__(self, box: tuple[slice, ...]) -> np.ndarray:
+        return self.decode(self.pixels[box])
+
+
+def _levels_in(path: str) -> Any:
     state = Path(path).absolute(), Path(path).stat().st_mtime_ns
     return _read_levels(*state)
 
 
 @functools.lru_cache(maxsize=1)
-def _read_levels(path: Path, _age: int) -> np.ndarray:
-    """A batch reads its map once."""
-    samples = samples_of(io.read(path))
-    return np.atleast_1d(samples.decode(np.asarray(samples.image.data)))
+def _read_levels(path: Path, _age: int) -> Any:
+    """A batch reads a small map once."""
+    with io.opened(path) as image:
+        streams = getattr(image.data, "streams", True) and not image.alpha
+        if streams and math.prod(image.data.shape) > LARGE_MAP:
+            return _MapFile(path, image)
+        return np.atleast_1d(samples_of(image).decode(io.loaded(image).data))
 
 
 @dataclass(frozen=True)
@@ -60,7 +83,7 @@ class Reading:
         color = (
             "gray" if "S" not in axes else "rgb" if three and image.color == "gray" else image.color
         )
-        return image.replace(axes=axes, color=color)
+        return image.replace(axes=axes, color=color, angle=None)
 
     def samples(self, image: Image, dtype: Any = None, fills: bool = False) -> Samples:
         dtype, nodata = (None, ()) if image.fixed else (dtype, self.nodata)

@@ -7,6 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from fastdenoise.common.maps import LevelMap
+
+# The kinds of parameter that have a value for each pixel.
+PER_PIXEL = np.ndarray, LevelMap
+
 
 def number(default: float | None = None, **rules: Any) -> Any:
     """A numeric field.
@@ -29,6 +34,8 @@ def check_number(name: str, value: Any, rules: Any) -> Any:
         if not value or not all(isinstance(entry, numbers.Real) for entry in value):
             raise TypeError(f"{name} as a tuple must hold one number per channel, not {value!r}")
         return tuple(check_number(name, entry, rules) for entry in value)
+    if isinstance(value, LevelMap) and rules.get("per_pixel"):
+        return value
     values = np.asarray(value)
     if values.dtype.kind not in "fiu" or (values.ndim and not rules.get("per_pixel")):
         raise TypeError(f"{name} must be a number, or a tuple with one per channel, not {value!r}")

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from fastdenoise import models
+from fastdenoise.common.parameters import PER_PIXEL
 from fastdenoise.common.patterns import StripePattern
 from fastdenoise.common.profiles import NoiseProfile
 from fastdenoise.models import Model
@@ -25,9 +26,9 @@ def of_model(model: Model, with_arrays: bool = False) -> dict[str, Any]:
     """An infinite bound is None. A per-pixel array has only its shape, unless `with_arrays`."""
 
     def plain(value: Any) -> Any:
-        if isinstance(value, np.ndarray):
+        if isinstance(value, PER_PIXEL):
             return {"array": list(value.shape)} | (
-                {"values": value.tolist()} if with_arrays else {}
+                {"values": np.asarray(value).tolist()} if with_arrays else {}
             )
         if isinstance(value, NoiseProfile | StripePattern):
             return {name: plain(entry) for name, entry in vars(value).items()}

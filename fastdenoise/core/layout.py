@@ -274,18 +274,29 @@ class Layout:
             target[...] = stacked[:, index].reshape(target.shape)
         return array
 
+    def axes_of(self, name: str, shape: tuple[int, ...]) -> list[int]:
+        """Return the axes along which per-pixel values lie. They may lack channels or batches.
+
+        A map of levels may also have axes of length 1, and lack further axes, as in broadcasting.
+        """
+        every, is_map = list(range(len(self.shape))), name == "levels"
+        absent = (), (self.channel,), self.batch, (*self.batch, self.channel)
+        ways = [[axis for axis in every if axis not in some] for some in absent]
+        if is_map:
+            count = len(shape)
+            ways += [self.spatial[-count:], every[-count:], self.spatial[:count]]
+        for way in (one for one in ways if len(one) == len(shape)):
+            sizes = zip(way, shape, strict=True)
+            if all(size == self.shape[axis] or (is_map and size == 1) for axis, size in sizes):
+                return way
+        name = "sigma" if is_map else name
+        raise ValueError(f"{name} has shape {shape}, but the image has shape {self.shape}")
+
     def expand(self, name: str, array: Any) -> Any:
-        """Per-pixel values as a view in the image's shape. They may lack channels or batches."""
-        fits = [n in (1, size) for n, size in zip(array.shape, self.shape, strict=False)]
-        if name == "levels" and array.ndim == len(self.shape) and all(fits):
-            return np.broadcast_to(array, self.shape)
-        for absent in ([], [self.channel], [*self.batch], [*self.batch, self.channel]):
-            kept = tuple(n for axis, n in enumerate(self.shape) if axis not in absent)
-            if tuple(array.shape) == kept:
-                index = tuple(None if a in absent else slice(None) for a in range(len(self.shape)))
-                return np.broadcast_to(array[index], self.shape)
-        name = "sigma" if name == "levels" else name
-        raise ValueError(f"{name} has shape {array.shape}, but the image has shape {self.shape}")
+        """Return per-pixel values as a view in the image's shape."""
+        own = self.axes_of(name, tuple(array.shape))
+        index = tuple(slice(None) if a in own else None for a in range(len(self.shape)))
+        return np.broadcast_to(array[index], self.shape)
 
 
 def missing_pixels(image: np.ndarray, layout: Layout, mask: Any) -> np.ndarray | None:

@@ -1,29 +1,26 @@
 """The noise's level by place: a map that the caller gives, or the smooth field of an `Uneven`."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from fastdenoise import models
+from fastdenoise.common import maps
 from fastdenoise.core.layout import Layout
 
-# A level this many times the usual one says that a pixel is worthless, and more would overflow.
-LOUDEST = 1e3
 
+def split(sigma: Any, in_parts: bool) -> tuple[Any, Any]:
+    """Return a map as its usual level and the multiples of that, or else `sigma` and None.
 
-def split(sigma: Any) -> tuple[Any, np.ndarray | None]:
-    """A map as its usual level and the multiples of that. What is no map comes back as it is."""
+    For a runner that works `in_parts`, a large map is read as it is needed.
+    """
     if not getattr(sigma, "ndim", 0):
         return sigma, None
-    if (
-        values := np.ma.filled(sigma, 0) if np.ma.isMaskedArray(sigma) else np.asarray(sigma)
-    ).dtype.kind not in "fiu":
-        raise TypeError(f"sigma must hold real numbers, but its dtype is {values.dtype}")
-    values = np.where(np.isfinite(values), values, 0)
-    if (values < 0).any():
-        raise ValueError(f"sigma must not be negative, but is {values.min():g}")
-    usual = float(np.median(values[values > 0])) if values.any() else 0.0
-    return usual, np.minimum(values / (usual or 1), LOUDEST).astype(np.float32)
+    sliceable = isinstance(getattr(sigma, "dtype", None), np.dtype)
+    levels = maps.LevelMap(sigma if sliceable else np.asarray(sigma))
+    is_large = in_parts and math.prod(levels.shape) > maps.PART
+    return levels.usual, levels if is_large else np.asarray(levels)
 
 
 def stretched(knots: np.ndarray, axis: int, indices: np.ndarray, size: int) -> np.ndarray:

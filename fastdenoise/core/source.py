@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from fastdenoise import models
-from fastdenoise.common import resources
+from fastdenoise.common import maps, resources
 from fastdenoise.core import layout as layouts
 from fastdenoise.core import levels, sample, wrappers
 from fastdenoise.core.layout import Layout
 from fastdenoise.core.problem import Stack
-from fastdenoise.options import Options
+from fastdenoise.options import LARGE_OPTIONS, Options
 
 Index = tuple[slice, ...]
 Decode = Callable[[np.ndarray], np.ndarray]
@@ -52,7 +52,7 @@ class Source:
         decode: Decode | None = None,
     ) -> None:
         pixels, self.given, self.wrap = wrappers.opened(image, given)
-        sigma, self.levels = levels.split(self.given.get("sigma"))
+        sigma, self.levels = levels.split(self.given.get("sigma"), only is LARGE_OPTIONS)
         given = self.given if self.levels is None else self.given | {"sigma": sigma}
         self.options, self.decode = Options.parse(given, only), decode
         sliceable = isinstance(getattr(pixels, "dtype", None), np.dtype) and hasattr(
@@ -93,12 +93,15 @@ class Source:
         for axis in stripes.axes if stripes and stripes.patterns else ():
             places = np.indices(layout.shape, np.int32, sparse=True)[axis]
             each[f"index {axis}"] = np.broadcast_to(places, layout.shape)
-        return levels.of(model, layout) | {
-            name: array
-            if getattr(array, "shape", None) == layout.shape
-            else layout.expand(name, np.asarray(array))
-            for name, array in each.items()
-        }
+
+        def expanded(name: str, array: Any) -> Any:
+            if getattr(array, "shape", None) == layout.shape:
+                return array
+            if isinstance(array, maps.LevelMap):
+                return maps.Spread(array, layout.axes_of(name, array.shape), layout.shape)
+            return layout.expand(name, np.asarray(array))
+
+        return levels.of(model, layout) | {name: expanded(name, one) for name, one in each.items()}
 
     def block(self, window: Index, model: models.Model | None) -> tuple[np.ndarray, Stack]:
         """The intensities in a box, as they are and laid out for the solvers."""
@@ -107,15 +110,16 @@ class Source:
         return block, layouts.lay_out(block, self.layout, self.options, arrays)
 
     def whole(self, model: models.Model | None = None) -> tuple[np.ndarray, Stack]:
-        """As `block`, for the whole image. It is read once."""
-        if self._whole is None:
+        """As `block`, for the whole image. It is kept, unless `model` brings new arrays."""
+        own = models.per_pixel(model)
+        if self._whole is None or own.keys() - self._whole[1].per_pixel.keys():
             self.check_memory(
                 int(np.prod(self.layout.shape, dtype=float)) * self.layout.dtype.itemsize
             )
             array = layouts.as_array(self.pixels)
             array = self.decode(array) if self.decode else array
             fields = {name: one[:] for name, one in levels.of(model, self.layout).items()}
-            arrays = models.per_pixel(model) | fields
+            arrays = {name: np.asarray(one) for name, one in own.items()} | fields
             self._whole = array, layouts.lay_out(array, self.layout, self.options, arrays)
         return self._whole
 

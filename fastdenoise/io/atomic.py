@@ -111,12 +111,17 @@ def rename(draft: Path, path: Path) -> None:
             draft.replace(path)
 
 
+def are_equal(file: Path, place: Path) -> bool:
+    """Return whether there is a file at `place` with the content of `file`."""
+    return place.is_file() and filecmp.cmp(file, place, shallow=False)
+
+
 def publish(draft: Path, path: Path) -> None:
     """Move `draft` to `path`, after the other files of its folder, which belong to it."""
     check_target(real(path))
     others = {file: path.with_name(file.name) for file in draft.parent.iterdir() if file != draft}
     for file, place in list(others.items()):
-        if place.is_file() and filecmp.cmp(file, place, shallow=False):
+        if are_equal(file, place):
             del others[file]
         elif place.exists() and not path.exists() and place != formats.partner(path):
             raise FileExistsError(errno.EEXIST, f"{path} needs the name {place}, which is taken")

@@ -2,25 +2,16 @@
 
 import numpy as np
 
-from fastdenoise.io import containers
+from fastdenoise.io import containers, units
 from fastdenoise.io.formats import Format
 from fastdenoise.io.image import Image, warn
-from fastdenoise.io.samples import stored
-
-# Metres in each unit of length that files name.
-METRES = {
-    "m": 1.0, "meter": 1.0, "cm": 1e-2, "centimeter": 1e-2, "mm": 1e-3, "millimeter": 1e-3,
-    "inch": 0.0254, "um": 1e-6, "µm": 1e-6, "μm": 1e-6, "micron": 1e-6, "micrometer": 1e-6,
-    "nm": 1e-9, "nanometer": 1e-9, "angstrom": 1e-10, "Å": 1e-10,
-    "picometer": 1e-12, "decimeter": 0.1, "foot": 0.3048, "kilometer": 1e3,
-}  # fmt: skip
+from fastdenoise.io.samples import flattens, stored
 
 
 def spacing_in(image: Image, unit: str, axes: str) -> list[float] | None:
     """The pixel sizes along `axes` in `unit`, if the image's own unit is known."""
-    if image.unit not in METRES or not image.spacing:
+    if not (image.spacing and (factor := units.length(1, image.unit, unit))):
         return None
-    factor = METRES[image.unit] / METRES[unit]
     return [image.spacing.get(axis, min(image.spacing.values())) * factor for axis in axes]
 
 
@@ -121,12 +112,15 @@ def _narrowed(image: Image, target: Format, dtype: np.dtype) -> Image:
         low, high = 0, 1
     elif low > -0.5 and high <= top and (data.dtype.kind != "f" or high - low > 32):
         low, high = 0, top
-    warn(
-        f"{target.label} cannot hold {data.dtype.name}; writing {dtype}, "
-        f"with {low:g} as 0 and {high:g} as {top}"
-    )
     scaled = np.nan_to_num((data - np.float64(low)) * (top / (high - low or 1)))
-    return image.replace(data=np.rint(scaled.clip(0, top)).astype(dtype), bits=None)
+    new, ends = np.rint(scaled.clip(0, top)).astype(dtype), f"{low:g} as 0 and {high:g} as {top}"
+    if flattens(data, new):
+        raise ValueError(
+            f"{target.label} holds only {dtype}, and with {ends} the image would be one flat "
+            "value; write a TIFF, which keeps the values"
+        )
+    warn(f"{target.label} cannot hold {data.dtype.name}; writing {dtype}, with {ends}")
+    return image.replace(data=new, bits=None)
 
 
 def _typed(image: Image, target: Format) -> Image:

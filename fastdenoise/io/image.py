@@ -93,6 +93,10 @@ class Image:
         The seconds between frames along T.
     history : str
         A line to add where the format keeps a history, a comment or a software tag.
+    angle : int, optional
+        In a tomographic scan, the axis along which the sample turns.
+    flats : str
+        The name of the flat fields, if the file has some by which the image is yet to be divided.
     """
 
     data: Any
@@ -127,6 +131,8 @@ class Image:
     channels: tuple[str, ...] = ()
     time_step: float | None = None
     history: str = field(default="", repr=False)
+    angle: int | None = field(default=None, repr=False)
+    flats: str = field(default="", repr=False)
 
     def __post_init__(self) -> None:
         if len(self.axes) != len(self.data.shape):

@@ -9,6 +9,7 @@ from pathlib import Path
 from fastdenoise.io import choice, formats
 from fastdenoise.io.formats import Format
 from fastdenoise.io.image import Image, warn
+from fastdenoise.io.units import in_metres
 
 
 def _features(image: Image) -> dict[str, str]:
@@ -62,5 +63,8 @@ def warn_of(images: list[Image], found: list[Image], target: Format, path: Path)
             lost.append(f"the {formats.BY_NAME[name].label} file's {choice.listed(gone, 20)}")
     if words := "; ".join(dict.fromkeys(lost)):
         warn(f"{words} cannot be copied" if own else f"{target.label} cannot hold {words}")
+    for old, new in zip(images, found, strict=False):
+        if old.spacing and new.spacing and not in_metres(old.unit) and in_metres(new.unit):
+            warn(f"the pixel size has no known unit, and {target.label} will show it in {new.unit}")
     if own:
         _warn_of_links(images, path)

@@ -63,8 +63,12 @@ class Original:
 
 @dataclass(frozen=True)
 class Origin:
-    """The file that an image was read from, the name of its format, and its side files by kind."""
+    """The file that an image was read from, the name of its format, and its side files by kind.
+
+    Its output must leave the `spared` files alone, as other inputs of the same run need them.
+    """
 
     path: Path = Path()
     format: str = ""
     sides: dict[str, Original] = field(default_factory=dict)
+    spared: frozenset[Path] = frozenset()

@@ -30,6 +30,17 @@ def stored(image: Image, values: np.ndarray, dtype: np.dtype) -> np.ndarray:
     return whole
 
 
+def flattens(old: np.ndarray, new: np.ndarray) -> bool:
+    """Return whether the integers `new` show next to nothing of the many values in `old`."""
+    old, some = (one.ravel()[:: one.size // 2**16 | 1] for one in (old, new))
+    levels = len(np.unique(some))
+    if levels > 8 or len(np.unique(old[np.isfinite(old)])) <= 2 * levels:
+        return False
+    # A few pixels may differ, if only by a little.
+    low, high = np.quantile(some, (0.01, 0.99))
+    return bool(low == high and int(new.max()) - int(new.min()) < 8)
+
+
 def _holds(dtype: np.dtype, value: float | None) -> bool:
     integers = dtype.kind in "iu" and value is not None
     return not integers or np.iinfo(dtype).min <= (value or 0) <= np.iinfo(dtype).max
@@ -99,6 +110,11 @@ class Samples:
                 raise ValueError("the samples of a pixel cannot be a series, as one is alpha")
             letters[axis] = "T"
         if self.stripes:
+            self.check_destriping()
+            if image.angle is not None and self.stripes == "vertical":
+                # A ring is a vertical stripe in a sinogram, which one row of the detector records.
+                letters = ["I" if one in "ZY" else one for one in letters]
+                letters[image.angle] = "Y"
             if not (ways := axes.STRIPES[self.stripes]) <= set(letters):
                 raise ValueError(f"stripes need the axes Y and X, but the image has {image.axes}")
             more["stripe_axis"] = sorted(map(letters.index, ways))
@@ -117,6 +133,13 @@ class Samples:
                 "color": None if image.color == "rgb" and channels == 3 else "separate",
             }
         )
+
+    def check_destriping(self) -> None:
+        if self.image.flats:
+            raise ValueError(
+                f"these are raw projections, and their flats ({self.image.flats}) would bring "
+                "the stripes back; do the flat-field correction first, and then remove stripes"
+            )
 
     def _mask(self) -> Any:
         mask = self.image.mask

@@ -40,6 +40,13 @@ def runs(sources: Sequence[str]) -> list[list[str]]:
     return [run for run in each if _is_frame(Path(run[0]))]
 
 
+def _frame(path: Path, datasets: Sequence[str]) -> Image:
+    try:
+        return read(path, datasets)
+    except ValueError as error:
+        raise ValueError(f"{path.name}: {error}") from error
+
+
 class _Frames:
     """The files' pixels as one array, read a frame at a time. `seen` has their metadata."""
 
@@ -49,7 +56,7 @@ class _Frames:
         self.seen: dict[int, Image] = {}
 
     def _read(self, number: int) -> np.ndarray:
-        frame = read(path := self.paths[number], self.datasets)
+        frame = _frame(path := self.paths[number], self.datasets)
         if frame.others or frame.mask is not None or _form(frame) != self.form:
             raise ValueError(
                 f"{path.name} is no frame like {self.paths[0].name}: a series needs one image in "
@@ -72,7 +79,7 @@ class _Frames:
 
 def joined(paths: Sequence[Path], datasets: Sequence[str]) -> Image:
     """Return the files as one opened image. Each is read when its pixels are asked for."""
-    data = _Frames(paths, datasets, first := read(paths[0], datasets))
+    data = _Frames(paths, datasets, first := _frame(paths[0], datasets))
     # Each frame has its own metadata, and gets it back in `taken_apart`.
     header = {"npy": {"frames": data.seen, "seen": ["metadata of each frame"]}}
     return first.replace(data=data, axes="T" + first.axes.replace("T", "I"), header=header)

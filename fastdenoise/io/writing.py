@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from fastdenoise.io import atomic, choice, convert, formats, losses, packing, pyramids, sides
+from fastdenoise.io import atomic, choice, convert, formats, losses, needs, packing, pyramids, sides
 from fastdenoise.io.formats import Format
 from fastdenoise.io.image import Image, holding_warnings, joined, plain
 from fastdenoise.io.reading import opened
@@ -131,6 +131,7 @@ def write_draft(
     images, entry = image.all, formats.for_output(path, image.origin)
     copies = as_read and _is_plain_copy(images, entry, path)
     images = images if copies else convert.fit(images, entry)
+    needs.check(image, path)
     with atomic.blaming(path), _naming_the_cause(draft, sum(one.nbytes for one in images)):
         if copies and image.origin:
             shutil.copyfile(image.origin.path, draft)
@@ -147,6 +148,8 @@ def write_draft(
             losses.warn_of(images, images if "fits" in images[0].header else [], entry, path)
         else:
             confirm(draft, path, entry, images)
+    beside = ((file, path.with_name(file.name)) for file in _files(draft) if file != draft)
+    needs.check(image, path, [old for new, old in beside if not atomic.are_equal(new, old)])
 
 
 def write(path: str | os.PathLike[str], image: Any, like: Image | None = None) -> None:

@@ -92,6 +92,12 @@ class Unseen(NamedTuple):
     known: tuple[float, ...]
     sets_aside: bool
 
+    @classmethod
+    def beyond(cls, seen: Stack, known: tuple[float, ...], sets_aside: bool) -> "Unseen":
+        data = seen.images[np.isfinite(seen.images) & ~np.isin(seen.images, known)]
+        low, high = (float(data.min()), float(data.max())) if data.size else (0.0, 0.0)
+        return cls(low, high, known, sets_aside)
+
     def fills(self, block: Stack) -> tuple[float, ...]:
         gap = RUN_GAP * (self.high - self.low)
         low, high = self.low - gap, self.high + gap

@@ -143,7 +143,7 @@ def _destriping(
     patches = view.sample(inner) if tiled else None
     recipe = plan(view, rest, memory=memory, patches=patches, describes=describes)
     model = models.Destriped(found, recipe.model)
-    return dataclasses.replace(recipe, layout=source.layout, model=model, unseen=None)
+    return dataclasses.replace(recipe, layout=source.layout, model=model)
 
 
 def plan(
@@ -173,6 +173,7 @@ def plan(
         )
     looks, size = looks_at(source, asked), math.prod(layout.stacked) * layout.real.itemsize
     _warn_if_network_is_off(source, model)
+    misfits.about_batches(layout, source.given)
     if not blurred:
         misfits.about_integers(source.pixels.dtype, asked)
     seen_all = memory is None or (looks and 3 * size <= min(memory, MOST_SEEN_BYTES))
@@ -206,6 +207,6 @@ def resumed(
     source: Source, model: Any, patches: Stack, settled: models.Model, **stored: Any
 ) -> Recipe:
     """The recipe of an unfinished run, which has `settled` its model and `stored` its counts."""
-    striped = models.part_named(settled, "stripes")
-    unseen = None if striped else choose.watch_for_fills(patches, requested(source, model), settled)
+    asked, chosen = (models.after_stripes(one) for one in (requested(source, model), settled))
+    unseen = None if settled.name == "stripes" else choose.watch_for_fills(patches, asked, chosen)
     return _recipe(source, settled, unseen=unseen, **stored)

@@ -100,10 +100,11 @@ class Recipe:
     def _with_fills(self, fills: Iterable[float]) -> models.Model:
         if not (fills and self.unseen and self.unseen.sets_aside):
             return self.model
-        screen: Any = self.model
+        screen = models.after_stripes(self.model)
         if models.unscreened(screen) is screen:
             screen = models.Screened(screen, (), False, False)
-        return screen.replace(nodata=sorted({*screen.nodata, *fills}))
+        screen = screen.replace(nodata=sorted({*screen.nodata, *fills}))
+        return self.model.replace(model=screen) if self.model.name == "destriped" else screen
 
     def having_found(self, fills: Iterable[float]) -> "Recipe":
         """With the fill values that blocks have shown: in its model and noise, or in a warning."""
@@ -111,7 +112,8 @@ class Recipe:
         if model is self.model:
             misfits.about_fills(fills)
             return self
-        noise = self.noise and dataclasses.replace(self.noise, nodata=model.values()["nodata"])
+        nodata = models.after_stripes(model).nodata
+        noise = self.noise and dataclasses.replace(self.noise, nodata=nodata)
         return dataclasses.replace(self, model=model, noise=noise)
 
     def apply(self, stack: Stack, core: Index, fills: list[float]) -> Solved:

@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 
 from fastdenoise import models
+from fastdenoise.common import maps
 from fastdenoise.common.notices import warn
 from fastdenoise.core.layout import Layout
+from fastdenoise.core.problem import Stack
 from fastdenoise.core.source import Index, Source
 from fastdenoise.methods import table
 from fastdenoise.methods.stripes import bands, fit
@@ -34,11 +36,40 @@ def _plane(layout: Layout, axes: tuple[int, ...]) -> tuple[int, int]:
     return axes[0], (axes[1] if len(axes) > 1 else others[-1])
 
 
+def _has_patch(images: np.ndarray, value: float) -> bool:
+    """Return whether the value fills a square of 2×2 pixels, as noise does not."""
+    same = images == value
+    same = same[..., 1:] & same[..., :-1]
+    return bool((same[..., 1:, :] & same[..., :-1, :]).any())
+
+
+def _in_parts(source: Source) -> Iterator[Stack]:
+    """Yield all of an image, in parts that have all its channels."""
+    shape, channel = source.layout.shape, source.layout.channel
+    sizes = tuple(1 if axis == channel else size for axis, size in enumerate(shape))
+    for box in maps.boxes(sizes, STRIP_PIXELS):
+        window = (slice(0, shape[axis]) if axis == channel else s for axis, s in enumerate(box))
+        yield source.block(tuple(window), None)[1]
+
+
 def _fixed(source: Source) -> tuple[float, ...]:
+    """Return the fill values, and the extremes at which the image is clipped.
+
+    All of it is read, since a sample would miss a small patch of them.
+    """
     patches = source.sample()
-    found, (low, high, _) = screening.fills(patches), patches.extent
-    common = [end for end in (low, high) if np.mean(patches.images == end) > SATURATED]
-    return tuple(sorted({*found, *map(float, common)}))
+    found, (low, high, _) = set(screening.fills(patches)), patches.extent
+    unseen = screening.Unseen.beyond(patches, tuple(found), sets_aside=True)
+    found |= {end for end in (low, high) if np.mean(patches.images == end) > SATURATED}
+    clipped = set[float]()
+    for block in _in_parts(source):
+        found.update(unseen.fills(block))
+        low, high = min(low, block.extent.low), max(high, block.extent.high)
+        ends = {low, high} & set(block.extent[:2]) - found - clipped
+        clipped |= {end for end in ends if _has_patch(block.images, end)}
+    if (stored := source.pixels.dtype).kind in "iu":
+        clipped.add(np.iinfo(stored).max)
+    return tuple(sorted(map(float, found | clipped & {low, high})))
 
 
 def _windows(layout: Layout, plane: tuple[int, int], count: int) -> list[Index]:
@@ -173,9 +204,9 @@ class _View:
 
 def without(source: Source, model: models.Stripes) -> Source:
     """What the noise is measured on."""
-    given = {
-        name: value for name, value in source.given.items() if name not in ("out", "stripe_axis")
-    }
-    view = Source(_View(source, model), given | {"channel_axis": source.layout.channel})
+    given = {n: value for n, value in source.given.items() if n not in ("out", "stripe_axis")}
+    given |= {"channel_axis": source.layout.channel, "sigma": source.options.sigma}
+    view = Source(_View(source, model), given)
+    view.levels = source.levels
     view.layout = dataclasses.replace(source.layout, stripes=())
     return view

@@ -71,7 +71,7 @@ class Output:
 
 
 def run(source: Source, recipe: Recipe, psf: np.ndarray | None = None) -> Result:
-    output, stack = Output(source), source.whole()[1]
+    stack, output = source.whole(recipe.model)[1], Output(source)
     names = [part.name for part in models.parts(recipe.model)]
     once = psf is None and names[-1] == "learned" and "series" not in names
     with output.watching(once * stack.images.size) as watch:

@@ -91,6 +91,28 @@ def said(call, *args, **options):
     return {(one.category, str(one.message).partition("about")[0]) for one in caught}
 
 
+RARE = np.random.default_rng(2).random(F.shape) < 1e-3
+# How to ask for the classes that other options settle: the image, the model and those options.
+SETTLED_BY = {
+    "specks": (F + np.random.default_rng(1).uniform(300, 900, F.shape) * RARE, "auto", {}),
+    "series": (100 * noisy(6, 200, 240), "tv", {"series_axis": 0}),
+    "stripes": (F + np.random.default_rng(1).normal(0, 30, 240), "stripes", {"stripe_axis": 0}),
+    "destriped": (F + np.random.default_rng(1).normal(0, 30, 240), "tv", {"stripe_axis": 0}),
+}
+
+
+@pytest.mark.filterwarnings("ignore::fastdenoise.DoubtWarning")
+@pytest.mark.parametrize("kind", table.METHODS, ids=lambda kind: getattr(kind, "name", "auto"))
+def test_every_row_of_the_table_improves_its_image(kind):
+    if (name := getattr(kind, "name", "")) in APART:
+        image, model, options = SETTLED_BY[name]
+    else:
+        image, options = image_for(model := BUILT.get(kind) or kind()), {}
+    result, clean = fd.solve(image, model, **options), np.repeat([25, 75], 120)
+    assert np.std(result.image - clean) < 0.6 * np.std(image - clean)
+    assert name not in APART or fd.models.part_named(result.model, name)
+
+
 @EACH_MODEL
 def test_the_same_image(model):
     whole = fd.denoise(image := image_for(model), model)

@@ -180,13 +180,18 @@ def test_the_sample_is_bounded_and_finds_the_data_in_a_blank_image():
     assert patches.all(axis=(1, 2, 3)).mean() > 0.9
 
 
+# The least decibels above TV that is tuned on the clean image, for the default and "variational".
+ABOVE_TUNED_TV = {"fmd": (1.8, 0.8), "photo_cc": (0.15, -0.25), "photo_polyu": (0.75, 0.15)}
+
+
 @needs_data
 @pytest.mark.parametrize("name", partly_slow(automatic.REAL, ["fmd"]))
 def test_real_noise(name):
     clean, f = automatic.pairs(name)[0]
     best = automatic.best_tv(clean, f)
-    assert scenes.psnr(clean, fd.denoise(f)) > best - 0.7
-    assert scenes.psnr(clean, fd.denoise(f, "variational")) > best - 1
+    default, variational = ABOVE_TUNED_TV[name]
+    assert scenes.psnr(clean, fd.denoise(f)) > best + default
+    assert scenes.psnr(clean, fd.denoise(f, "variational")) > best + variational
 
 
 @pytest.mark.parametrize("metric", ["psnr", "ssim"])

@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 from unittest import mock
 
+import h5py
 import numpy as np
 import pytest
 import tifffile
@@ -89,3 +90,39 @@ def test_stripes_go_with_or_without_the_noise(command, more):
     assert code == 0
     assert "stripes removed, then tv" in out
     assert np.std(np.load("b.npy") - fd.denoise(STRIPED.T, fd.TV(4), stripe_axis=1)) < 0.1
+
+
+def scan(layout, flats=None):
+    """Write projections of nothing, whose pixels differ in gain, and return their array's name."""
+    rng = np.random.default_rng(0)
+    frames = np.float32(rng.normal(rng.normal(1, 0.02, (20, 96)), 0.02, (120, 20, 96)))
+    with h5py.File("in.h5", "w") as file:
+        if layout == "NXtomo":
+            file["entry/data/data"] = frames
+            file["entry/data/image_key"] = 1 * (np.arange(120) < 5 * (flats is not None))
+            for group, kind in (("entry", "NXentry"), ("entry/data", "NXdata")):
+                file[group].attrs["NX_class"] = kind
+            return "entry/data/data"
+        file["exchange/theta"] = np.arange(120)
+        file["exchange/data"] = frames.swapaxes(0, 1) if layout == "y:theta:x" else frames
+        file["exchange/data"].attrs.update({"axes": layout} if layout else {})
+        file["exchange/data_white"] = frames[:9] if flats else np.ones_like(frames[:9])
+        return "exchange/data"
+
+
+@pytest.mark.parametrize("more", [(), ("--memory", "2MB")], ids=["whole", "streamed"])
+@pytest.mark.parametrize("layout", ["theta:y:x", "y:theta:x", "", "NXtomo"])
+def test_a_scans_rings_go_with_no_flag(command, layout, more):
+    name = scan(layout)
+    assert command("destripe", "in.h5", "-o", "out.h5", *more)[0] == 0
+    with h5py.File("out.h5") as file:
+        assert file[name][:].mean(int(layout == "y:theta:x")).std() < 0.01
+
+
+@pytest.mark.parametrize("layout", ["theta:y:x", "NXtomo"])
+def test_raw_projections_are_not_parted_from_their_flats(command, layout):
+    scan(layout, flats=True)
+    assert "flat-field correction first" in command("destripe", "in.h5", "-o", "out.h5")[2]
+    with pytest.raises(ValueError, match="flat-field correction first"):
+        fd.denoise_large("in.h5", "out.h5", "stripes", stripe_axis=1)
+    assert command("run", "in.h5", "-o", "out.h5", "-w", 0.01)[0] == 0

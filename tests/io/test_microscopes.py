@@ -8,7 +8,6 @@ import nd2
 import numpy as np
 import pytest
 import tifffile
-from pylibCZIrw import czi as zeiss
 
 import fastdenoise as fd
 from benchmarks import scenes
@@ -19,7 +18,7 @@ PIXELS = np.random.default_rng(0).integers(90, 200, (2, 3, 2, 4, 24, 28), np.uin
 
 def czi(path):
     """Two scenes of TCZYX."""
-    with zeiss.create_czi(str(path)) as file:
+    with pytest.importorskip("pylibCZIrw.czi").create_czi(str(path)) as file:
         for s, t, c, z in np.ndindex(PIXELS.shape[:4]):
             plane = {"T": t, "C": c, "Z": z}
             file.write(PIXELS[s, t, c, z, ..., None], (100 * s, 7), plane, scene=s)

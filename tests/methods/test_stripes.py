@@ -196,3 +196,51 @@ def test_an_object_on_the_axis_of_rotation_stays(seed):
         return image[:, 125:131].mean() - image[:, np.r_[115:120, 136:141]].mean()
 
     assert height(fd.destripe(f, 0)) == pytest.approx(height(f), rel=0.06)
+
+
+@pytest.mark.parametrize("given", ["sigma", "weight"])
+def test_a_map_is_followed_after_the_stripes(given):
+    levels = np.broadcast_to(np.linspace(0, 10, STRIPED.shape[1]), STRIPED.shape)
+    options = {"sigma": levels} if given == "sigma" else {"model": fd.TV(levels)}
+    expected = fd.denoise(fd.destripe(STRIPED, 0), **options)
+    np.testing.assert_allclose(fd.denoise(STRIPED, stripe_axis=0, **options), expected, atol=0.01)
+
+
+@pytest.mark.parametrize(("dtype", "value"), [("f4", -9999), ("f4", 1200), ("u2", 65535)])
+def test_a_small_patch_of_fill_or_saturation_stays(dtype, value, rng):
+    f = (rng.normal(1000, 8, (900, 700)) + rng.normal(0, 12, 700)).astype(dtype)
+    f[3:17, 683:697] = value
+    assert (fd.destripe(f, 0)[3:17, 683:697] == value).all()
+    if value != 1200:
+        for result in (
+            fd.denoise(f, "tv", stripe_axis=0),
+            fd.denoise_large(f, np.empty(f.shape), "tv", stripe_axis=0, memory="6MB").image,
+        ):
+            assert (result[3:17, 683:697] == value).all()
+            assert abs(result[17:25, 675:] - 1000).max() < 30
+
+
+@pytest.mark.parametrize(("frames", "sigma"), [(1, 2), (6, 8), (40, 8)])
+def test_a_smooth_scene_is_not_taken_for_stripes_however_well_it_is_seen(frames, sigma, rng):
+    y, x = np.indices((96, 96))
+    scene = rng.normal(100 + 60 * np.cos(x / 7) * np.sin(y / 20 + 1), sigma, (frames, 96, 96))
+    assert np.std(fd.destripe(scene + rng.normal(0, 8, 96), 1, batch_axes=0) - scene) < 5
+
+
+@pytest.mark.parametrize("period", [9, 14.5, 24])
+def test_smooth_bands_that_roll_through_a_movie_go(period, rng):
+    scene = rng.normal(255 * scenes.photo()[:400, 150:350], 3, (5, 400, 200))
+    bands = 5 * np.sin(2 * np.pi * np.arange(400)[:, None] / period + rng.uniform(0, 7, (5, 1, 1)))
+    assert np.std(fd.destripe(scene + bands, 2, batch_axes=0) - scene) < 0.3 * bands.std()
+
+
+@pytest.mark.parametrize("pattern", [{"gains": [-1, 0, 0]}, {"slopes": [1e300, 0, 0]}])
+def test_a_pattern_that_would_give_no_numbers_is_refused(pattern):
+    def apply():
+        patterns = [{"offsets": [0, 0, 0]} | pattern]
+        fd.denoise(
+            np.ones((4, 3), "f4"), fd.models.Stripes(1, (0, 1), patterns=patterns, shape=(4, 3))
+        )
+
+    with pytest.raises(ValueError, match=r"above -1|too large"):
+        apply()

@@ -43,9 +43,13 @@ def quietly(noisy, model="auto", **options):
 
 @pytest.mark.slow
 def test_no_random_world_is_harmed_in_silence():
-    for seed in range(24):
-        gained, warned = (world := worlds.world(seed)).outcome()
-        assert gained > -worlds.HARM or warned, world.story
+    """Nor may it be safe by doing nothing, or by always warning."""
+    each = [worlds.world(seed) for seed in range(24)]
+    gains, warned = np.transpose([world.outcome() for world in each])
+    for world, gained, said in zip(each, gains, warned, strict=True):
+        assert gained > (-worlds.HARM if said else 2), world.story
+    assert warned.sum() <= 7
+    assert gains.mean() > 9
 
 
 @pytest.mark.parametrize("family", [families.lattice, families.stars, families.fibres])

@@ -46,6 +46,8 @@ def _unmarked(tree: Tree) -> Roles:
 
 def _image(node: Node, role: Role, fixed: bool, header: dict[str, Any]) -> Image:
     coding = cf.coding(node) if role.coded else {}
+    if role.gap and coding.get("nodata") is None:
+        coding |= {"nodata": role.gap, "implied": True}
     data = View(node.open, role.shape or node.shape, coding.pop("dtype", node.dtype))
     header = {name: own | {"stored": data} for name, own in header.items()}
     image = plain(data, name=node.label, header=header, fixed=fixed or bool(role.level), **coding)
@@ -57,6 +59,7 @@ def _image(node: Node, role: Role, fixed: bool, header: dict[str, Any]) -> Image
     spacing, unit = (role.spacing, role.unit) if role.spacing else (node.spacing, "um")
     place = {"pyramid": role.pyramid, "level": role.level, "mask": role.mask}
     place |= {"channels": role.channels, "time_step": role.time_step}
+    place |= {"angle": role.angle, "flats": role.flats}
     return image.replace(spacing=spacing, unit=unit if spacing else None, **place)
 
 

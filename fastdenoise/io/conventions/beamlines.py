@@ -8,23 +8,47 @@ from fastdenoise.core import axes, naming
 from fastdenoise.io.conventions.tree import Node, Role, Roles, Tree, stack
 
 _PROJECTIONS = re.compile(r"exchange(_?\d+)?/data")
+_ANGLE = re.compile("theta|angle|omega|rotation", re.I)
+_EIGER = re.compile(r"entry/data/data(_\d+)?$")
+
+
+def _names(node: Node, named: object) -> list[object]:
+    """Return the axes' names, from a list or from a text such as "theta:y:x"; or else none."""
+    names = re.split("[:,]", named) if isinstance(named, str) else named
+    return names if isinstance(names, list) and len(names) == len(node.shape) else []
 
 
 def _axes(node: Node, named: object) -> str:
-    """From a list of names, or a text such as "theta:y:x"."""
-    names = re.split("[:,]", named) if isinstance(named, str) else named
-    fits = isinstance(names, list) and len(names) == len(node.shape)
-    letters = (axes.named(names) if fits else None) or ""  # type: ignore[arg-type]
+    letters = axes.named(_names(node, named)) or ""
     return letters if {"X", "Y"} <= set(letters) else stack(node)
 
 
-def _calibration_frames(tree: Tree, group: str, node: Node) -> np.ndarray | None:
-    """NXtomo keeps flats and darks among the projections, and tells them by a key."""
+def _angle(node: Node, named: object, is_scan: bool) -> int | None:
+    """Return the axis along which the sample turns. In a scan, that is by default the first."""
+    found = (axis for axis, name in enumerate(_names(node, named)) if _ANGLE.search(str(name)))
+    return next(found, 0 if is_scan and _axes(node, named) == "IYX" else None)
+
+
+def _keys(tree: Tree, group: str, node: Node) -> np.ndarray:
+    """NXtomo keeps flats and darks among the projections, with the keys 1 and 2."""
     key = tree.find(group, "image_key")
-    if not key or len(node.shape) != 3 or tree.arrays[key].shape != node.shape[:1]:
-        return None
-    others = np.asarray(tree.arrays[key].open()[...]) != 0
-    return np.broadcast_to(others[:, None, None], node.shape) if others.any() else None
+    fits = key and len(node.shape) == 3 and tree.arrays[key].shape == node.shape[:1]
+    return np.asarray(tree.arrays[key].open()[...]) if key and fits else np.zeros(0)
+
+
+def _flats(tree: Tree, projections: str) -> str:
+    """Return the name of the flats, unless they are the constant that a corrected scan keeps."""
+    if not (name := tree.find(f"{projections}_white")) or not tree.arrays[name].is_picture:
+        return ""
+    flats = tree.arrays[name]
+    first = flats.open()[(0,) * (len(flats.shape) - 2) or ...]
+    return name if np.ptp(first) else ""
+
+
+def _gap(node: Node) -> int | None:
+    """Return the top of an unsigned type, by which an Eiger marks its gaps and bad pixels."""
+    is_counts = node.dtype.kind == "u" and node.dtype.itemsize in (2, 4)
+    return int(np.iinfo(node.dtype).max) if is_counts and _EIGER.search(node.label) else None
 
 
 def nexus(tree: Tree) -> Roles | None:
@@ -46,17 +70,27 @@ def nexus(tree: Tree) -> Roles | None:
     for group, name in signals:
         if name and (node := tree.arrays[name]).is_picture and not naming.names_other_data(group):
             named = tree.attribute(group, "axes") or naming.attribute(node.attributes, "axes")
-            known, mask = roles.get(name, Role()), _calibration_frames(tree, group, node)
-            letters = _axes(node, named) if named or not known.axes else known.axes
-            roles[name] = Role(letters, mask=known.mask if mask is None else mask)
+            known, keys = roles.get(name, Role()), _keys(tree, group, node)
+            role = known._replace(axes=_axes(node, named)) if named or not known.axes else known
+            if keys.any():
+                role = role._replace(mask=np.broadcast_to(keys[:, None, None] != 0, node.shape))
+            is_scan = bool(keys.size or tree.find(group, "rotation_angle"))
+            roles[name] = role._replace(
+                gap=_gap(node),
+                angle=_angle(node, named, is_scan) if known.angle is None else known.angle,
+                flats="the frames with the image_key 1" if 1 in keys else known.flats,
+            )
     return roles
 
 
 def data_exchange(tree: Tree) -> Roles | None:
     if "exchange" not in tree.groups or not (tree.find("implements") or tree.find("exchange/data")):
         return None
-    return {
-        name: Role(_axes(node, naming.attribute(node.attributes, "axes")))
-        for name, node in tree.arrays.items()
-        if _PROJECTIONS.fullmatch(name) and node.is_picture
-    }
+    roles = {}
+    for name, node in tree.arrays.items():
+        if _PROJECTIONS.fullmatch(name) and node.is_picture:
+            named = naming.attribute(node.attributes, "axes")
+            is_scan = not named and bool(tree.find(name.removesuffix("data") + "theta"))
+            angle = _angle(node, named, is_scan)
+            roles[name] = Role(_axes(node, named), angle=angle, flats=_flats(tree, name))
+    return roles

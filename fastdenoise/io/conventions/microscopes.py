@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from fastdenoise.core import naming
-from fastdenoise.io import statistics
+from fastdenoise.io import statistics, units
 from fastdenoise.io.conventions.tree import Node, Role, Roles, Tree, stack
-from fastdenoise.io.convert import METRES
 from fastdenoise.io.image import Image
 
 _TYPES = {"time": "T", "channel": "C"}
@@ -27,24 +26,12 @@ def _labels(attributes: dict[str, Any]) -> tuple[str, ...]:
     return tuple(str(one.get("label") or "") for one in channels)
 
 
-def _seconds(axes: list[dict[str, Any]], level: dict[str, Any]) -> float | None:
-    unit = {"second": 1, "millisecond": 1e-3, "minute": 60}.get(axes[0].get("unit", ""))
-    scales = [one["scale"] for one in level.get("coordinateTransformations", ()) if "scale" in one]
-    return float(scales[0][0]) * unit if unit and scales else None
-
-
-def _sizes(axes: list[dict[str, Any]], *owners: dict[str, Any]) -> dict[str, float]:
-    """The product of the scales of a level and of its pyramid, in the unit of the last axis."""
+def _scales(axes: list[dict[str, Any]], *owners: dict[str, Any]) -> dict[str, tuple[float, Any]]:
+    """Return each axis's scale and unit. A level's scale multiplies that of its pyramid."""
     steps = (step for owner in owners for step in owner.get("coordinateTransformations", ()))
     scales = [step["scale"] for step in steps if len(step.get("scale", ())) == len(axes)]
-    if not scales:
-        return {}
-    last = METRES.get(axes[-1].get("unit", ""))
-    return {
-        _letter(axis): float(size) * (METRES.get(axis.get("unit", ""), last) / last if last else 1)
-        for axis, size in zip(axes, np.prod(scales, axis=0), strict=True)
-        if _letter(axis) in "ZYX"
-    }
+    pairs = zip(axes, np.prod(scales, axis=0) if scales else (), strict=False)
+    return {_letter(axis): (float(size), axis.get("unit")) for axis, size in pairs}
 
 
 def ome(tree: Tree) -> Roles | None:
@@ -61,11 +48,12 @@ def ome(tree: Tree) -> Roles | None:
             axes = [a if isinstance(a, dict) else {"name": a} for a in pyramid.get("axes", "tczyx")]
             letters, top = "".join(map(_letter, axes)), f"{group}/{pyramid['datasets'][0]['path']}"
             for index, level in enumerate(pyramid["datasets"]):
-                sizes = _sizes(axes, level, pyramid)
+                scales, unit = _scales(axes, level, pyramid), axes[-1].get("unit")
+                sizes = units.in_one({a: one for a, one in scales.items() if a in "ZYX"}, unit)
+                step = units.in_seconds(*scales.get("T", (0, None)))
                 if name := tree.find(group, level["path"]):
-                    roles[name] = Role(
-                        letters, sizes, axes[-1].get("unit"), top, index, coded=False
-                    )._replace(channels=_labels(own), time_step=_seconds(axes, level))
+                    role = Role(letters, sizes, unit, top, index, coded=False)
+                    roles[name] = role._replace(channels=_labels(own), time_step=step)
     return roles if follows else None
 
 

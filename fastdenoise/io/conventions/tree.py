@@ -56,6 +56,7 @@ class Role(NamedTuple):
     """What a convention knows of an image, in the terms of `Image`.
 
     `shape` is the part that is no padding. `coded` lets CF's attributes give fills and packing.
+    `gap` is a value that marks missing pixels, although the file does not say so.
     """
 
     axes: str | None = None
@@ -68,6 +69,9 @@ class Role(NamedTuple):
     coded: bool = True
     channels: tuple[str, ...] = ()
     time_step: float | None = None
+    gap: int | None = None
+    angle: int | None = None
+    flats: str = ""
 
 
 Roles = dict[str, Role]

@@ -142,6 +142,12 @@ def envi_header(path: Path) -> Path | None:
     return None
 
 
+def envi_pixels(header: Path) -> Path | None:
+    """Return the file that holds the pixels of an ENVI header."""
+    names = (header.stem + case(end) for end in ENVI_DATA for case in (str.lower, str.upper))
+    return next(filter(Path.is_file, map(header.with_name, names)), None)
+
+
 def is_zarr(path: Path) -> bool:
     return any((path / marker).exists() for marker in ZARR_MARKERS)
 

@@ -1,6 +1,9 @@
-"""Crystallographic detector frames, by fabio."""
+"""Crystallographic detector frames, by fabio.
 
-import copy
+An output is its input with a new binary section. fabio's own header would lose the items after the
+pixels, and would move any loops into the detector's lines.
+"""
+
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -9,17 +12,24 @@ import numpy as np
 from fastdenoise.io.formats import detectors
 from fastdenoise.io.image import Image
 
-_END = b"--CIF-BINARY-FORMAT-SECTION----"
+_START, _END = b"--CIF-BINARY-FORMAT-SECTION--", b"--CIF-BINARY-FORMAT-SECTION----"
+
+
+def _parts(content: bytes) -> tuple[bytes, bytes, bytes]:
+    """Return what comes before the binary section, that section, and what comes after it."""
+    if (count := content.count(_END)) != 1:
+        several = f"it holds {count} frames, and only a file with one can be read"
+        raise ValueError(several if count else "it is truncated")
+    first, end = content.index(_START), content.index(_END) + len(_END)
+    return content[:first], content[first:end], content[end:]
 
 
 def read(path: Path, closer: ExitStack) -> list[Image]:
-    if _END not in path.read_bytes():
-        raise ValueError("it is truncated")
+    before, _, after = _parts(path.read_bytes())
     with detectors.strictly("cbfimage") as library:
         file = library.CbfImage().read(closer.enter_context(path.open("rb")))
-    data = np.array(file.data)
-    own = {"fields": dict(file.header), "cif": file.cif, "seen": ["header"]}
-    return [Image(data, "YX", header={"cbf": own}, **detectors.negatives(data))]
+    data, own = np.array(file.data), {"around": (before, after), "seen": ["header"]}
+    return [Image(data, "YX", header={"cbf": own}, **detectors.flags(data))]
 
 
 def write(path: Path, images: list[Image]) -> None:
@@ -27,9 +37,6 @@ def write(path: Path, images: list[Image]) -> None:
     if image.data.dtype.kind not in "iu":
         raise ValueError("CBF holds only integers; write an EDF file or a TIFF")
     with detectors.strictly("cbfimage") as library:
-        own = image.header.get("cbf", {})
-        file = library.CbfImage(detectors.plane(image.data, "CBF"), dict(own.get("fields", {})))
-        file.cif = copy.copy(own.get("cif", file.cif))
-        # fabio would write the detector's own lines anew, from those that it understands.
-        file.pilatus_headers = None
-        file.write(str(path))
+        library.CbfImage(detectors.frames(image.data, "CBF", 2)).write(str(path))
+    if own := image.header.get("cbf"):
+        path.write_bytes(_parts(path.read_bytes())[1].join(own["around"]))

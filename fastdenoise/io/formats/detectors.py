@@ -35,16 +35,22 @@ def strictly(module: str) -> Iterator[Any]:
         raise ValueError(faults.found[0])
 
 
-def negatives(data: np.ndarray) -> dict[str, Any]:
-    """In counts they are flags. A difference of frames has many negative values, which are data."""
-    if data.dtype.kind != "i" or len(np.unique(data[data < 0])) > 2 * len(FLAGS):
-        return {}
-    return {"valid": (0, np.iinfo(data.dtype).max)}
+def flags(data: np.ndarray) -> dict[str, Any]:
+    """Return the fields of an `Image` that set a detector's gaps and bad pixels aside.
+
+    A difference of frames has many negative values, which are data. In unsigned counts the flags
+    wrap around to the top of the range.
+    """
+    if data.dtype.kind == "i" and len(np.unique(data[data < 0])) <= 2 * len(FLAGS):
+        return {"valid": (0, np.iinfo(data.dtype).max)}
+    if data.dtype.kind == "u" and data.max() > (top := np.iinfo(data.dtype).max - len(FLAGS)):
+        # Eight bits are as often a picture's, whose white is data.
+        return {"valid": (0, top)} if data.itemsize > 1 else {}
+    return {}
 
 
-def plane(data: Any, label: str) -> np.ndarray:
-    if len(data.shape) != 2:
-        raise ValueError(
-            f"{label} holds planes, and the image has {len(data.shape)} axes; write a TIFF"
-        )
+def frames(data: Any, label: str, most: int) -> np.ndarray:
+    """Return the pixels as fabio takes them, if they have from two to `most` axes."""
+    if not 2 <= len(data.shape) <= most:
+        raise ValueError(f"{label} cannot hold an image with {len(data.shape)} axes; write a TIFF")
     return np.ascontiguousarray(data, data.dtype.newbyteorder("="))

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from fastdenoise.common import extras
-from fastdenoise.io import containers
-from fastdenoise.io.convert import METRES
+from fastdenoise.io import containers, units
 from fastdenoise.io.image import Deferred, Image
 from fastdenoise.io.original import Original
 from fastdenoise.io.raw import RawArray
@@ -24,8 +23,8 @@ def _nanometres(tags: dict[str, Any], number: int, ndim: int) -> dict[int, float
     sizes = {}
     for axis in range(ndim):
         key = f".ImageList.{number + 1}.ImageData.Calibrations.Dimension.{ndim - axis}"
-        if (unit := str(tags.get(f"{key}.Units"))) in METRES:
-            sizes[axis] = abs(float(tags[f"{key}.Scale"])) * METRES[unit] / 1e-9
+        if factor := units.length(1, str(tags.get(f"{key}.Units")), "nm"):
+            sizes[axis] = abs(float(tags[f"{key}.Scale"])) * factor
     return sizes
 
 

@@ -1,5 +1,7 @@
 """ESRF's detector frames, by fabio. Each frame of a file is an image with its own header."""
 
+import math
+import re
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -7,21 +9,23 @@ from typing import Any
 import numpy as np
 
 from fastdenoise.io.formats import detectors
-from fastdenoise.io.image import Image
+from fastdenoise.io.image import Image, check_size
 
-# fabio writes these anew.
-_LAYOUT = ("size", "datatype", "byteorder", "compression", "edf_binarysize", "edf_headersize")
+# These say where the old file had its pixels, and how it coded them.
+_LAYOUT = re.compile("size|datatype|byteorder|compression|edf_binary.*|edf_headersize", re.I)
 
 
 def _image(frame: Any) -> Image:
+    check_size(math.prod(frame.shape) * frame.dtype.itemsize)
     data, header = np.array(frame.data), dict(frame.header)
     fields = {name.lower(): value for name, value in header.items()}
-    missing, near = detectors.negatives(data), abs(float(fields.get("ddummy", 0)))
+    missing, near = detectors.flags(data), abs(float(fields.get("ddummy", 0)))
     # A Dummy within DDummy of 0 means that there is none.
     if abs(dummy := float(fields.get("dummy", 0))) > near:
         missing |= {"nodata": dummy, "nodata_range": (dummy - near, dummy + near) if near else None}
-    kept = {name: value for name, value in header.items() if name.lower() not in _LAYOUT}
-    own = {"fields": kept, "seen": ["header"]}
+    kept = {name: value for name, value in header.items() if not _LAYOUT.fullmatch(name)}
+    needs = [Path(frame.bfname).name + end for end in ("", ".gz")] if frame.bfname else []
+    own = {"fields": kept, "seen": ["header"], "needs": needs}
     return Image(data, "IYX"[-data.ndim :], header={"edf": own}, **missing)
 
 
@@ -47,5 +51,5 @@ def write(path: Path, images: list[Image]) -> None:
                 # A header ends at a brace, and a value at a semicolon.
                 text = image.history.translate(str.maketrans("{};", "(),"))
                 fields["fastdenoise"] = f"{earlier}, then {text}" if earlier else text
-            file.append_frame(data=detectors.plane(image.data, "EDF"), header=fields)
+            file.append_frame(data=detectors.frames(image.data, "EDF", 3), header=fields)
         file.write(str(path))

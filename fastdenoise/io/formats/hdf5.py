@@ -93,6 +93,8 @@ def read(path: Path, closer: contextlib.ExitStack, wanted: Sequence[str] = ()) -
     header: dict[str, Any] = {"hdf5": own} | ({"netcdf": {}} if is_netcdf else {})
     images = conventions.images_of(tree, header, wanted)
     images[0].header["hdf5"]["links"] = linked + _check_sources(file, images)
+    sources = (name for image in images for name in hdf5_sources.names(file[image.name]))
+    images[0].header["hdf5"]["needs"] = [*linked, *sources]
     return images
 
 
@@ -101,9 +103,8 @@ def _create(file: Any, name: str, image: Image) -> None:
     containers.copy(image.data, dataset)
     for axis, letter in zip(dataset.dims, image.axes, strict=True):
         axis.label = letter.lower()
-    if image.spacing:
-        sizes = [image.spacing.get(axis, 1.0) for axis in "ZYX"]
-        dataset.attrs[SIZES] = convert.spacing_in(image, "um", "ZYX") or sizes
+    if sizes := convert.spacing_in(image, "um", "ZYX"):
+        dataset.attrs[SIZES] = sizes
 
 
 def _note(node: Any, name: str, image: Image) -> None:

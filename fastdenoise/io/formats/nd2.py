@@ -8,14 +8,23 @@ import numpy as np
 
 from fastdenoise.common import extras
 from fastdenoise.io.formats import scenes
-from fastdenoise.io.image import Image
+from fastdenoise.io.image import Image, warn
+
+
+def _taken(file: Any, numbers: np.ndarray) -> np.ndarray:
+    """Return which of these frames the file holds. nd2 gives zeros for the others."""
+    if file.is_legacy:
+        return np.ones(numbers.shape, bool)
+    return np.isin(numbers, list(file._rdr._frame_offsets))
 
 
 def _time_step(file: Any, numbers: np.ndarray, outer: list[str]) -> float | None:
-    """As it was measured, which often differs from what was asked for."""
+    """Return the step as it was measured, which often differs from what was asked for."""
     if "T" not in outer or file.is_legacy:
         return None
     times = np.moveaxis(numbers, outer.index("T"), -1).reshape(-1, file.sizes["T"])[0]
+    if len(times := times[_taken(file, times)]) < 2:
+        return None
     first, last = (
         file.frame_metadata(int(n)).channels[0].time.relativeTimeMs for n in times[[0, -1]]
     )
@@ -31,10 +40,22 @@ def read(path: Path, closer: ExitStack) -> list[Image]:
     )
     numbers = np.arange(np.prod(counts := [sizes[one] for one in outer], dtype=int)).reshape(counts)
 
+    sides, taken = [sizes[one] for one in inner], _taken(file, numbers)
+    if never := np.count_nonzero(~taken):
+        warn(f"{never} of {taken.size} frames were never taken, and count as missing pixels")
+
+    def place(where: dict[str, int]) -> tuple[int, ...]:
+        return tuple(where.get(one, 0) for one in outer)
+
     def frame(where: dict[str, int], box: tuple[slice, ...]) -> np.ndarray:
-        pixels = file.read_frame(numbers[tuple(where.get(one, 0) for one in outer)])
+        pixels = file.read_frame(numbers[place(where)]).reshape(sides)
+        # Since version 2, blue comes first.
+        pixels = pixels[..., ::-1] if sizes.get("S") == 3 and not file.is_legacy else pixels
         # A copy, as the frame is a view of a map that closes with the file.
-        return np.array(pixels.reshape([sizes[one] for one in inner])[box])
+        return np.array(pixels[box])
+
+    def lacks(where: dict[str, int], box: tuple[slice, ...]) -> np.ndarray:
+        return np.broadcast_to(~taken[place(where)], sides)[box]
 
     channels = getattr(file.metadata, "channels", None) or []
     known = channels[0].volume.axesCalibrated if channels else (True,) * 3
@@ -44,4 +65,6 @@ def read(path: Path, closer: ExitStack) -> list[Image]:
         "time_step": _time_step(file, numbers, outer),
         "header": {"nd2": {"seen": ["acquisition settings"]}},
     }
-    return list(scenes.images(sizes, inner, file.dtype, frame, "", **metadata))
+    return list(
+        scenes.images(sizes, inner, file.dtype, frame, "", "", lacks if never else None, **metadata)
+    )

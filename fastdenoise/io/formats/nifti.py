@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 
 from fastdenoise.common import extras
-from fastdenoise.io import convert, formats, history, packing
+from fastdenoise.io import convert, formats, history, packing, units
 from fastdenoise.io.image import Deferred, Image
 
 # Intents whose values are classes, places, directions or coefficients. From 2005 on they are
 # shapes, FSL's warp fields and their splines, and TOPUP's fields.
 _NOT_IMAGES = (1002, 1003, 1004, *range(1006, 1012), 2002, *range(2005, 2010), *range(2016, 2019))
-_MILLIMETRES = {"meter": 1e3, "micron": 1e-3}
 
 
 def _volume(path: Path, closer: ExitStack) -> tuple[Any, Path]:
@@ -38,7 +37,9 @@ def _affine(volume: Any, unit: str) -> np.ndarray | None:
     header = volume.header
     if "sform_code" not in header or not (header["sform_code"] or header["qform_code"]):
         return None
-    return np.asarray(np.diag([*[_MILLIMETRES.get(unit, 1.0)] * 3, 1]) @ volume.affine)
+    # Programs often leave the unit out for a patient's space, which is in mm.
+    factor = units.length(1, unit, "mm") or 1.0
+    return np.asarray(np.diag([factor, factor, factor, 1]) @ volume.affine)
 
 
 def read(path: Path, closer: ExitStack) -> list[Image]:
@@ -61,6 +62,7 @@ def read(path: Path, closer: ExitStack) -> list[Image]:
         pixels = Deferred(shape, np.uint8, lambda: np.ascontiguousarray(raw).view(np.uint8))
     is_nifti = hasattr(header, "get_intent")
     unit = header.get_xyzt_units()[0] if is_nifti else "mm"
+    affine = _affine(volume, unit)
     own = {"volume": volume, "seen": ["header"], "dtype": pixels.dtype.name}
     return [
         Image(
@@ -71,9 +73,9 @@ def read(path: Path, closer: ExitStack) -> list[Image]:
             scale=float(proxy.slope),
             offset=float(proxy.inter),
             spacing={a: abs(float(n)) for a, n in zip(axes[:3], header.get_zooms(), strict=False)},
-            unit=unit.replace("unknown", "mm"),
+            unit=unit if unit != "unknown" else None if affine is None else "mm",
             header={"nifti": own},
-            affine=_affine(volume, unit),
+            affine=affine,
             fixed=is_nifti and int(header["intent_code"]) in _NOT_IMAGES,
         )
     ]
@@ -114,7 +116,8 @@ def write(path: Path, images: list[Image]) -> None:
         kind = f"Nifti{1 + (max(data.shape) >= 2**15)}{'Pair' if pair else 'Image'}"
         volume = getattr(nibabel, kind)(data, None, dtype=data.dtype)
         _place(volume, image.affine, sizes)
-        volume.header.set_xyzt_units("mm")
+        known = image.affine is not None or units.in_metres(image.unit)
+        volume.header.set_xyzt_units("mm" if known else "unknown")
     volume.header.set_slope_inter(image.scale, image.offset)
     if image.history and not volume.header["descrip"].item():
         volume.header["descrip"] = history.short(image.history).encode()[:79]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from fastdenoise.common import extras
-from fastdenoise.io import convert, history, packing
+from fastdenoise.io import convert, history, packing, units
 from fastdenoise.io.image import Deferred, Image, warn
 
 _SPACE = ("domain", "space", "???", "none")
@@ -38,6 +38,12 @@ def _axes(header: dict[str, Any]) -> tuple[str, dict[str, float]]:
     return letters, spacing if {"space directions", "spacings"} & set(header) else {}
 
 
+def _unit(header: dict[str, Any]) -> str | None:
+    """Return the unit of length. Programs leave it out for a patient's space, which is in mm."""
+    stated = [one for one in header.get("space units", header.get("units", ())) if one]
+    return stated[0] if stated else "mm" if header.get("space") in _SIGNS else None
+
+
 def _affine(header: dict[str, Any], axes: str) -> np.ndarray | None:
     if header.get("space") not in _SIGNS or "space directions" not in header or "Y" not in axes:
         return None
@@ -45,7 +51,8 @@ def _affine(header: dict[str, Any], axes: str) -> np.ndarray | None:
     normal = np.cross(steps[0], steps[1])
     columns = [*steps, normal / np.linalg.norm(normal)][:3]
     origin = header.get("space origin", np.zeros(3))
-    factor = convert.METRES.get(header.get("space units", ["mm"])[0], 1e-3) / 1e-3
+    if not (factor := units.length(1, _unit(header), "mm")):
+        return None
     rows = np.diag(_SIGNS[header["space"]]) @ np.column_stack([*columns, origin]) * factor
     return np.vstack([rows, [0, 0, 0, 1]])
 
@@ -84,6 +91,7 @@ def read(path: Path, _closer: ExitStack) -> list[Image]:
     (axes, spacing), kinds = _axes(header), header.get("kinds", [])
     dtype = nrrd.reader._determine_datatype(header)
     _check_whole(path, header, start, math.prod(map(int, header["sizes"])) * dtype.itemsize)
+    needs = [header[key] for key in ("data file", "datafile") if key in header]
     return [
         Image(
             Deferred(header["sizes"], dtype, lambda: nrrd.read(str(path))[0]),
@@ -91,8 +99,8 @@ def read(path: Path, _closer: ExitStack) -> list[Image]:
             "rgb" if "S" in axes else "gray",
             alpha=(3,) if "RGBA-color" in kinds else (),
             spacing=spacing,
-            unit=header.get("space units", ["mm"])[0],
-            header={"nrrd": {"fields": header, "seen": ["header"]}},
+            unit=_unit(header),
+            header={"nrrd": {"fields": header, "seen": ["header"], "needs": needs}},
             fixed=_is_no_image(header),
             affine=_affine(header, axes),
         )
@@ -118,7 +126,9 @@ def write(path: Path, images: list[Image]) -> None:
             fields["space directions"] = directions
         elif image.spacing:
             axes = "".join(image.spacing)
-            sizes = convert.spacing_in(image, "mm", axes) or list(image.spacing.values())
+            sizes = convert.spacing_in(image, "mm", axes)
+            fields |= {"units": ["mm" * (a in axes) for a in image.axes]} if sizes else {}
+            sizes = sizes or list(image.spacing.values())
             fields["spacings"] = [sizes[axes.index(a)] if a in axes else np.nan for a in image.axes]
     if image.history:
         fields[history.HISTORY] = history.continued(fields.get(history.HISTORY), image.history)

@@ -1,9 +1,10 @@
 """What is read from, and changed in, an OME-TIFF's XML."""
 
+import math
 from typing import Any
 from xml.etree import ElementTree
 
-from fastdenoise.io.convert import METRES
+from fastdenoise.io import units
 
 _TYPES = {"float32": "float", "float64": "double", "bool": "bit"}
 
@@ -12,30 +13,36 @@ def _pixels(root: ElementTree.Element) -> list[ElementTree.Element]:
     return root.findall("{*}Image/{*}Pixels")
 
 
-def spacings(xml: str) -> list[dict[str, float]]:
-    """Each series' pixel size, in micrometres."""
-    return [
-        {
-            axis: float(size) * METRES.get(pixels.get(f"PhysicalSize{axis}Unit", "um"), 1e-6) / 1e-6
-            for axis in "ZYX"
-            if (size := pixels.get(f"PhysicalSize{axis}"))
-        }
-        for pixels in _pixels(ElementTree.fromstring(xml))
-    ]
+def _described(pixels: ElementTree.Element) -> dict[str, Any]:
+    # The schema's own units apply where none is stated.
+    sizes: dict[str, Any] = {
+        axis: (float(size), pixels.get(f"PhysicalSize{axis}Unit", "µm"))
+        for axis in "ZYX"
+        if (size := pixels.get(f"PhysicalSize{axis}"))
+    }
+    unit = [*sizes.values()][-1][1] if sizes else None
+    unit = "um" if units.in_metres(unit) else unit
+    step = float(pixels.get("TimeIncrement", 0)), pixels.get("TimeIncrementUnit", "s")
+    return {
+        "channels": tuple(one.get("Name", "") for one in pixels.findall("{*}Channel")),
+        "time_step": units.in_seconds(*step),
+    } | ({"spacing": units.in_one(sizes, unit), "unit": unit} if sizes else {})
 
 
-def named(xml: str) -> list[dict[str, Any]]:
-    """Each series' channel names and time step."""
-    seconds = {"ms": 1e-3, "µs": 1e-6, "min": 60, "h": 3600}
-    return [
-        {
-            "channels": tuple(one.get("Name", "") for one in pixels.findall("{*}Channel")),
-            "time_step": float(pixels.get("TimeIncrement", 0))
-            * seconds.get(pixels.get("TimeIncrementUnit", "s"), 1)
-            or None,
-        }
-        for pixels in _pixels(ElementTree.fromstring(xml))
-    ]
+def described(xml: str) -> list[dict[str, Any]]:
+    """Return each series' channel names, time step and any pixel size, as fields of an `Image`."""
+    return list(map(_described, _pixels(ElementTree.fromstring(xml))))
+
+
+def claimed_planes(xml: str) -> int:
+    each = _pixels(ElementTree.fromstring(xml))
+    return sum(math.prod(int(one.get(f"Size{axis}", 1)) for axis in "ZCT") for one in each)
+
+
+def files(xml: str) -> set[str]:
+    """Return the names of the files that hold the planes, as far as it states them."""
+    each = ElementTree.fromstring(xml).iterfind(".//{*}TiffData/{*}UUID")
+    return {name for one in each if (name := one.get("FileName"))}
 
 
 def rewritten(xml: str, series: list[tuple[int, Any]]) -> str:

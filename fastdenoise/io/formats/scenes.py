@@ -28,6 +28,9 @@ class _Frames:
         if any(len(parts[axis]) > 1 for axis in self.inner if axis is not None):
             raise ValueError("it has both channels and wavelengths within a frame")
 
+    def deferred(self) -> Deferred:
+        return Deferred(self.shape, self.dtype, lambda: self[()], lambda: self)
+
     def __getitem__(self, index: Any) -> np.ndarray:
         given = index if isinstance(index, tuple) else (index,)
         if not all(isinstance(one, slice) and one.step in (None, 1) for one in given):
@@ -53,11 +56,12 @@ class _Frames:
 
 def images(
     sizes: dict[str, int], inner: Sequence[str], dtype: Any, read: Reader, name: str,
-    spectral: str = "", **metadata: Any,
+    spectral: str = "", lacks: Reader | None = None, **metadata: Any,
 ) -> Iterator[Image]:  # fmt: skip
     """An image for each position, tile or view: for all that is no axis of OME's.
 
-    The `spectral` dimensions become channels. A scan in X and Z gets a Y of one pixel.
+    The `spectral` dimensions become channels. A scan in X and Z gets a Y of one pixel. If the
+    file lacks pixels, `lacks` reads True for them.
     """
     used = {one: n for one, n in sizes.items() if n > 1}
     parts = {
@@ -72,8 +76,10 @@ def images(
     metadata |= {} if "T" in parts else {"time_step": None}
     for numbers in np.ndindex(*others.values()):
         scene = dict(zip(others, numbers, strict=True))
-        frames = _Frames(list(parts.values()), inner, read, scene, np.dtype(dtype))
-        data = Deferred(frames.shape, dtype, lambda own=frames: own[()], lambda own=frames: own)  # type: ignore[misc]
+        data = _Frames(list(parts.values()), inner, read, scene, np.dtype(dtype)).deferred()
+        if lacks:
+            gaps = _Frames(list(parts.values()), inner, lacks, scene, np.dtype(bool))
+            metadata["mask"] = gaps.deferred()
         label = " ".join([name, *(f"{one}{k}" for one, k in scene.items())]).strip()
         colour = "rgb" if used.get("S") == 3 else "gray"
         yield Image(data, "".join(parts), colour, unit="um", name=label, **metadata)

@@ -9,6 +9,7 @@ import threading
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 import tifffile
@@ -17,7 +18,7 @@ from fastdenoise.common import extras
 from fastdenoise.io import palettes
 from fastdenoise.io.formats import ome, tiff_directories, tiff_roles, tiff_tags
 from fastdenoise.io.formats.tiff_writer import PHOTOMETRIC, write
-from fastdenoise.io.image import Deferred, Image, check_size
+from fastdenoise.io.image import Deferred, Image, check_size, warn
 from fastdenoise.io.original import Original
 from fastdenoise.io.raw import RawArray
 
@@ -26,6 +27,8 @@ __all__ = ["read", "write"]
 _PALETTE, _YCBCR, _JPEG = 3, 6, (6, 7)
 _GREYS = np.tile(np.arange(256, dtype=np.uint16) * 257, (3, 1))
 _DAMAGE = ("page offset", "corrupted", "missing", "failed to read", "first page")
+# An acquisition that was stopped early may have planned so many.
+MOST_PLANES = 2**20
 _reading = threading.local()
 
 
@@ -33,7 +36,8 @@ def _note_damage(record: logging.LogRecord) -> bool:
     if (damage := getattr(_reading, "damage", None)) is None:
         return True
     words = record.getMessage()
-    if any(sign in words for sign in _DAMAGE):
+    # Planes that the header plans and no file holds are masked. A lost file has its own message.
+    if any(sign in words for sign in _DAMAGE) and "OME series is missing" not in words:
         damage.append(words.rpartition("> ")[2])
     return False
 
@@ -227,24 +231,45 @@ def _page_runs(file: Any, closer: contextlib.ExitStack) -> list[Image]:
     return tiff_roles.assigned(images, [run[0] for run in runs])
 
 
+def _never_taken(series: Any) -> np.ndarray | None:
+    """Return the mask of the planes that a stopped acquisition lacks, if there are any."""
+    if not (lacking := np.array([page is None for page in series])).any():
+        return None
+    plane = len(series.keyframe.shape)
+    warn(f"{lacking.sum()} of {len(lacking)} frames were never taken, and count as missing pixels")
+    return np.broadcast_to(lacking.reshape(*series.shape[:-plane], *[1] * plane), series.shape)
+
+
+def _check_claims(file: Any, size: int) -> None:
+    """tifffile makes room for every plane that OME's header lists, however many that is."""
+    if not file.is_ome:
+        return
+    with contextlib.suppress(ElementTree.ParseError):
+        planes, files = ome.claimed_planes(file.ome_metadata), len(ome.files(file.ome_metadata))
+        if planes > max(size * max(files, 1) // 64, MOST_PLANES):
+            raise ValueError(f"its header claims {planes} planes, which it cannot hold")
+
+
 def _series(file: Any, closer: contextlib.ExitStack) -> Iterator[Image]:
-    spacings = ome.spacings(file.ome_metadata) if file.series[0].kind == "ome" else []
-    names = ome.named(file.ome_metadata) if spacings else []
+    described = ome.described(file.ome_metadata) if file.series[0].kind == "ome" else []
     for index, series in enumerate(file.series):
         kind = series.kind if series.kind in ("ome", "imagej", "shaped") else "other"
         for level, part in enumerate(series.levels):
             extra = {"level": level, "levels": len(series.levels), "gathered": series.is_multifile}
             image = _image(part, [part.keyframe], closer, kind=kind, **extra)
             if kind == "ome":
-                image.header["tiff"]["xml"] = file.ome_metadata
-            image = image.replace(**names[index]) if names[index:] else image
-            if spacings[index:] and spacings[index]:
+                needs = ome.files(file.ome_metadata)
+                image.header["tiff"] |= {"xml": file.ome_metadata, "needs": needs}
+                image = image.replace(mask=_never_taken(part))
+            fields = described[index] if described[index:] else {}
+            image = image.replace(**fields)
+            if "spacing" in fields:
                 shrink = {
                     "X": series.keyframe.imagewidth / part.keyframe.imagewidth,
                     "Y": series.keyframe.imagelength / part.keyframe.imagelength,
                 }
-                sizes = {axis: size * shrink.get(axis, 1) for axis, size in spacings[index].items()}
-                image = image.replace(spacing=sizes, unit="um")
+                sizes = {axis: size * shrink.get(axis, 1) for axis, size in image.spacing.items()}
+                image = image.replace(spacing=sizes)
             accessory = kind == "other" and (
                 tiff_roles.is_accessory(series.name) or (index > 0 and part.keyframe.is_reduced)
             )
@@ -260,6 +285,7 @@ def read(path: Path, closer: contextlib.ExitStack) -> list[Image]:
         if not len(file.pages):
             raise ValueError("it is truncated, or has no pages")
         _check_pages(file)
+        _check_claims(file, path.stat().st_size)
         first = file.pages.first
         plain = file.series[0].kind in ("generic", "uniform", "svs") and not first.subifds
         images = list((_page_runs if plain else _series)(file, closer))

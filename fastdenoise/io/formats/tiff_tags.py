@@ -4,7 +4,7 @@ from typing import Any
 
 import tifffile
 
-from fastdenoise.io import statistics
+from fastdenoise.io import statistics, units
 
 ORIENTATION, NODATA, EXIF, GPS, _GDAL = 274, 42113, 34665, 34853, 42112
 # Tags that the writer makes anew, as they describe the layout or the coding of the pixels.
@@ -103,4 +103,7 @@ def spacing(page: Any) -> tuple[dict[str, float], str | None]:
     if imagej := page.parent.imagej_metadata:
         unit = str(imagej.get("unit", unit or "")).replace("\\u00B5", "u") or None
         sizes |= {"Z": abs(float(imagej.get("spacing", 1)))} if unit or "spacing" in imagej else {}
+        # Y and Z may have units of their own.
+        own = {a: str(imagej.get(f"{a.lower()}unit", "")).replace("\\u00B5", "u") for a in sizes}
+        sizes = units.in_one({a: (size, own[a] or unit) for a, size in sizes.items()}, unit)
     return ({}, None) if unit is None and set(sizes.values()) == {1} else (sizes, unit)

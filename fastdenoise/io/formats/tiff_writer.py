@@ -74,10 +74,11 @@ def _new_settings(image: Image, as_ome: bool) -> dict[str, Any]:
         }
     if as_ome:
         axes = "".join(axis for axis in image.spacing if axis in "ZYX")
-        sizes = convert.spacing_in(image, "um", axes) or [image.spacing[axis] for axis in axes]
-        settings["metadata"] |= {
-            f"PhysicalSize{axis}": size for axis, size in zip(axes, sizes, strict=True)
-        }
+        sizes = convert.spacing_in(image, "um", axes)
+        for axis, size in zip(axes, sizes or map(image.spacing.get, axes), strict=True):
+            settings["metadata"][f"PhysicalSize{axis}"] = size
+            # OME's word for a unit that cannot be converted.
+            settings["metadata"] |= {} if sizes else {f"PhysicalSize{axis}Unit": "reference frame"}
         count = image.data.shape[image.axes.index("C")] if "C" in image.axes else 1
         known = {
             "Name": image.name,

@@ -62,9 +62,9 @@ class _Frames:
 
     def __getitem__(self, index: Any) -> np.ndarray:
         first, *rest = index if isinstance(index, tuple) else (index,)
-        numbers, sample = range(self.survey.count)[first], self.survey.first[tuple(rest)]
         if not isinstance(first, slice):
-            return np.array(self._pixels(numbers)[tuple(rest)])
+            return np.array(self._pixels(range(self.survey.frames)[first])[tuple(rest)])
+        numbers, sample = range(self.survey.frames)[first], self.survey.first[tuple(rest)]
         out = np.empty((len(numbers), *sample.shape), sample.dtype)
         for number, place in zip(numbers, out, strict=True):
             place[...] = self._pixels(number)[tuple(rest)]
@@ -84,7 +84,7 @@ def read(path: Path, closer: ExitStack) -> list[Image]:
     own = {"original": Original(path), "seen": survey.seen, "only dtype": first.dtype}
     return [
         Image(
-            Deferred((survey.count, *first.shape), first.dtype, lambda: frames[:], lambda: frames),
+            Deferred((survey.frames, *first.shape), first.dtype, lambda: frames[:], lambda: frames),
             "TYXS"[: first.ndim + 1],
             "rgb" if first.ndim == 3 else "gray",
             orientation=survey.orientation,

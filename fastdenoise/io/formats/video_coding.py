@@ -123,7 +123,9 @@ def _codings(container: str, picture: Picture) -> Iterator[Coding]:
     for encoder, kind, lossless in _ways(container, picture):
         if kind not in [one.name for one in encoder.video_formats or ()] and encoder.video_formats:
             continue
-        same = old and encoder.id == old.codec_context.codec.id and kind == picture.frame.format.name
+        same = (
+            old and encoder.id == old.codec_context.codec.id and kind == picture.frame.format.name
+        )
         has_tag = same and container in old.container.format.name
         tag = old.codec_context.codec_tag if has_tag else ""
         for time_base, one in itertools.product(time_bases, [*[tag] * tag.isalnum(), ""]):

@@ -42,7 +42,7 @@ class Survey(NamedTuple):
     than its header says.
     """
 
-    count: int
+    frames: int
     first: np.ndarray
     numbers: dict[int, int]
     keys: dict[int, int]
@@ -76,18 +76,19 @@ def orientation_of(frame: Any) -> int:
 
 def _about_the_picture(stream: Any, frame: Any) -> Iterator[str]:
     context, aspect = stream.codec_context, fraction(stream.sample_aspect_ratio)
+    bits = video_pixels.bits_of(frame.format)
     has_alpha = any(one.is_alpha for one in frame.format.components)
     # WebM keeps its alpha channel beside the frames.
     has_alpha |= {k.lower(): v for k, v in stream.metadata.items()}.get("alpha_mode") == "1"
     facts = {
-        f"depth of {video_pixels.bits_of(frame.format)} bits": video_pixels.bits_of(frame.format) > 8,
+        f"depth of {bits} bits": bits > 8,
         "alpha channel": has_alpha,
         f"pixel aspect ratio of {float(aspect):.3g}": aspect not in (0, 1),
         "interlacing": context.field_order > 1,
         "slanted display": not orientation_of(frame),
         "colour primaries": frame.color_primaries not in _UNSTATED,
         "transfer curve": frame.color_trc not in _UNSTATED,
-    }  # fmt: skip
+    }
     yield from (words for words, holds in facts.items() if holds)
     yield from (_SIDE_DATA[kind] for kind in side_data(frame) if kind in _SIDE_DATA)
 
@@ -131,7 +132,8 @@ def _survey(file: Any) -> Survey:
     stream, is_avi = video_pixels.picture_of(file), file.format.name == "avi"
     if stream.codec_context is None:
         raise ValueError("FFmpeg has no decoder for its frames")
-    stamps, starts, places, first, grey, count, end, tables = {}, set(), [], None, True, 0, 0, 0
+    stamps, starts, places = dict[int, Any](), set[int](), list[int]()
+    first, grey, count, end, tables = None, True, 0, 0, 0
     for packet in file.demux():
         if packet.size and packet.is_corrupt:
             raise ValueError("it is truncated or damaged")

@@ -7,6 +7,7 @@ import contextlib
 import errno
 import io
 import itertools
+import math
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
@@ -112,7 +113,7 @@ def _later(stamp: int | None, last: int | None, step: Fraction) -> int:
 
 def _rate(image: Image) -> Fraction:
     step = Fraction(image.time_step or USUAL_STEP)
-    return 1 / (step.limit_denominator(max(int(60_000 / max(step, 1)), 1)) or Fraction(1, 60_000))
+    return 1 / (step.limit_denominator(60_000 // math.ceil(step) or 1) or Fraction(1, 60_000))
 
 
 def _anew(path: Path, image: Image) -> None:

@@ -15,45 +15,13 @@ from typing import Any
 import numpy as np
 
 from fastdenoise.common import extras
-from fastdenoise.io import atomic, containers, convert, history, statistics
+from fastdenoise.io import atomic, containers, history, statistics
 from fastdenoise.io.conventions import cf
-from fastdenoise.io.image import Image, warn
+from fastdenoise.io.formats import ngff
+from fastdenoise.io.image import Image
 
-_KINDS = {"T": "time", "C": "channel", "Z": "space", "Y": "space", "X": "space"}
 _METADATA = ("zarr.json", ".zarray", ".zattrs")
 _ARRAYS_OWN = re.compile(r"c|(c\.)?[\d.]+|zarr\.json|\.zarray|\.zattrs")
-
-
-def _ome_attributes(image: Image) -> dict[str, Any]:
-    letters = image.axes.replace("S", "C")
-    sizes = convert.spacing_in(image, "um", letters)
-    unit = {"unit": "micrometer"} if sizes else {}
-    sizes = sizes or [image.spacing.get(axis, 1.0) for axis in letters]
-    axes = [
-        {"name": a.lower(), "type": _KINDS.get(a, "custom")} | (unit if a in "ZYX" else {})
-        for a in letters
-    ]
-    scale = [size if axis in "ZYX" else 1.0 for axis, size in zip(letters, sizes, strict=True)]
-    if image.time_step and "T" in letters:
-        axes[letters.index("T")]["unit"], scale[letters.index("T")] = "second", image.time_step
-    names = {"omero": {"channels": [{"label": name} for name in image.channels]}}
-    level = {"path": "0", "coordinateTransformations": [{"type": "scale", "scale": scale}]}
-    pyramid = {"axes": axes, "datasets": [level]} | ({"name": image.name} if image.name else {})
-    return {"ome": {"version": "0.5", "multiscales": [pyramid]} | (names if image.channels else {})}
-
-
-def _as_ome(image: Image) -> Image:
-    """Before space, OME-Zarr allows one axis of time and one of channels or anything else."""
-    image = convert.reordered(image, "TCSZYX")
-    others = image.axes.rstrip("ZYX")
-    if len(others.removeprefix("T")) <= 1:
-        return image
-    # The channels stay apart, and all else is one series.
-    last = others[-1] if others[-1] in "CS" else ""
-    count, axes = len(others) - len(last), f"T{last}{image.axes[len(others) :]}"
-    warn(f"OME-Zarr cannot hold the axes {image.axes}; writing {axes}")
-    data = image.data if count == 1 else np.reshape(image.data, (-1, *image.data.shape[count:]))
-    return image.replace(data=data, axes=axes)
 
 
 def _chunks(image: Image) -> list[int]:
@@ -141,10 +109,7 @@ def create(path: Path, images: list[Image]) -> list[tuple[Any, Any]]:
     zarr, names, groups = extras.need("zarr", "zarr"), [""], dict[str, Any]()
     if not keeps_layout(path, images):
         # Only OME-Zarr has a place for the pixel size, and it wants the channels before space.
-        images = [_as_ome(image) for image in images]
-        series = [""] if len(images) == 1 else [str(index) for index in range(len(images))]
-        groups = {"": {}} | dict(zip(series, map(_ome_attributes, images), strict=True))
-        names = [f"{name}/0".lstrip("/") for name in series]
+        groups, names = ngff.groups(images := [ngff.in_order(image) for image in images])
     store, pairs = zarr.storage.LocalStore(path), []
     for name, attributes in groups.items():
         zarr.create_group(store, path=name, attributes=attributes)

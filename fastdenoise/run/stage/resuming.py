@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from fastdenoise import models
-from fastdenoise.common import records
+from fastdenoise.common import maps, records
 from fastdenoise.common.notices import warn
 from fastdenoise.core.layout import Layout
 from fastdenoise.core.problem import Stack
@@ -20,10 +20,11 @@ from fastdenoise.run.stage import stores
 from fastdenoise.run.stage.journal import Done
 
 
-def _sha(*arrays: np.ndarray) -> str:
+def _sha(*arrays: Any) -> str:
     digest = hashlib.sha256()
     for array in arrays:
-        digest.update(np.ascontiguousarray(array).data)
+        for box in maps.boxes(array.shape):
+            digest.update(np.ascontiguousarray(array[box]).data)
     return digest.hexdigest()
 
 
