@@ -1,5 +1,8 @@
 PYTHON ?= python3
-BIN := .venv/bin
+VENV ?= .venv
+BIN := $(VENV)/bin
+# The newest Python for which Numba and pyFFTW both have wheels.
+NEWEST_PYTHON ?= python3.14
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile
 ASV := PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/asv
 # A regular expression that picks benchmarks, as in `make bench ONLY=core`.
@@ -7,63 +10,69 @@ ONLY ?= .
 # Packages are installed without bytecode. If none is kept, each process compiles them all again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo docs test test-package test-slow test-types test-plugin test-arm bench bench-quick reproduce race train
+.PHONY: demo docs test test-package test-slow test-newest test-types test-plugin test-arm bench bench-quick reproduce race train
 
-demo: .venv/.with-demo
+demo: $(VENV)/.with-demo
 	$(BIN)/python examples/demo.py $(if $(IMAGE),"$(IMAGE)")
 
-docs: .venv/.with-docs
+docs: $(VENV)/.with-docs
 	$(BIN)/sphinx-build --quiet --fail-on-warning docs output/docs
 
-test: .venv/.with-dev
+test: $(VENV)/.with-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(MAKE) --no-print-directory -j 3 --output-sync test-package test-plugin test-types
 
-test-package: .venv/.with-dev
+test-package: $(VENV)/.with-dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal -m 'not slow' --ignore=tests/plugin
 
-test-slow: .venv/.with-dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -m slow --ignore=tests/plugin
+test-slow: $(VENV)/.with-dev
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal -m slow --ignore=tests/plugin
 	$(BIN)/pytest -q -rs -m slow tests/plugin
 
-test-types: .venv/.with-dev
+# A newer Python gets newer dependencies.
+test-newest:
+	$(MAKE) --no-print-directory -j 2 --output-sync VENV=.venv-newest PYTHON=$(NEWEST_PYTHON) \
+		test-package test-plugin
+
+test-types: $(VENV)/.with-dev
 	$(BIN)/mypy
 
-test-plugin: .venv/.with-dev
+test-plugin: $(VENV)/.with-dev
 	$(BIN)/pytest -q -rs -m 'not slow' tests/plugin
 
 test-arm: $(BIN)/python
 	tests/arm.sh
 
-bench: .venv/.with-dev .venv/.with-peers
+bench: $(VENV)/.with-dev $(VENV)/.with-peers
 	$(ASV) machine --yes > /dev/null
 	$(ASV) run --python=same --show-stderr --bench '$(ONLY)'
 
-bench-quick: .venv/.with-dev .venv/.with-peers
+bench-quick: $(VENV)/.with-dev $(VENV)/.with-peers
 	$(ASV) machine --yes > /dev/null
 	FASTDENOISE_QUICK=1 $(ASV) run --python=same --show-stderr --quick --bench '$(ONLY)'
 
-reproduce: .venv/.with-demo .venv/.with-tune
+reproduce: $(VENV)/.with-demo $(VENV)/.with-tune
 	$(BIN)/python -m benchmarks.reproduce $(if $(IMAGES),--images "$(IMAGES)")
 
-race: .venv/.with-demo .venv/.with-plot .venv/.with-peers
+race: $(VENV)/.with-demo $(VENV)/.with-plot $(VENV)/.with-peers
 	$(BIN)/python -m benchmarks.race
 
 # As in `make train PICTURES=mine FLAGS="--start stencil-1 --rate 0.002"`.
 PICTURES ?= ../shared/data/training
-train: .venv/.with-train
+train: $(VENV)/.with-train
 	$(BIN)/python -m training "$(PICTURES)" $(FLAGS)
 
 $(BIN)/python:
-	$(PYTHON) -m venv .venv
+	$(PYTHON) -m venv $(VENV)
 
 # uv installs these many packages several times faster. pip steps in where it has its own settings.
-.venv/.with-dev: pyproject.toml | $(BIN)/python
-	$(PIP) uv && UV_SYSTEM_CERTS=1 $(BIN)/python -m uv pip install --quiet --editable ".[dev]" \
+$(VENV)/.with-dev: pyproject.toml | $(BIN)/python
+	$(PIP) uv && UV_SYSTEM_CERTS=1 $(BIN)/python -m uv pip install --quiet --python $(BIN)/python \
+		 --editable ".[dev]" \
 		|| $(PIP) --editable ".[dev]"
 	touch $@
 
-.venv/.with-%: pyproject.toml | $(BIN)/python
+$(VENV)/.with-%: pyproject.toml | $(BIN)/python
 	$(PIP) --editable ".[$*]"
 	touch $@
