@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike
 from fastdenoise import io, models
 from fastdenoise.api.docstrings import with_options
 from fastdenoise.core.source import Source
-from fastdenoise.io import choice, needs
+from fastdenoise.io import choice, convert, needs
 from fastdenoise.io.image import joined
 from fastdenoise.io.ownership import Claim
 from fastdenoise.io.samples import samples_of
@@ -86,11 +86,12 @@ def denoise_large(
         if isinstance(source, str | os.PathLike):
             datasets = (dataset,) if isinstance(dataset, str) else tuple(dataset)
             choice.require_an_image(images := closer.enter_context(io.opened(source, datasets)).all)
+            if to_path:
+                needs.check(joined(images), Path(out))
+                dtype = convert.allowed_dtype(images[0], Path(out), dtype)
             each = [samples_of(one, None if one.fixed else dtype) for one in images]
             for one in each if options.get("stripe_axis") is not None else ():
                 one.check_destriping()
-            if to_path:
-                needs.check(joined(images), Path(out))
             parts = [file_part(Path(source), datasets, i, one) for i, one in enumerate(each)]
             parts = parts if to_path else [p for p in parts if not p.output.fixed] or parts
         elif dataset:

@@ -71,7 +71,8 @@ def _screen_for(stack: Stack, model: Any) -> models.Screened | None:
 
 
 def _finds_nothing(measured: Measurement) -> bool:
-    found = (one.kind or one.withheld or one.doubtful or one.counts for one in measured.impulses)
+    """Return whether next to no pixel is an impulse."""
+    found = (one.kind or one.pepper_rate + one.salt_rate > 1e-3 for one in measured.impulses)
     return measured.stack.psf is None and not any(found)
 
 

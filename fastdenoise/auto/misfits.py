@@ -118,16 +118,14 @@ def about_batches(layout: Layout, given: dict[str, Any]) -> None:
     shape, named = layout.shape, given.keys() & {"batch_axes", "channel_axis", "spacing"}
     if len(layout.spatial) == len(shape) == 4 and shape[0] > 1 and shape[1] in (1, 3) and not named:
         warn(
-            f"an array of shape {shape} is taken as one volume, so its slices are mixed; pass "
-            "batch_axes=0 and channel_axis=1 for separate pictures, or batch_axes=() for a volume"
+            f"an array of shape {shape} is taken as one volume, so separate pictures would be "
+            "smoothed into each other; pass batch_axes=0 and channel_axis=1 for pictures, or "
+            "batch_axes=() for a volume"
         )
 
 
 def about_no_impulses() -> None:
-    warn(
-        "no impulses were found, so l1tv changes next to nothing; "
-        'for other noise use the model "auto"'
-    )
+    warn('few or no impulses were found, and l1tv removes no other noise; for that use "auto"')
 
 
 def about_unused_sigma() -> None:

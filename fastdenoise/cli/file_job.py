@@ -17,7 +17,7 @@ from fastdenoise.cli.reading import Reading
 from fastdenoise.common import records
 from fastdenoise.core.layout import Layout
 from fastdenoise.core.source import Source
-from fastdenoise.io import choice, containers, formats, history, needs, pyramids
+from fastdenoise.io import choice, containers, convert, formats, history, pyramids
 from fastdenoise.io.image import Image, warn
 from fastdenoise.io.raw import RawArray
 from fastdenoise.io.samples import Samples, flattens
@@ -121,6 +121,12 @@ class FileJob:
         )
         return sharing * needed <= teams.Team().budget(self.memory)
 
+    def _writing(self, image: Image, pair: Pair) -> "FileJob":
+        """Return this job, without a dtype that the output cannot take."""
+        return dataclasses.replace(
+            self, dtype=convert.allowed_dtype(image, Path(pair.target), self.dtype)
+        )
+
     def _check_dtype(self, image: Image) -> None:
         """Refuse a type that would make one value of the whole image, as judged by a sample."""
         samples = self.reading.samples(image, self.dtype)
@@ -141,9 +147,8 @@ class FileJob:
         with files.opened(pair, self.reading.dataset) as image:
             formats.for_output(Path(pair.target), image.origin)
             choice.require_an_image(image.all)
-            if not pair.slices:
-                needs.check(image := files.sparing(image, self.spared), Path(pair.target))
-            for one in image.all if self.dtype else ():
+            files.check_outputs(pair, image := files.sparing(image, self.spared), self.spared)
+            for one in image.all if self._writing(image, pair).dtype else ():
                 self._check_dtype(one)
             unfinished = self.streams and staging.folder_for(Path(pair.target)).exists()
             fits = whole and not unfinished and self._fits(image, sharing)
@@ -190,7 +195,7 @@ class FileJob:
                 details |= hints.about_series(samples, self._options(samples))
         if self.with_noise:
             details["noise"] = _noise_record(noise, samples, options)
-        if self.progress and not self.with_noise and _are_equal(filled, values):
+        if self.progress and not (self.with_noise or self.dtype) and _are_equal(filled, values):
             details["unchanged"] = True
 
         def output() -> Image:
@@ -234,7 +239,8 @@ class FileJob:
             images = files.sparing(
                 closer.enter_context(io.opened(source, datasets)), self.spared
             ).all
-            each = [self.reading.samples(image, self.dtype) for image in images]
+            dtype = self._writing(images[0], pair).dtype
+            each = [self.reading.samples(image, dtype) for image in images]
             parts = [file_parts.file_part(source, datasets, i, one) for i, one in enumerate(each)]
             parts = [
                 dataclasses.replace(part, output=self._output(image, one, part.output.data))
@@ -264,7 +270,8 @@ class FileJob:
     def solve(self, pair: Pair, image: Image | None, team: teams.Team) -> Solved:
         if image is None:
             return (self._stream_frames if pair.slices else self._stream)(pair, team)
-        solved = [None if one.fixed else self._solve(one) for one in image.all]
+        job = self._writing(image, pair)
+        solved = [None if one.fixed else job._solve(one) for one in image.all]
 
         def write(draft: Path | None) -> None:
             images = [

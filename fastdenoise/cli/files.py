@@ -12,6 +12,7 @@ from fastdenoise import io
 from fastdenoise.cli.paths import Pair
 from fastdenoise.io import atomic, formats, needs, sequences
 from fastdenoise.io.image import Image, joined
+from fastdenoise.io.original import Origin
 
 
 def refuse_to_replace(pair: Pair) -> None:
@@ -43,6 +44,14 @@ def sparing(image: Image, spared: frozenset[Path]) -> Image:
         return one.replace(origin=one.origin and dataclasses.replace(one.origin, spared=spared))
 
     return joined(list(map(marked, image.all)))
+
+
+def check_outputs(pair: Pair, image: Image, spared: frozenset[Path]) -> None:
+    """Raise if an output would touch a file that an input needs."""
+    if not pair.slices:
+        return needs.check(image, Path(pair.target))
+    for source, target, _ in pair.outputs:
+        needs.check(image.replace(origin=Origin(Path(source), spared=spared)), Path(target))
 
 
 def is_dicom(pair: Pair) -> bool:

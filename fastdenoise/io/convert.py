@@ -1,8 +1,11 @@
 """Fits an image's pixels to a format that is not its own."""
 
+from pathlib import Path
+from typing import Any
+
 import numpy as np
 
-from fastdenoise.io import containers, units
+from fastdenoise.io import containers, formats, units
 from fastdenoise.io.formats import Format
 from fastdenoise.io.image import Image, warn
 from fastdenoise.io.samples import flattens, stored
@@ -113,21 +116,40 @@ def _narrowed(image: Image, target: Format, dtype: np.dtype) -> Image:
     elif low > -0.5 and high <= top and (data.dtype.kind != "f" or high - low > 32):
         low, high = 0, top
     scaled = np.nan_to_num((data - np.float64(low)) * (top / (high - low or 1)))
-    new, ends = np.rint(scaled.clip(0, top)).astype(dtype), f"{low:g} as 0 and {high:g} as {top}"
+    new = np.rint(scaled.clip(0, top)).astype(dtype)
     if flattens(data, new):
         raise ValueError(
-            f"{target.label} holds only {dtype}, and with {ends} the image would be one flat "
-            "value; write a TIFF, which keeps the values"
+            f"{target.label} holds only {dtype}, and scaling the range {low:g} to {high:g} to that "
+            "would make this image one flat value; write a TIFF, which keeps the values"
         )
-    warn(f"{target.label} cannot hold {data.dtype.name}; writing {dtype}, with {ends}")
+    warn(
+        f"{target.label} cannot hold {data.dtype.name}; writing {dtype}, "
+        f"with {low:g} as 0 and {high:g} as {top}"
+    )
     return image.replace(data=new, bits=None)
+
+
+def _forced_dtype(image: Image, target: Format, dtype: np.dtype) -> np.dtype | None:
+    """Return the dtype that an image must keep in place of `dtype`, if any, with a warning."""
+    only: np.dtype | None = image.header.get(target.name, {}).get("only dtype")
+    if only is None or only.name == dtype.name:
+        return None
+    warn(f"this {target.label} cannot change its dtype to {dtype.name}; writing {only.name}")
+    return only
+
+
+def allowed_dtype(image: Image, path: Path, dtype: Any) -> Any:
+    """Return the `dtype` that is asked for, or None if `image` must keep its own at `path`."""
+    if dtype is None:
+        return None
+    target = formats.for_output(path, image.origin)
+    return dtype if _forced_dtype(image, target, np.dtype(dtype)) is None else None
 
 
 def _typed(image: Image, target: Format) -> Image:
     dtype, allowed = image.data.dtype, [np.dtype(name) for name in target.dtypes.split()]
     own = image.header.get(target.name, {})
-    if (only := own.get("only dtype")) is not None and only.name != dtype.name:
-        warn(f"this {target.label} cannot change its dtype to {dtype.name}; writing {only.name}")
+    if (only := _forced_dtype(image, target, dtype)) is not None:
         return image.replace(data=stored(image, np.asarray(image.data), only))
     if not allowed or dtype.name in (*target.dtypes.split(), own.get("dtype")):
         return image

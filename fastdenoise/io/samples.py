@@ -137,8 +137,8 @@ class Samples:
     def check_destriping(self) -> None:
         if self.image.flats:
             raise ValueError(
-                f"these are raw projections, and their flats ({self.image.flats}) would bring "
-                "the stripes back; do the flat-field correction first, and then remove stripes"
+                f"these projections have flat fields ({self.image.flats}), and dividing by those "
+                "afterwards would put the stripes back; do the flat-field correction first"
             )
 
     def _mask(self) -> Any:

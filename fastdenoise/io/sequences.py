@@ -60,7 +60,7 @@ class _Frames:
         if frame.others or frame.mask is not None or _form(frame) != self.form:
             raise ValueError(
                 f"{path.name} is no frame like {self.paths[0].name}: a series needs one image in "
-                "each file, all of one shape and type"
+                "each file, all of one shape and type, and without a mask"
             )
         blank = np.broadcast_to(np.zeros((), self.dtype), self.shape[1:])
         self.seen[number] = frame.replace(data=blank)

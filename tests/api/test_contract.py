@@ -199,7 +199,7 @@ def test_bad_parameters_are_refused(build):
 def test_running_out_of_iterations_warns_unless_tol_is_zero(model):
     with pytest.warns(fd.ConvergenceWarning):
         assert not fd.solve(F, model, tol=1e-9, max_iter=4).converged
-    with warnings.catch_warnings(action="error"):
+    with warnings.catch_warnings(action="error", category=fd.ConvergenceWarning):
         assert fd.solve(F, model, tol=0, max_iter=7).iterations == 7
 
 

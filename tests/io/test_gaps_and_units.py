@@ -100,7 +100,7 @@ def eiger(name):
     frames[:, 10:13] = 65535
     if name == "a.h5":
         with h5py.File(name, "w") as file:
-            file["entry/data/data"] = frames
+            file.create_dataset("entry/data/data", data=frames).attrs["image_nr_low"] = 1
             file["entry"].attrs["NX_class"], file["entry/data"].attrs["NX_class"] = (
                 "NXentry",
                 "NXdata",
@@ -263,6 +263,14 @@ def map_of_sigma():
     return "a.npy", "--sigma", "map.npy", "-o", "map.npy"
 
 
+def map_for_a_series():
+    Path("in").mkdir()
+    for number, frame in enumerate(COUNTS):
+        np.save(f"in/t{number}.npy", frame)
+    np.save("map.npy", COUNTS[0] / 20)
+    return "in", "--series", "--sigma", "map.npy", "-o", "map.npy"
+
+
 def store_around_the_input():
     fd.io.write("a.ome.zarr", COUNTS)
     return "a.ome.zarr/0", "-o", "a.ome.zarr"
@@ -276,6 +284,7 @@ def store_around_the_input():
         header_of_another_input,
         source_of_a_virtual_dataset,
         map_of_sigma,
+        map_for_a_series,
         store_around_the_input,
     ],
 )

@@ -183,9 +183,13 @@ def test_a_time_step_that_the_container_cannot_count_is_named(tmp_path):
         fd.io.write(tmp_path / "fast.mkv", fd.io.Image(MOVIE, "TYXS", "rgb", time_step=1e-4))
 
 
-@pytest.mark.parametrize("dtype", ["uint16", "float32"])
-def test_a_video_keeps_its_dtype_and_so_its_brightness(command, dtype):
-    assert "writing uint8" in copied(command, made("a.mkv"), "b.mkv", "--dtype", dtype)
+@pytest.mark.parametrize("more", [(), ("--memory", "1MB")], ids=["whole", "streamed"])
+@pytest.mark.parametrize(
+    ("kind", "dtype"), [("gray", "uint16"), ("bgr0", "float32"), ("gray16le", "uint8")]
+)
+def test_a_video_keeps_its_dtype_and_so_its_brightness(command, kind, dtype, more):
+    err = copied(command, made("a.mkv", kind=kind), "b.mkv", "--dtype", dtype, *more)
+    assert err.count("warning") == err.count(f"cannot change its dtype to {dtype}") == 1
 
 
 def test_a_draft_with_other_pixels_is_not_published(command, monkeypatch):

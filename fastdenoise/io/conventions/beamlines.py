@@ -8,8 +8,8 @@ from fastdenoise.core import axes, naming
 from fastdenoise.io.conventions.tree import Node, Role, Roles, Tree, stack
 
 _PROJECTIONS = re.compile(r"exchange(_?\d+)?/data")
+_EIGER_SETTINGS = "entry/instrument/detector/detectorSpecific"
 _ANGLE = re.compile("theta|angle|omega|rotation", re.I)
-_EIGER = re.compile(r"entry/data/data(_\d+)?$")
 
 
 def _names(node: Node, named: object) -> list[object]:
@@ -45,10 +45,12 @@ def _flats(tree: Tree, projections: str) -> str:
     return name if np.ptp(first) else ""
 
 
-def _gap(node: Node) -> int | None:
+def _gap(tree: Tree, node: Node) -> int | None:
     """Return the top of an unsigned type, by which an Eiger marks its gaps and bad pixels."""
     is_counts = node.dtype.kind == "u" and node.dtype.itemsize in (2, 4)
-    return int(np.iinfo(node.dtype).max) if is_counts and _EIGER.search(node.label) else None
+    # Its data files number their frames, and its master files hold the detector's settings.
+    is_eiger = "image_nr_low" in node.attributes or _EIGER_SETTINGS in tree.groups
+    return int(np.iinfo(node.dtype).max) if is_counts and is_eiger else None
 
 
 def nexus(tree: Tree) -> Roles | None:
@@ -76,7 +78,7 @@ def nexus(tree: Tree) -> Roles | None:
                 role = role._replace(mask=np.broadcast_to(keys[:, None, None] != 0, node.shape))
             is_scan = bool(keys.size or tree.find(group, "rotation_angle"))
             roles[name] = role._replace(
-                gap=_gap(node),
+                gap=_gap(tree, node),
                 angle=_angle(node, named, is_scan) if known.angle is None else known.angle,
                 flats="the frames with the image_key 1" if 1 in keys else known.flats,
             )

@@ -86,6 +86,9 @@ class _Tiles:
             inside = rows[rows < self.area.h], columns[columns < self.area.w]
             return bool(self._uncovered(tiles, *inside).any())
 
+        # A file may hold only reduced tiles, which the library enlarges.
+        if not self.planes:
+            return False
         lacks_planes = len(self.planes) < math.prod(self.sizes.values())
         return lacks_planes or any(map(leaves_gaps, set(map(frozenset, self.planes.values()))))
 
@@ -100,7 +103,7 @@ def _blocks(file: Any) -> list[Block]:
     found = []
 
     def note(_index: int, info: Any) -> bool:
-        if (place := info.logicalRect).w == info.physicalSize.w:
+        if (place := info.logicalRect).w <= info.physicalSize.w:
             found.append((info.coordinate.to_dict(), (place.x, place.y, place.w, place.h)))
         return True
 

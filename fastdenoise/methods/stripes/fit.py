@@ -302,8 +302,11 @@ def _repeats(values: np.ndarray, height: int, seen: evidence.Evidence) -> float:
 
 def pattern(bands: banding.Bands, strength: float = 1.0) -> StripePattern:
     """With a `strength` above 1, more of the slow changes between columns are taken for stripes."""
-    (values, centre, unit, seen), trust = _scaled(bands), TRUST * max(strength, 1) ** 2
-    trust /= _repeats(values, bands.height, seen)
+    values, centre, unit, seen = _scaled(bands)
+    if (smooth := waves.offsets(values)) is not None:
+        smooth = unit * smooth
+        values, centre, unit, seen = _scaled(bands._replace(values=bands.values - smooth))
+    trust = TRUST * max(strength, 1) ** 2 / _repeats(values, bands.height, seen)
     found: dict[str, Any] = {}
     if seen:
         fit, middles = _Fit(values, seen, trust), bands.rows + banding.ROWS / 2
@@ -312,9 +315,8 @@ def pattern(bands: banding.Bands, strength: float = 1.0) -> StripePattern:
         values -= field
     dead = np.array(sorted({*bands.dead, *evidence.erratic(values)}), int)
     banding.interpolate(values, dead)
-    if (smooth := waves.offsets(values)) is not None:
-        found["offsets"] = found.get("offsets", 0) + unit * smooth
-        values -= smooth.astype("f4")
+    if smooth is not None:
+        found["offsets"] = found.get("offsets", 0) + smooth
     if variance := evidence.curtain_variance(np.diff(values, axis=1)):
         found["curtains"] = unit * _curtains(values, variance, trust).ravel().astype(float)
         found.setdefault("offsets", np.zeros(values.shape[1]))
