@@ -107,10 +107,9 @@ def about_stripes(stack: Stack, patches: Stack) -> None:
         axes = sorted(stack.space[place] for place in places)
         first = axes[0] == min(stack.space[place] for place in stack.axes[-2:])
         way = "both" if len(axes) > 1 else "vertical" if first else "horizontal"
-        warn(
-            "the image has stripes, which are kept; to remove them, pass "
-            f"stripe_axis={tuple(axes) if len(axes) > 1 else axes[0]} or --stripes {way}"
-        )
+        option = f"pass stripe_axis={tuple(axes) if len(axes) > 1 else axes[0]} or --stripes {way}"
+        remedy = option if stack.psf is None else "use destripe before deblur"
+        warn(f"the image has stripes, which are kept; to remove them, {remedy}")
 
 
 def about_batches(layout: Layout, given: dict[str, Any]) -> None:

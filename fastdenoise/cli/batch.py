@@ -10,7 +10,7 @@ from collections.abc import Generator, Iterator
 from fastdenoise.cli import pipeline, remote
 from fastdenoise.cli.file_job import FileJob
 from fastdenoise.cli.paths import Pair
-from fastdenoise.cli.printing import say, say_json, summary
+from fastdenoise.cli.printing import in_flags, say, say_json, summary
 from fastdenoise.cli.report import Report, noting_warnings
 from fastdenoise.common import extras
 from fastdenoise.io import choice
@@ -62,7 +62,7 @@ def _tell(report: Report, quiet: bool, as_json: bool) -> None:
         source += f" and {len(slices) - 1} more slices"
         target += f" and {more} more" if (more := len(report.pair.outputs) - 1) else ""
     for warning in report.warnings:
-        say(f"warning: {source}: {warning}", error=True)
+        say(f"warning: {source}: {in_flags(warning)}", error=True)
     if report.error:
         say(f"error: {source}: {report.error}", error=True)
     if as_json:

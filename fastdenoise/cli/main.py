@@ -16,7 +16,7 @@ import numpy as np
 import fastdenoise as fd
 from fastdenoise import models
 from fastdenoise.cli import analysis_commands, bench, flags, installation_commands
-from fastdenoise.cli.printing import cause, say, say_json
+from fastdenoise.cli.printing import cause, in_flags, say, say_json
 from fastdenoise.common.notices import printable
 
 
@@ -209,7 +209,7 @@ for _command in (
 def _show_warning(message: Any, category: type[Warning], *_where: Any) -> None:
     """Print a warning as one line. Those that are meant for programmers are left out."""
     if issubclass(category, UserWarning):
-        say(f"warning: {message}", error=True)
+        say(f"warning: {in_flags(str(message))}", error=True)
 
 
 def main() -> None:

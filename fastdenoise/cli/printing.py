@@ -9,6 +9,30 @@ import numpy as np
 from fastdenoise.common import records
 from fastdenoise.common.notices import UNPRINTABLE, printable
 
+# The library's advice names its Python options. These are the same remedies for the command.
+_AS_FLAGS = {
+    "use batch_axes": "leave out --series",
+    "with batch_axes or channel_axis": "with --axes",
+    "batch_axes and channel_axis leave": "the axes leave",
+    "see channel_axis": "see --axes",
+    "with series_axis": "with --series",
+    "pass stripe_axis and no settled model": "pass --stripes and no --settled",
+    "raise max_iter or tol": "raise --max-iter or --tol",
+    "use denoise_large": "use the command run, which streams it",
+    "mark them with mask=, or use": "use",
+    " and tgv take bounds=; L1TV has a parameter of its own": ", tgv and l1tv take --bounds",
+    "pass model.replace(frames=())": 'set "frames" to [] in its JSON',
+    "model.replace(checksum=None)": 'its JSON with "checksum" set to null',
+    **{f'color="{name}"': f"--color {name}" for name in ("rgb", "coupled", "separate")},
+}
+
+
+def in_flags(message: str) -> str:
+    """Return a warning or an error with its advice in the command's terms."""
+    for words, flags in _AS_FLAGS.items():
+        message = message.replace(words, flags)
+    return message
+
 
 def say(*lines: str, error: bool = False) -> None:
     """In one write, so that the lines of several ranks do not interleave."""
@@ -29,7 +53,7 @@ def cause(error: BaseException) -> str:
         return error.strerror
     expected = isinstance(error, ValueError | TypeError | OSError | MemoryError | ImportError)
     expected |= type(error) is RuntimeError
-    words = " ".join(str(error).split())
+    words = in_flags(" ".join(str(error).split()))
     return words if expected and words else f"{type(error).__name__}: {words}".removesuffix(": ")
 
 

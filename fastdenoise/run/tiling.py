@@ -137,7 +137,7 @@ def fit(
                 f"memory={resources.format_bytes(memory)} is too small: "
                 f"one tile of {plan.tile} with "
                 f"its halo of {max(plan.halo)} pixels needs {resources.format_bytes(needed)}; "
-                "allow more memory, or give the output smaller chunks"
+                f"allow more memory{'' if by_rows else ', or write an output with smaller chunks'}"
             )
             error.needed = needed
             raise error

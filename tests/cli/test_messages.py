@@ -8,7 +8,8 @@ import pytest
 import tifffile
 
 import fastdenoise as fd
-from tests.conftest import in_process, noisy
+from fastdenoise.cli import printing
+from tests.conftest import ROOT, in_process, noisy
 
 
 @pytest.mark.parametrize(
@@ -71,3 +72,19 @@ def test_the_damaged_frame_of_a_series_is_named(command):
         tifffile.imwrite(f"in/t{number}.tif", noisy(32, 32, seed=number))
     Path("in/t2.tif").write_bytes(Path("in/t2.tif").read_bytes()[:999])
     assert "t2.tif: unreadable" in command("run", "in", "-o", "out/", "--series")[2]
+
+
+def test_advice_is_given_in_flags(command):
+    np.save("a.npy", noisy(4, 5, 16, 16))
+    err = command("run", "a.npy", "-o", "b.npy", "--axes", "ZYXS", "--color", "rgb")[2]
+    assert err.endswith("--color rgb needs 3 channels, not 16; see --axes\n")
+    np.save("a.npy", noisy(64, 64))
+    assert (
+        "raise --max-iter" in command("run", "a.npy", "-o", "b.npy", "-w", 0.1, "--max-iter", 2)[2]
+    )
+
+
+def test_each_remedy_that_the_command_rewords_is_one_that_the_library_gives():
+    files = (file for file in (ROOT / "fastdenoise").rglob("*.py") if file.name != "printing.py")
+    source = "".join(file.read_text("utf-8") for file in files)
+    assert [words for words in printing._AS_FLAGS if words not in source] == []

@@ -53,17 +53,21 @@ def _add_track(output: Any, track: Any) -> Any:
 
 def _can_copy(original: Original, index: int, container: str, coding: Coding, at: Picture) -> bool:
     """Return whether a container takes the track of that `index` beside the picture."""
+    file = io.BytesIO()
     try:
-        with opened(original.readable()) as source, opened(io.BytesIO(), container) as output:
+        with opened(original.readable()) as source, opened(file, container) as output:
             coding.add_to(output, at)
             new = _add_track(output, track := source.streams[index])
             output.start_encoding()
             for packet in itertools.islice((one for one in source.demux(track) if one.size), TRIED):
                 packet.stream = new
                 output.mux(packet)
+            kind = track.type
+        # AVI takes any track, even one that no program can then tell.
+        with opened(io.BytesIO(file.getvalue())) as written:
+            return any(one.type == kind for one in written.streams)
     except (library().FFmpegError, ValueError):
         return False
-    return True
 
 
 def _copy(original: Original, path: Path, image: Image) -> None:
