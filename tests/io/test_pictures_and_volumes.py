@@ -52,9 +52,19 @@ def test_pictures(run, name):
 @pytest.mark.parametrize("codec", ["jpegxl", "jpeg2k"])
 def test_deep_colour(run, codec):
     name, pixels = {"jpegxl": "a.jxl", "jpeg2k": "a.jp2"}[codec], RGB * np.uint16(4)
-    imagecodecs.imwrite(name, pixels, codec=codec, **{"lossless": True} if "xl" in name else {})
+    options = {"lossless": True} if "xl" in name else {}
+    Path(name).write_bytes(getattr(imagecodecs, f"{codec}_encode")(pixels, **options))
     run(name, f"b{name}")
-    np.testing.assert_array_equal(imagecodecs.imread(f"b{name}", codec=codec), smooth(pixels))
+    decode = getattr(imagecodecs, f"{codec}_decode")
+    np.testing.assert_array_equal(decode(Path(f"b{name}").read_bytes()), smooth(pixels))
+
+
+@pytest.mark.parametrize("layout", [{"tile": (16, 16)}, {"rowsperstrip": 8}])
+def test_any_part_of_a_compressed_tiff_can_be_read(tmp_path, layout):
+    tifffile.imwrite(tmp_path / "a.tif", RGB, compression="zlib", **layout)
+    with fd.io.opened(tmp_path / "a.tif") as image:
+        for box in np.s_[3:4, 5:9], np.s_[5:19, 1:30, 1:2]:
+            np.testing.assert_array_equal(image.data[box], RGB[box])
 
 
 def test_an_animation_keeps_its_frames_apart(run):

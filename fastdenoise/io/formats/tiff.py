@@ -27,6 +27,8 @@ __all__ = ["read", "write"]
 _PALETTE, _YCBCR, _JPEG = 3, 6, (6, 7)
 _GREYS = np.tile(np.arange(256, dtype=np.uint16) * 257, (3, 1))
 _DAMAGE = ("page offset", "corrupted", "missing", "failed to read", "first page")
+# In these kinds of series each page stands for itself. Newer tifffile has names for more of them.
+_PLAIN_KINDS = ("generic", "uniform", "svs", "geotiff", "huron", "trestle")
 # An acquisition that was stopped early may have planned so many.
 MOST_PLANES = 2**20
 _reading = threading.local()
@@ -141,7 +143,10 @@ def _pixels(series: Any, closer: contextlib.ExitStack) -> Deferred:
         if series.dataoffset is not None and series.keyframe.is_memmappable:
             return RawArray(Path(file.filehandle.path), series.shape, dtype, series.dataoffset)
         zarr = extras.need("zarr", "zarr")
-        return zarr.open_array(closer.enter_context(series.aszarr(level=0)), mode="r")
+        whole = (store := closer.enter_context(series.aszarr(level=0))).get
+        # Newer Zarr asks for a part of a tile, which tifffile refuses. It takes the whole as well.
+        store.get = lambda key, prototype, byte_range=None: whole(key, prototype)
+        return zarr.open_array(store, mode="r")
 
     dtype = series.dtype.newbyteorder(series.parent.byteorder)
     return Deferred(series.shape, dtype, load, sliceable)
@@ -287,7 +292,7 @@ def read(path: Path, closer: contextlib.ExitStack) -> list[Image]:
         _check_pages(file)
         _check_claims(file, path.stat().st_size)
         first = file.pages.first
-        plain = file.series[0].kind in ("generic", "uniform", "svs") and not first.subifds
+        plain = file.series[0].kind in _PLAIN_KINDS and not first.subifds
         images = list((_page_runs if plain else _series)(file, closer))
     if tiff_tags.EXIF in first.tags or tiff_tags.GPS in first.tags:
         each = tiff_directories.of(str(path))
