@@ -134,6 +134,7 @@ class Recipe:
     ) -> np.ndarray:
         """Denoise the `core` of a window on `count` threads. `arrays` are its per-pixel ones."""
         options = Options(boundary=self.options.boundary, bounds=self.options.bounds)
+        options = self.options if self.layout.frames else options
         stack = layouts.lay_out(block, self.layout, options, arrays)
         with threads.limit(count):
             stacked, _ = self.apply(dataclasses.replace(stack, counts=self.counts), core, fills)

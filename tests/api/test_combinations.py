@@ -12,7 +12,7 @@ from fastdenoise.common import maps
 from tests.conftest import noisy, slow
 
 
-@pytest.mark.parametrize("seed", [k if k in (8, 14, 20) else slow(k) for k in range(24)])
+@pytest.mark.parametrize("seed", [k if k in (8, 14, 20) else slow(k) for k in (*range(24), 274)])
 def test_a_random_call_keeps_every_promise(seed):
     call = combinations.compose(seed)
     assert not list(combinations.faults(call)), call.story

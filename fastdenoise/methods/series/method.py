@@ -74,13 +74,15 @@ class Joining(wrappers.Wrapper):
         spacing = tuple(stack.spacing[axis] for axis in order)
         usual = usual.reshape(-1, *[1] * len(order))
         options = dataclasses.replace(stack.options, mask=None, out=None)
+        # A block is the same in every runner, so it may stop by its own rule in a tile too.
+        counts = IterationCounts() if stack.counts and stack.counts.fixed else stack.counts
 
         def smooth(images: np.ndarray, levels: np.ndarray) -> np.ndarray:
             images = transforms.mixed(transforms.OPPONENT.T, images) if rgb else images
             weights = np.broadcast_to((levels / usual).astype(images.dtype), images.shape)
             part = Stack(
                 np.ascontiguousarray(images), spacing, stack.color, options, {"weight": weights},
-                counts=stack.counts,
+                counts=counts,
             )  # fmt: skip
             result, outcome = self.of(inner).apply(part, inner)
             outcomes.append(outcome)
