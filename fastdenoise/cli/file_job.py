@@ -17,7 +17,7 @@ from fastdenoise.cli.reading import Reading
 from fastdenoise.common import records
 from fastdenoise.core.layout import Layout
 from fastdenoise.core.source import Source
-from fastdenoise.io import choice, containers, convert, formats, history, pyramids
+from fastdenoise.io import atomic, choice, containers, convert, formats, history, pyramids
 from fastdenoise.io.image import Image, warn
 from fastdenoise.io.raw import RawArray
 from fastdenoise.io.samples import Samples, flattens
@@ -217,7 +217,9 @@ class FileJob:
     def _stream_frames(self, pair: Pair, team: teams.Team) -> Solved:
         """A tile needs a part of every file, so the frames are first copied into one."""
         datasets = self.reading.dataset
-        with files.opened(pair, datasets) as image, files.scratch_folder(pair) as folder:
+        # The system's own temporary folder may lie in the memory.
+        scratch = atomic.hidden_folder(Path(pair.outputs[0].target))
+        with files.opened(pair, datasets) as image, scratch as folder:
             shape, frames = tuple(image.data.shape), image.data
             source = RawArray.of_npy(folder / "input.npy", shape, frames.dtype).create()
             containers.copy(frames, source)

@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import errno
 import os
-import shutil
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
@@ -79,19 +78,6 @@ def _taken_apart(pair: Pair, image: Image) -> Iterable[Image]:
     from fastdenoise.io.formats import dicom_series
 
     return dicom_series.taken_apart(image)
-
-
-@contextlib.contextmanager
-def scratch_folder(pair: Pair) -> Iterator[Path]:
-    """Yield a hidden folder beside the output. The system's own may lie in the memory."""
-    target = Path(pair.outputs[0].target)
-    folder = atomic.beside(atomic.real(target))
-    try:
-        with atomic.blaming(target):
-            folder.mkdir(parents=True)
-        yield folder
-    finally:
-        shutil.rmtree(folder, ignore_errors=True)
 
 
 def _write_draft(draft: Path, pair: Pair, images: list[Image]) -> None:

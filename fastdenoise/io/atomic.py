@@ -130,17 +130,24 @@ def publish(draft: Path, path: Path) -> None:
 
 
 @contextlib.contextmanager
+def hidden_folder(path: Path) -> Iterator[Path]:
+    """Yield a new hidden folder beside the output `path`, and remove it afterwards."""
+    folder = beside(real(path))
+    try:
+        with blaming(path):
+            folder.mkdir(parents=True)
+        yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+@contextlib.contextmanager
 def writing(path: Path) -> Iterator[Path]:
     """A draft with the name of `path`, in a hidden folder. If the block succeeds, it is published.
 
     The block must sync it.
     """
-    check_target(place := real(path))
-    folder = beside(place)
-    try:
-        with blaming(path):
-            folder.mkdir(parents=True)
+    check_target(real(path))
+    with hidden_folder(path) as folder:
         yield folder / path.name
         publish(folder / path.name, path)
-    finally:
-        shutil.rmtree(folder, ignore_errors=True)

@@ -31,8 +31,9 @@ def check(image: Image, path: Path, others: Iterable[Path] = ()) -> None:
         return
     headers = (header for one in image.all for header in one.header.values())
     own = {origin.path.parent / name for header in headers for name in header.get("needs", ())}
-    own = halves(origin.path) | set(map(real, [*own, *(x.path for x in origin.sides.values())]))
-    in_place = real(path) in halves(origin.path)
+    itself = halves(origin.path)
+    own = itself | set(map(real, [*own, *(x.path for x in origin.sides.values())]))
+    in_place = real(path) in itself
     for place in map(real, (path, *others)):
         # A Zarr store is a folder, which may hold the other file.
         touched = [place, *filter(formats.is_zarr, place.parents)]

@@ -22,11 +22,6 @@ pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 Y, X = np.mgrid[:256, :256]
 
 
-@pytest.fixture
-def rng():
-    return np.random.default_rng(0)
-
-
 @pytest.fixture(scope="module")
 def picture():
     return 255 * ndimage.gaussian_filter(scenes.photo("astronaut")[:256, 100:356].mean(2), 0.7)

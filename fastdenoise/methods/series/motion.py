@@ -6,14 +6,12 @@ import numpy as np
 
 from fastdenoise.kernels import motion
 from fastdenoise.kernels.engine import threads
-from fastdenoise.kernels.motion import BLOCK, BORDER, COARSE, STEP
+from fastdenoise.kernels.motion import BLOCK, BORDER, STEP
 from fastdenoise.methods.series.filters import blurred
 from fastdenoise.methods.series.frames import Frames, cropped
 
 # The frames on either side that are followed.
 NEIGHBOURS = 9
-# How far away, in a frame, a pixel can change the average.
-REACH = motion.FURTHEST + BLOCK + STEP + 2 * COARSE
 # The share of white noise's variance that the pilot's blur leaves.
 _KEPT = (70 / 256) ** 2
 # Each is in units of the squared difference that noise alone gives two pilots. A shift must gain
