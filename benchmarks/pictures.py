@@ -14,7 +14,7 @@ from skimage.transform import iradon
 
 import fastdenoise as fd
 
-from . import chart, exposures, scenes, window
+from . import chart, deconvolution, exposures, scenes, window
 from .release import ROOT
 
 FOLDER = ROOT / "docs" / "images"
@@ -115,6 +115,19 @@ def own_data():
     save("phase", each, -np.pi, np.pi)
 
 
+def bead():
+    """A hollow bead from the side and from above, as recorded and deconvolved."""
+    stack, psf = deconvolution.bead()
+    figure = Figure((6.4, 6.4), layout="constrained")
+    each = {"recorded": stack, "deblurred": fd.deblur(stack, psf)}
+    for column, (name, volume) in zip(figure.subplots(2, 2).T, each.items(), strict=True):
+        views = {"From the side": volume[:, 31], "From above": volume[27]}
+        for panel, (title, view) in zip(column, views.items(), strict=True):
+            panel.imshow(view, "magma", vmin=200)
+            panel.set(title=f"{title}, {name}", xticks=[], yticks=[])
+    figure.savefig(FOLDER / "bead.jpg", dpi=90)
+
+
 def plugin():
     cell = data.immunohistochemistry()[..., 2]
     counts = np.random.default_rng(0).poisson((255 - cell) / 12).astype(np.uint16)
@@ -134,5 +147,6 @@ if __name__ == "__main__":
     series()
     rings()
     own_data()
+    bead()
     plugin()
     chart.draw(FOLDER / "quality.png")

@@ -13,6 +13,7 @@ from fastdenoise.models import (
     L1L2,
     L1TV,
     MCP,
+    PSF,
     SATV,
     SCAD,
     TGV,
@@ -21,9 +22,11 @@ from fastdenoise.models import (
     TV2,
     Learned,
     LogTV,
+    Microscope,
     Mixed,
     Model,
     PoissonTV,
+    RichardsonLucy,
     Screened,
     Stabilized,
 )
@@ -38,18 +41,55 @@ if TYPE_CHECKING:
     from fastdenoise.api.destriping import destripe
     from fastdenoise.api.estimates import estimate_noise, estimate_sigma, sure, tune
     from fastdenoise.api.fitting import fit
-    from fastdenoise.api.large import denoise_large
+    from fastdenoise.api.large import deblur_large, denoise_large
     from fastdenoise.api.prox import Prox
     from fastdenoise.api.repairing import adaptive_median, inpaint
 
 __version__ = "0.1.0"
 _PROCESS = os.getpid()
 __all__ = [
-    "L1L2", "L1TV", "MCP", "SATV", "SCAD", "TGV", "TL1", "TV", "TV2", "ConvergenceWarning",
-    "DoubtWarning", "Iterate", "Learned", "LogTV", "Mixed", "Model", "PoissonTV", "Prox", "Result",
-    "Screened", "Stabilized", "adaptive_median", "compat", "deblur", "denoise", "denoise_large",
-    "destripe", "estimate_noise", "estimate_sigma", "fit", "inpaint", "io", "metrics",
-    "model_from_json", "solve", "solve_l1", "sure", "tune",
+    "L1L2",
+    "L1TV",
+    "MCP",
+    "PSF",
+    "SATV",
+    "SCAD",
+    "TGV",
+    "TL1",
+    "TV",
+    "TV2",
+    "ConvergenceWarning",
+    "DoubtWarning",
+    "Iterate",
+    "Learned",
+    "LogTV",
+    "Microscope",
+    "Mixed",
+    "Model",
+    "PoissonTV",
+    "Prox",
+    "Result",
+    "RichardsonLucy",
+    "Screened",
+    "Stabilized",
+    "adaptive_median",
+    "compat",
+    "deblur",
+    "deblur_large",
+    "denoise",
+    "denoise_large",
+    "destripe",
+    "estimate_noise",
+    "estimate_sigma",
+    "fit",
+    "inpaint",
+    "io",
+    "metrics",
+    "model_from_json",
+    "solve",
+    "solve_l1",
+    "sure",
+    "tune",
 ]  # fmt: skip
 
 # Loaded at first use: importing Numba takes longer than the command's --help should.
@@ -57,9 +97,9 @@ _HOMES = {
     **dict.fromkeys(("denoise", "solve"), "api.denoising"),
     **dict.fromkeys(("adaptive_median", "inpaint"), "api.repairing"),
     **dict.fromkeys(("estimate_noise", "estimate_sigma", "sure", "tune"), "api.estimates"),
+    **dict.fromkeys(("deblur_large", "denoise_large"), "api.large"),
     "Prox": "api.prox",
     "deblur": "api.deblurring",
-    "denoise_large": "api.large",
     "destripe": "api.destriping",
     "fit": "api.fitting",
     "solve_l1": "api.custom",

@@ -186,6 +186,10 @@ class WholeOptions(_Steps, InpaintOptions, total=False):
     """Lists the options for an image in memory."""
 
 
+class DeblurOptions(WholeOptions, LargeOptions, total=False):
+    """Lists the options of `deblur`."""
+
+
 class DenoiseOptions(WholeOptions, LargeOptions, total=False):
     """Lists the options of `denoise` and `solve`."""
 

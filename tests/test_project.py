@@ -27,7 +27,7 @@ LAYERS = [
     "io",
     "auto",
     "pipeline",
-    "solvers",
+    "solvers optics",
     "noise",
     "metrics",
     "core",

@@ -1,54 +1,34 @@
 """Defines `deblur`."""
 
-import dataclasses
 from typing import Any, Unpack
 
-import numpy as np
-from numpy.typing import ArrayLike
-
 from fastdenoise.api.docstrings import with_options
-from fastdenoise.core.layout import Layout
+from fastdenoise.core import wrappers
 from fastdenoise.core.source import Source
 from fastdenoise.models import Model
-from fastdenoise.options import Result, WholeOptions
-from fastdenoise.run import planning, whole
-
-
-def _checked_psf(psf: Any, layout: Layout) -> np.ndarray:
-    """Check the PSF, and return it with a sum of 1 and its axes in the solvers' order."""
-    psf, spatial = np.asarray(psf), layout.spatial
-    if psf.dtype.kind not in "fiub":
-        raise TypeError(f"the PSF must hold real numbers, but its dtype is {psf.dtype}")
-    sizes = tuple(layout.shape[axis] for axis in spatial)
-    if psf.ndim != len(sizes):
-        raise ValueError(
-            f"the PSF has {psf.ndim} axes, but the image has {len(sizes)} spatial axes"
-        )
-    if any(np.greater(psf.shape, sizes)):
-        raise ValueError(f"the PSF, of shape {psf.shape}, is larger than the image, {sizes}")
-    if not np.isfinite(psf).all():
-        raise ValueError("the PSF holds NaN or inf; it must be finite")
-    psf = psf.astype(float)
-    if abs(psf.sum()) <= 1e-6 * abs(psf).sum():
-        raise ValueError("the PSF sums to zero, so it cannot be scaled to a sum of 1")
-    order = [spatial.index(axis) for axis in layout.space]
-    psf = np.moveaxis(psf, order, range(len(order)))
-    return np.asarray(psf.reshape(psf.shape[: len(order)]) / psf.sum())
+from fastdenoise.options import LARGE_OPTIONS, DeblurOptions, Result
+from fastdenoise.run import blurred, lazy, planning, whole
 
 
 def solve_blurred(
     image: Any, psf: Any, model: str | Model, options: Any, describes: bool
 ) -> Result:
     """Do what `deblur` does, and return the report that `solve` gives."""
-    source = Source(image, options, cpu_only="deblur")
-    psf, asked = _checked_psf(psf, source.layout), planning.request(source, model, blurred=True)
-    plan = planning.plan(source, asked, psf=psf, describes=describes)
-    return dataclasses.replace(whole.run(source, plan, psf), error_bound=None)
+    if psf is None:
+        raise TypeError("deblur needs a PSF: an array, a PSF or a Microscope")
+    cpu_only = "" if blurred.may_be_richardson_lucy(model) else "deblur, other than by rl,"
+    source = Source(image, options, cpu_only=cpu_only, psf=psf)
+    asked = planning.request(source, model)
+    planning.check_device(source)
+    plan = planning.plan(source, asked, describes=describes)
+    planning.check_device(source, plan.recipe)
+    source.check_memory(plan.recipe.peak_bytes(source.layout) * (not source.is_on_device))
+    return whole.run(source, plan)
 
 
-@with_options(WholeOptions)
+@with_options(DeblurOptions)
 def deblur(
-    image: Any, psf: ArrayLike, model: str | Model = "auto", **options: Unpack[WholeOptions]
+    image: Any, psf: Any, model: str | Model = "auto", **options: Unpack[DeblurOptions]
 ) -> Any:
     """Undo a known blur, and remove the noise.
 
@@ -56,18 +36,21 @@ def deblur(
     ----------
     image : array_like
         The blurred image. The scene beyond its frame is taken as unknown, so borders do not ring.
-    psf : array_like
-        The point spread function, with the image's spatial axes. Its centre is at ``size // 2``,
-        and it is scaled to a sum of 1.
+    psf : array_like, PSF, list of PSF, or Microscope
+        The point spread function, with the image's spatial axes and any size. It is scaled to a
+        sum of 1, and its centre is at ``size // 2``. A list has one for each channel. For a
+        `Microscope` it is computed.
     model : str or Model, default "auto"
-        Learned, TV, TV2, TL1, MCP, L1L2, LogTV or L1TV. "auto" is Learned, or TV2 on flat shapes
-        and nearly noiseless images. No model takes `bounds` here.
+        "auto" is `RichardsonLucy` for volumes, sparse scenes, and noise that grows with the light.
+        Else it is Learned, or TV2 on flat shapes and nearly noiseless images. You may also name
+        "rl", Learned, TV, TV2, TL1, MCP, L1L2, LogTV or L1TV.
     **options
 
     Returns
     -------
     ndarray
-        It has the type and kind that `denoise` would return.
+        It has the type and kind that `denoise` would return. A Dask array gives a lazy result if
+        the model is Richardson–Lucy.
 
     Examples
     --------
@@ -76,4 +59,8 @@ def deblur(
     >>> bool(np.diff(sharp).max() > 0.9)
     True
     """
+    if wrappers.is_lazy(image) and set(options) <= set(LARGE_OPTIONS) and psf is not None:
+        source = Source(image, dict(options), LARGE_OPTIONS, psf=psf)
+        if blurred.is_for_tiles(source, model):
+            return lazy.denoise(source, model)
     return solve_blurred(image, psf, model, options, describes=False).image

@@ -14,7 +14,8 @@ batch_axes : int, str or sequence, optional
     The axes whose slices are separate images, such as time. They share the chosen parameters.
     For an xarray the default follows from the names of its dimensions.
 spacing : sequence of float, optional
-    The pixel size along each spatial axis. Only the ratios matter.
+    The pixel size along each spatial axis. Only the ratios matter, unless a PSF is resampled or
+    computed.
 color : {"rgb", "coupled", "separate"}, optional
     "rgb" works on luma and chroma, and is the default for three channels. "separate" takes each
     channel alone, and "coupled" lets the channels share their edges.
@@ -30,7 +31,7 @@ noise : Noise, str or path, optional
 doubt : {"keep", "remove"}, default "keep"
     What to do with fine detail that may be noise or texture. "remove" takes it for noise.
 bounds : (float, float), optional
-    The lowest and the highest value of the result, for TV, TV2 and TGV.
+    The lowest and the highest value of the result, for TV, TV2, TGV and RichardsonLucy.
 boundary : {"reflect", "periodic"}, default "reflect"
     How the image continues beyond its edges.
 tol : float, optional

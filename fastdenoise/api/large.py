@@ -1,6 +1,7 @@
-"""Defines `denoise_large`, for images and files that do not fit in memory."""
+"""Defines `denoise_large` and `deblur_large`, for images and files that do not fit in memory."""
 
 import contextlib
+import functools
 import math
 import os
 from collections.abc import Sequence
@@ -72,6 +73,59 @@ def denoise_large(
     >>> bool(result.image.std() < 0.2)
     True
     """
+    return _run(source, out, None, model, memory, resume, comm, dtype, dataset, dict(options))
+
+
+@with_options(LargeOptions)
+def deblur_large(
+    source: Any,
+    out: Any,
+    psf: Any,
+    model: str | models.Model = "auto",
+    *,
+    memory: float | str | None = None,
+    resume: bool | None = None,
+    comm: Any = None,
+    dtype: DTypeLike | None = None,
+    dataset: str | Sequence[str] = (),
+    **options: Unpack[LargeOptions],
+) -> Result:
+    """Deblur by Richardson–Lucy tile by tile, with its parameters settled once for all tiles.
+
+    Parameters
+    ----------
+    source, out : array_like or path
+        As for `denoise_large`.
+    psf : array_like, PSF, list of PSF, or Microscope
+        As for `deblur`.
+    model : str or RichardsonLucy, default "auto"
+        "auto" also denoises first where that helps.
+    memory, resume, comm, dtype, dataset : optional
+        As for `denoise_large`.
+    **options
+
+    Returns
+    -------
+    Result
+        Its `image` is `out`, and its `model` has every parameter filled in.
+
+    Examples
+    --------
+    >>> counts = np.random.default_rng(0).poisson(20, (300, 300)).astype("float32")
+    >>> out = np.empty_like(counts)
+    >>> fd.deblur_large(counts, out, np.ones((3, 3)), fd.RichardsonLucy(5), memory="4MB").iterations
+    5
+    """
+    if psf is None:
+        raise TypeError("deblur_large needs a PSF: an array, a PSF or a Microscope")
+    return _run(source, out, psf, model, memory, resume, comm, dtype, dataset, dict(options))
+
+
+def _run(
+    source: Any, out: Any, psf: Any, model: str | models.Model, memory: float | str | None,
+    resume: bool | None, comm: Any, dtype: Any, dataset: str | Sequence[str],
+    options: dict[str, Any],
+) -> Result:  # fmt: skip
     team = teams.Team() if comm is None else teams.Ranks(comm)
     given = planning.with_series_axis(model, {"progress": os.isatty(2), **options})
     to_path = isinstance(out, str | os.PathLike)
@@ -93,13 +147,14 @@ def denoise_large(
             for one in each if options.get("stripe_axis") is not None else ():
                 one.check_destriping()
             parts = [file_part(Path(source), datasets, i, one) for i, one in enumerate(each)]
+            blur = psf if psf is None else functools.partial(_in_micrometres, psf, options)
             parts = parts if to_path else [p for p in parts if not p.output.fixed] or parts
         elif dataset:
             raise ValueError("dataset needs source to be a path")
         else:
             opened = Source(source, given, LARGE_OPTIONS)
-            parts, given = [array_part(opened, dtype)], opened.given
-        request = Request(model, given, budget, team)
+            parts, given, blur = [array_part(opened, dtype)], opened.given, psf
+        request = Request(model, given, budget, team, blur)
         if to_path:
             plans = large.stream_to_path(parts, Path(out), request, resume, closer.close)
         elif len(parts) > 1:
@@ -112,3 +167,8 @@ def denoise_large(
     converged = all(plan.converged for plan in plans)
     report = iterations, converged, math.nan, None, plans[0].noise, plans[0].devices()
     return Result(out, plans[0].model, *report)
+
+
+def _in_micrometres(psf: Any, typed: Any, samples: Any, given: dict[str, Any]) -> tuple[Any, Any]:
+    """Return the PSF and the options for a file's picture, whose own spacing has a unit."""
+    return psf, given if "spacing" in typed else given | {"spacing": samples.micrometres()}

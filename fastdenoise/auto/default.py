@@ -154,7 +154,8 @@ def conditioned(recipe: Recipe, found: Measurement) -> Recipe:
 
 def for_deblurring(found: Measurement, network: str) -> models.Model:
     """Return the network as the prior for deblurring, or TV2 for flat shapes or faint noise."""
-    if networks.suits(found.patches) and found.stack.color != "coupled":
+    stack = found.stack
+    if networks.suits(found.patches) and stack.color != "coupled" and not stack.options.bounds:
         first = found.channels[0]
         grainy = first.noise.sigma * CLEAREST * 2 > np.ptp(first.profile.brightness)
         if grainy and first.blocky <= 0.5:

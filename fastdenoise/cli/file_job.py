@@ -13,6 +13,7 @@ from fastdenoise import io, models
 from fastdenoise.api import deblurring, denoising, repairing
 from fastdenoise.auto import describing
 from fastdenoise.cli import files, hints
+from fastdenoise.cli.blurring import Blurring
 from fastdenoise.cli.paths import Pair
 from fastdenoise.cli.reading import Reading
 from fastdenoise.common.kinds import Noise
@@ -27,7 +28,7 @@ from fastdenoise.models import records
 from fastdenoise.options import Options
 from fastdenoise.pipeline import stored
 from fastdenoise.pipeline.recipe import Recipe
-from fastdenoise.run import file_parts, large, planning, teams
+from fastdenoise.run import blurred, file_parts, large, planning, teams
 from fastdenoise.run.stage import staging
 from fastdenoise.run.stream import Request
 
@@ -104,7 +105,7 @@ class FileJob:
     bar: bool = False
     order: Literal[1, 2] | None = None
     mask: np.ndarray | None = field(default=None, repr=False)
-    psf: np.ndarray | None = field(default=None, repr=False)
+    psf: Blurring | None = field(default=None, repr=False)
     spared: frozenset[Path] = field(default=frozenset(), repr=False)
 
     @property
@@ -118,26 +119,29 @@ class FileJob:
     def with_threads(self, count: int | None) -> "FileJob":
         return dataclasses.replace(self, reading=dataclasses.replace(self.reading, threads=count))
 
+    def _costs(self, samples: Samples) -> tuple[int, int]:
+        """Return the bytes that solving a picture whole takes, on the host and on any device."""
+        options, recipe = samples.options() | {"color": None}, self._recipe
+        layout, has_blur = Layout.of(samples.image.data, Options.parse(options)), bool(self.psf)
+        if self.psf and blurred.may_be_richardson_lucy(self.model or "auto"):
+            psf, given = self.psf(samples, self._options(samples))
+            recipe = blurred.for_costs(
+                Source(samples.image.data, given, None, samples.decode, psf=psf), recipe
+            )
+            has_blur = False
+        on_device = recipe.device_bytes(layout) if self.device_memory else 0
+        return recipe.peak_bytes(layout, has_blur), on_device
+
     def _fits(self, image: Image, sharing: int) -> bool:
         """Return whether `sharing` files like this one can be solved whole at the same time."""
         if not (self.streams or self.device_memory) and sharing == 1:
             return True
         # Beside the solve: this file, its result, and those being read and written.
         needed = 4 * sum(one.nbytes for one in image.all)
-        layouts = [
-            Layout.of(
-                one.data, Options.parse(self.reading.samples(one).options() | {"color": None})
-            )
-            for one in image.all
-            if not one.fixed
-        ]
-        on_device = map(self._recipe.device_bytes, layouts if self.device_memory else ())
-        if sharing * max(on_device, default=0) > self.device_memory:
+        each = [self._costs(self.reading.samples(one)) for one in image.all if not one.fixed]
+        if self.device_memory and any(sharing * own > self.device_memory for _, own in each):
             return False
-        needed += max(
-            (self._recipe.peak_bytes(layout, self.psf is not None) for layout in layouts),
-            default=0,
-        )
+        needed += max((host for host, _ in each), default=0)
         return sharing * needed <= teams.Team().budget(self.memory)
 
     def _with_allowed_dtype(self, image: Image, pair: Pair) -> "FileJob":
@@ -212,11 +216,11 @@ class FileJob:
         else:
             model = self.model or "auto"
             options["progress"] = self.bar and values.size >= LARGE
-            result = (
-                denoising.run(values, model, options, self.with_noise)
-                if self.psf is None
-                else deblurring.solve_blurred(values, self.psf, model, options, self.with_noise)
-            )
+            if self.psf is None:
+                result = denoising.run(values, model, options, self.with_noise)
+            else:
+                psf, options = self.psf(samples, options)
+                result = deblurring.solve_blurred(values, psf, model, options, self.with_noise)
             filled, noise, made = result.image, result.noise, history.line(result.model)
             details = _details(result.model, result.iterations, result.converged, result.devices)
             details |= self._hint(samples)
@@ -240,7 +244,8 @@ class FileJob:
         given = self.reading.overrides() | self.options | {"progress": self.progress}
         if not self.reading.series:
             given = planning.with_series_axis(self.model or "auto", given)
-        return Request(self.model or "auto", given, team.least(team.budget(self.memory)), team)
+        memory = team.least(team.budget(self.memory))
+        return Request(self.model or "auto", given, memory, team, self.psf)
 
     def _stream_frames(self, pair: Pair, team: teams.Team) -> Solved:
         """Stream a series of files. A tile needs a part of each, so they are joined first."""

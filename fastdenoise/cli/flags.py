@@ -26,6 +26,7 @@ PATH = click.Path(readable=False)
 SECTIONS = {
     "Common options": "output model weight strength series stripes psf mask order overwrite help",
     "What is known of the noise": "sigma noise repeat blank doubt save_noise",
+    "The microscope": "aperture wavelength index pinhole excitation",
     "The tuning": "pairs seconds seed",
     "Output": "suffix dtype skip_existing as_json quiet",
     "How the input is read": "dataset axes per_slice color spacing nodata mosaic",
@@ -59,7 +60,7 @@ class Grouped(click.Command):
                     formatter.write_dl(section)
 
 
-def _group(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
+def group(*decorators: Callable[[Any], Any]) -> Callable[[Any], Any]:
     """Return one decorator that adds all these flags, in order."""
 
     def apply(command: Any) -> Any:
@@ -95,14 +96,19 @@ def _number_or_file(context: click.Context, flag: click.Parameter, text: str | N
 
 _flag = click.option
 MODEL_NAMES = click.Choice(models.NAMES, case_sensitive=False)
-model = _group(
-    _flag(
+
+
+def model_name(*more: str) -> Callable[[Any], Any]:
+    return _flag(
         "--model",
         "-m",
-        type=MODEL_NAMES,
+        type=click.Choice([*models.NAMES, *more], case_sensitive=False),
         default="auto",
         help="The default, auto, chooses from the noise. fast does so with a smaller network.",
-    ),
+    )
+
+
+parameters = group(
     _flag(
         "--weight",
         "-w",
@@ -139,7 +145,7 @@ model = _group(
         "--bounds",
         type=(float, float),
         metavar="LOW HIGH",
-        help="tv, tv2, tgv, l1tv: limits for the result.",
+        help="tv, tv2, tgv, l1tv, rl: limits for the result.",
     ),
     _flag(
         "--settled",
@@ -148,7 +154,8 @@ model = _group(
     ),
     _flag("--network", metavar="FILE", help="learned: weights that you have trained."),
 )
-reading = _group(
+model = group(model_name(), parameters)
+reading = group(
     _flag(
         "--dataset",
         multiple=True,
@@ -182,7 +189,7 @@ reading = _group(
         help="How many threads to use; by default, one for each core that this job may use.",
     ),
 )
-files = _group(
+files = group(
     click.argument("inputs", metavar="IN...", nargs=-1, required=True, type=PATH),
     _flag(
         "--output",
@@ -224,7 +231,7 @@ def _noise(_context: Any, _flag: Any, path: str | None) -> Noise | None:
         raise click.BadParameter(f"{path}: {cause(error)}") from None
 
 
-evidence = _group(
+evidence = group(
     _flag(
         "--noise",
         metavar="FILE",
@@ -276,7 +283,7 @@ device = _flag(
     callback=_device,
     help="Solve on a GPU, such as cuda, cuda:1, mps or xpu. It needs PyTorch.",
 )
-scale = _group(
+scale = group(
     _flag(
         "--memory",
         metavar="SIZE",

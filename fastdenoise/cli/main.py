@@ -11,11 +11,10 @@ import warnings
 from typing import Any
 
 import click
-import numpy as np
 
 import fastdenoise as fd
 from fastdenoise import models
-from fastdenoise.cli import analysis_commands, bench, fit, flags, installation_commands
+from fastdenoise.cli import analysis_commands, bench, blurring, fit, flags, installation_commands
 from fastdenoise.cli.printing import cause, in_flags, say, say_json
 from fastdenoise.common.notices import printable
 
@@ -152,21 +151,6 @@ def destripe(**given: Any) -> None:
     _run_files(given, model=models.Stripes())
 
 
-def _read_grey(path: str) -> np.ndarray:
-    """Read a mask or a PSF as one channel, even if it was saved in colour."""
-    try:
-        image = fd.io.read(path)
-    except (OSError, ValueError) as error:
-        raise ValueError(f"{path}: {cause(error)}") from None
-    values = np.asarray(image)
-    if image.color == "inverted":
-        values = ~values if values.dtype.kind in "bu" else -values
-    if "S" not in image.axes or not image.header:
-        return values
-    colours = np.delete(values, image.alpha, image.axes.index("S"))
-    return np.asarray(colours.max(axis=image.axes.index("S")))
-
-
 @commands.command(hidden_flags="sigma")
 @flags.files
 @click.option("--mask", type=flags.PATH, help="An image that is not zero where pixels are missing.")
@@ -180,23 +164,31 @@ def inpaint(mask: str | None, order: int, **given: Any) -> None:
     Example:
       fastdenoise inpaint scan.png --mask scratches.png -o mended.png
     """
-    _run_files(given, order=order, mask=_read_grey(mask) != 0 if mask else None)
+    _run_files(given, order=order, mask=blurring.read_grey(mask).data != 0 if mask else None)
 
 
-@commands.command(hidden_flags="bounds e pilot steps")
+@commands.command(hidden_flags="e pilot steps")
 @flags.files
-@click.option(
-    "--psf", type=flags.PATH, required=True, help="An image of the point spread function."
-)
-@flags.model
-def deblur(psf: str, **given: Any) -> None:
-    """Undo a known blur.
+@blurring.options
+@flags.model_name("rl")
+@flags.parameters
+@flags.scale
+@flags.device
+def deblur(**given: Any) -> None:
+    """Undo a known blur, or that of a microscope.
+
+    Only rl, which is Richardson-Lucy, and auto are streamed in tiles or run on a GPU.
 
     \b
-    Example:
-      fastdenoise deblur soft.tif --psf bead.tif -o sharp.tif
+    Examples:
+      fastdenoise deblur soft.tif --psf bead.tif -o sharp.tif --dtype float32
+      fastdenoise deblur cells.ome.tif --aperture 1.4 --index 1.515 -o sharp.ome.tif
     """
-    _run_files(given, model=flags.chosen_model(given), psf=_read_grey(psf))
+    model, psf = blurring.chosen_model(given), blurring.Blurring.take(given)
+    may_stream = model is None or isinstance(model, models.Fast | models.RichardsonLucy)
+    if not (may_stream or given["memory"] or given["resume"]):
+        del given["memory"]
+    _run_files(given, model=model, psf=psf)
 
 
 @commands.command()

@@ -41,7 +41,8 @@ class Source:
 
     `given` holds the options as the caller gave them. `wrap` gives a result the caller's kind of
     array. A file's stored values become intensities by `decode`, which may drop channels. A map
-    that was given as `sigma` is `levels` times the `sigma` in `options`.
+    that was given as `sigma` is `levels` times the `sigma` in `options`. `psf` is the blur to
+    undo, if there is one, in any form that `deblur` takes.
     """
 
     def __init__(
@@ -51,6 +52,7 @@ class Source:
         only: Sequence[str] | None = None,
         decode: Decode | None = None,
         cpu_only: str = "",
+        psf: Any = None,
     ) -> None:
         """Check the options against `only`. `cpu_only` names a caller that takes no device."""
         if cpu_only and given.get("device") not in (None, "cpu"):
@@ -61,7 +63,7 @@ class Source:
         given = self.given if self.levels is None else self.given | {"sigma": sigma}
         # An array on a GPU brings its device, also to a function that takes no such option.
         only = (*only, "device") if only and devices.holds(pixels) else only
-        self.options, self.decode = Options.parse(given, only), decode
+        self.options, self.decode, self.psf = Options.parse(given, only), decode, psf
         has_dtype = isinstance(getattr(pixels, "dtype", None), np.dtype)
         sliceable = has_dtype and hasattr(pixels, "shape")
         self.pixels: Any = pixels if sliceable else layouts.as_array(pixels)
@@ -137,7 +139,8 @@ class Source:
             self._whole = image, layouts.lay_out(image, self.layout, self.options, loaded)
         return self._whole
 
-    def check_memory(self, needed: int, advice: str = "use denoise_large") -> None:
+    def check_memory(self, needed: int) -> None:
+        advice = "use denoise_large" if self.psf is None else "deblur it in parts, by deblur_large"
         if needed > (available := resources.memory()):
             raise MemoryError(
                 f"an image of shape {self.layout.shape} needs about "

@@ -97,6 +97,8 @@ class Image:
         In a tomographic scan, the axis along which the sample turns.
     flats : str
         The name of the flat fields, if the file has some by which the image is yet to be divided.
+    optics : dict
+        What the file says of its microscope, as arguments for `Microscope`.
     """
 
     data: Any
@@ -133,6 +135,7 @@ class Image:
     history: str = field(default="", repr=False)
     angle: int | None = field(default=None, repr=False)
     flats: str = field(default="", repr=False)
+    optics: dict[str, Any] = field(default_factory=dict, repr=False)
 
     def __post_init__(self) -> None:
         if len(self.axes) != len(self.data.shape):

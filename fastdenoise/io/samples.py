@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from fastdenoise.core import axes, layout
+from fastdenoise.io import units
 from fastdenoise.io.image import Image, warn
 
 
@@ -132,6 +133,13 @@ class Samples:
             # Left unset, three channels are RGB unless they prove to be unlike.
             "color": None if image.color == "rgb" and channels == 3 else "separate",
         }
+
+    def micrometres(self) -> list[float] | None:
+        """Return the spacing in micrometres, or None if the file does not state it with a unit."""
+        sizes = [
+            units.length(one, self.image.unit, "um") for one in self.options()["spacing"] or ()
+        ]
+        return [size for size in sizes if size] or None
 
     def check_destriping(self) -> None:
         if self.image.flats:

@@ -18,6 +18,7 @@ from fastdenoise.models.base import (
 )
 from fastdenoise.models.conditioning import Skewed, Tilted
 from fastdenoise.models.convex import TGV, TV, TV2, PoissonTV
+from fastdenoise.models.deconvolution import RichardsonLucy
 from fastdenoise.models.impulses import L1_OPERATORS, L1_SOLVERS, L1TV, Specks
 from fastdenoise.models.learned import Learned
 from fastdenoise.models.names import (
@@ -31,6 +32,7 @@ from fastdenoise.models.names import (
     as_model,
 )
 from fastdenoise.models.nonconvex import L1L2, MCP, SATV, SCAD, TL1, LogTV
+from fastdenoise.models.optics import PSF, Microscope
 from fastdenoise.models.stripes import Stripes
 from fastdenoise.models.wrappers import (
     Destriped,
@@ -45,11 +47,51 @@ from fastdenoise.models.wrappers import (
 )
 
 __all__ = [
-    "BY_NAME", "CHOICES", "L1L2", "L1TV", "L1_OPERATORS", "L1_SOLVERS", "MCP", "NAMES", "SATV",
-    "SCAD", "TGV", "TL1", "TV", "TV2", "Auto", "Choice", "Destriped", "Fast", "Learned", "LogTV",
-    "Mixed", "Model", "Number", "PoissonTV", "Screened", "Series", "Skewed", "Specks", "Squared",
-    "Stabilized", "Stripes", "Tilted", "Uneven", "Variational", "Wrapper", "as_model",
-    "for_channel", "from_channels", "parts", "per_channel", "per_pixel", "scale_weight",
+    "BY_NAME",
+    "CHOICES",
+    "L1L2",
+    "L1TV",
+    "L1_OPERATORS",
+    "L1_SOLVERS",
+    "MCP",
+    "NAMES",
+    "PSF",
+    "SATV",
+    "SCAD",
+    "TGV",
+    "TL1",
+    "TV",
+    "TV2",
+    "Auto",
+    "Choice",
+    "Destriped",
+    "Fast",
+    "Learned",
+    "LogTV",
+    "Microscope",
+    "Mixed",
+    "Model",
+    "Number",
+    "PoissonTV",
+    "RichardsonLucy",
+    "Screened",
+    "Series",
+    "Skewed",
+    "Specks",
+    "Squared",
+    "Stabilized",
+    "Stripes",
+    "Tilted",
+    "Uneven",
+    "Variational",
+    "Wrapper",
+    "as_model",
+    "for_channel",
+    "from_channels",
+    "parts",
+    "per_channel",
+    "per_pixel",
+    "scale_weight",
     "with_shapes",
 ]  # fmt: skip
 

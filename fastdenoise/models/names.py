@@ -6,6 +6,7 @@ from typing import ClassVar
 from fastdenoise.common.parameters import check_choice
 from fastdenoise.models.base import Model
 from fastdenoise.models.convex import TGV, TV, TV2, PoissonTV
+from fastdenoise.models.deconvolution import RichardsonLucy
 from fastdenoise.models.impulses import L1TV
 from fastdenoise.models.learned import Learned
 from fastdenoise.models.nonconvex import L1L2, MCP, SATV, SCAD, TL1, LogTV
@@ -57,5 +58,7 @@ def as_model(model: object) -> Model | None:
         raise TypeError(f"model must be a name or a model such as TV(0.1), not {model!r}")
     if model.lower() == "stripes":
         return Stripes()
+    if model.lower() == "rl":
+        return RichardsonLucy()
     check_choice("model", model.lower(), NAMES)
     return None if model.lower() == "auto" else (BY_NAME | CHOICES)[model.lower()]()

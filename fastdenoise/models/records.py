@@ -14,6 +14,7 @@ __all__ = ["model_from_json", "of_model", "to_model"]
 _OTHERS: tuple[type[Model], ...] = (
     models.Stabilized, models.Mixed, models.Screened, models.Uneven, models.Specks,
     models.Series, models.Stripes, models.Destriped, models.Skewed, models.Tilted,
+    models.RichardsonLucy,
     *models.CHOICES.values(),
 )  # fmt: skip
 _CLASSES = models.BY_NAME | {model.name: model for model in _OTHERS}

@@ -1,6 +1,14 @@
-"""Draws the random probe for SURE, and finds the local brightness that scales it."""
+"""Draws random probes and noise, and finds the local brightness that scales them."""
+
+import functools
+from typing import Any
 
 import numpy as np
+
+from fastdenoise.common.profiles import WHITE, NoiseProfile
+
+# The rounds in which a filter is fitted to the bands of a spectrum, and the side of its grid.
+ROUNDS, GRID = 12, 64
 
 
 def white(shape: tuple[int, ...], seed: int | None = 0) -> np.ndarray:
@@ -13,3 +21,45 @@ def local_mean(images: np.ndarray) -> np.ndarray:
     for axis in range(2, images.ndim):
         images = (np.roll(images, 1, axis) + images + np.roll(images, -1, axis)) / 3
     return images
+
+
+def _band_gains(height: int, width: int) -> list[np.ndarray]:
+    """Return the share of each frequency of a real FFT in each of a spectrum's bands.
+
+    The last band takes all that is coarser than the others.
+    """
+    y, x = np.pi * np.fft.fftfreq(height)[:, None], np.pi * np.fft.rfftfreq(width)
+    gains, rest = [], np.ones((height, len(x)), np.float32)
+    for scale in (1, 2, 4):
+        down, across = (np.square(np.sin(scale * one), dtype=np.float32) for one in (y, x))
+        gains += [rest * across * (1 - down), rest * down * (1 - across), rest * down * across]
+        rest = rest * (1 - down) * (1 - across)
+    return [*gains, rest]
+
+
+@functools.lru_cache(maxsize=8)
+def _band_exponents(spectrum: tuple[float, ...]) -> np.ndarray:
+    """Return the weights of the bands in the log of the smooth power that has this `spectrum`."""
+    gains = np.stack(_band_gains(GRID, GRID))
+    exponents = wanted = 2 * np.log(spectrum)
+    for _ in range(ROUNDS):
+        power = np.exp(np.tensordot(exponents, gains, 1))
+        exponents = exponents + wanted - np.log(np.tensordot(gains, power, 2) / gains.sum((1, 2)))
+    return np.asarray(exponents, np.float32)
+
+
+def coloured(values: np.ndarray, spectrum: tuple[float, ...]) -> np.ndarray:
+    """Return white noise in (..., y, x), filtered to have the `spectrum` of a `NoiseProfile`."""
+    if spectrum == WHITE or values.ndim < 2:
+        return values
+    each = zip(_band_exponents(spectrum), _band_gains(*values.shape[-2:]), strict=True)
+    amplitude = np.exp(sum(exponent / 2 * gain for exponent, gain in each))
+    return np.fft.irfft2(np.fft.rfft2(values) * amplitude, values.shape[-2:])
+
+
+def like(profile: NoiseProfile, light: np.ndarray, axes: tuple[int, ...], seed: Any = 0) -> Any:
+    """Return Gaussian noise of a `profile`, for one noise-free image with `axes` (slice, y, x)."""
+    view = light.transpose(axes)
+    values = np.random.default_rng(seed).standard_normal(view.shape, np.float32)
+    levels = profile.at(np.nan_to_num(view, posinf=0, neginf=0))
+    return (coloured(values, profile.spectrum) * levels).transpose(np.argsort(axes))

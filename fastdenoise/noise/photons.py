@@ -4,6 +4,7 @@ Independent photons or ions have a variance in proportion to their mean. That la
 no light at all, where the estimator, which reads the noise of small blocks, has nothing to read.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,8 @@ GROUPS = 0.25, 0.5, 0.75
 QUIETER, LOUDER = 1.4, 4.0
 # The law never expects fewer photons in a pixel than this.
 FAINTEST = 1e-3
+# A line of variances is fitted this many times, each with the weights that the last one gave.
+FITS = 4
 
 
 class Photons(NamedTuple):
@@ -97,3 +100,26 @@ def measure(planes: np.ndarray) -> Photons | None:
     # Whole counts show their size exactly.
     least = float(tiles[tiles > 0].min())
     return Photons(dark, least if abs(least - gain) < 0.15 * gain else float(gain))
+
+
+def pedestal(noisy: np.ndarray, light: np.ndarray, axes: tuple[int, ...]) -> float:
+    """Return how far below zero `light` the variance of blurred patches would vanish.
+
+    `light` is their denoised form, less the background. A blur leaves nothing but noise in the
+    finest detail, so every pixel counts here, and a few bright stars suffice.
+    """
+    with np.errstate(invalid="ignore"):
+        detail = noisy - light.astype(float)
+        for axis in axes:
+            detail = np.diff(detail, 2, axis)
+            light = light.take(range(1, light.shape[axis] - 1), axis)
+    known = np.isfinite(detail) & np.isfinite(light)
+    squares, light = np.square(detail[known]), light[known].clip(0).astype(float)
+    if not (squares.any() and light.any()):
+        return math.inf
+    squares, unit = squares / squares.mean(), light.mean()
+    terms, line = np.c_[np.ones_like(light), light / unit], np.ones(2) / 2
+    for _ in range(FITS):
+        weighted = terms.T / np.square(terms @ line)
+        line = np.linalg.lstsq(weighted @ terms, weighted @ squares)[0].clip(1e-4)
+    return float(unit * line[0] / line[1])

@@ -18,6 +18,7 @@ from fastdenoise.core.problem import IterationCounts, Stack
 from fastdenoise.core.source import Source
 from fastdenoise.options import Options
 from fastdenoise.pipeline import denoising
+from fastdenoise.pipeline.deconvolution import Deconvolve
 from fastdenoise.pipeline.impulses import Repair, RepairModel
 from fastdenoise.pipeline.levels import Levels
 from fastdenoise.pipeline.screen import Screen
@@ -39,6 +40,8 @@ class Recipe:
     ----------
     stripes
         The stripes to subtract, one pattern after another.
+    deconvolution
+        The blur to undo by Richardson–Lucy, once the later steps have removed the noise.
     screen
         The fill values to set aside, a colour filter array to part, or a basis for the channels.
     series
@@ -60,6 +63,7 @@ class Recipe:
     """
 
     stripes: tuple[models.Stripes, ...] = ()
+    deconvolution: Deconvolve | None = None
     screen: Screen | None = None
     series: joining.Series | None = None
     levels: Levels | None = None
@@ -72,7 +76,8 @@ class Recipe:
 
     def steps(self, frames: int) -> list[Step]:
         """Return the steps in the order in which they run. `frames` is 0 if there is no series."""
-        steps: list[Step | None] = [*map(destriping.Destripe, self.stripes), self.screen]
+        steps: list[Step | None] = [*map(destriping.Destripe, self.stripes)]
+        steps += [self.deconvolution, self.screen]
         repair = Repair(self.impulses) if self.impulses else None
         if self.denoiser and self.series and self.series.joins(frames):
             # A series evens out its own noise, and runs the denoiser block by block.
@@ -95,6 +100,10 @@ class Recipe:
         """Raise if the recipe cannot take such an image, or these options."""
         for stripes in self.stripes:
             destriping.check(stripes, layout)
+        if self.deconvolution:
+            self.deconvolution.check(layout, options)
+            layout, options = dataclasses.replace(layout, color="separate"), Options()
+            self._check_channels(layout.channels)
         if not self.denoiser:
             return
         if self.series or layout.series is not None:
@@ -106,6 +115,9 @@ class Recipe:
         channels = self.screen.channels(layout) if self.screen else layout.channels
         for model in self.solver_models:
             denoising.check_coupling(model, layout)
+        self._check_channels(channels)
+
+    def _check_channels(self, channels: int) -> None:
         for name, count in self.values_by_channel:
             if count != channels:
                 raise ValueError(
@@ -136,6 +148,8 @@ class Recipe:
         size = Size(layout.stacked, layout.real.itemsize, layout.color, layout.order)
         each = ((table.of(model), model) for model in self.solver_models)
         solvers = [one.device_bytes(model, size) for one, model in each if one.has_tensor_form]
+        # PyTorch's FFT and the steps between hold about as much again.
+        solvers += [3 * self.deconvolution.working_bytes(size)] if self.deconvolution else []
         return max(solvers, default=0) + (1 + len(self.steps(0))) * size.nbytes
 
     def devices(self, frames: int, current: str | None, asked: str) -> dict[str, str]:
@@ -145,6 +159,8 @@ class Recipe:
             found[step.name] = (current := step.device(current, asked)) or "cpu"
         if "series" in found:
             found["denoiser"] = asked
+        if self.deconvolution:
+            found["deconvolution"] = asked
         if any(isinstance(one, models.L1TV) and one.trusting for one in self.solver_models):
             found["detection"] = "cpu"
         return found
@@ -207,7 +223,8 @@ class Recipe:
             if isinstance(model, models.L1TV)
             for name, value in model.values().items()
         )
-        return self.needs_noise or any(unset) or bool(self.screen and not self.screen.is_settled)
+        is_open = any(one and not one.is_settled for one in (self.screen, self.deconvolution))
+        return self.needs_noise or any(unset) or is_open
 
     @property
     def values_by_channel(self) -> list[tuple[str, int]]:
@@ -215,6 +232,7 @@ class Recipe:
         found: list[tuple[str, Any]] = []
         for model in self.solver_models:
             found += models.per_channel(model).items()
+        found += self.deconvolution.model.values().items() if self.deconvolution else []
         found += vars(self.transform).items() if self.transform else []
         found += [("maps", self.tails.maps)] if self.tails else []
         found += [("noise", getattr(one, "noise", None)) for one in (self.series, self.denoiser)]
@@ -223,7 +241,8 @@ class Recipe:
     @property
     def per_pixel(self) -> dict[str, Any]:
         """Return the parameters that are arrays, by name: `levels`, `trusted` or `weight`."""
-        parts = (part for part in (self.levels, *self.solver_models) if part)
+        deblurs = self.deconvolution and self.deconvolution.model
+        parts = (part for part in (deblurs, self.levels, *self.solver_models) if part)
         values = (item for part in parts for item in vars(part).items())
         return {name: value for name, value in values if isinstance(value, PER_PIXEL)}
 

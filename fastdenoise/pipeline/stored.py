@@ -3,6 +3,7 @@
 from typing import Any
 
 from fastdenoise import models
+from fastdenoise.pipeline.deconvolution import Deconvolve
 from fastdenoise.pipeline.levels import Levels
 from fastdenoise.pipeline.recipe import Recipe
 from fastdenoise.pipeline.screen import Screen
@@ -17,6 +18,8 @@ _ORDER = "destriped", "screened", "series", "uneven", "mixed", "skewed", "tilted
 
 def _with_step(inner: Recipe, wrapper: models.Wrapper) -> Recipe:
     """Return `inner` with the step of the wrapper around it. Two steps of one kind become one."""
+    if inner.deconvolution:
+        raise ValueError("RichardsonLucy must be outermost; give it other steps as its denoiser")
     if isinstance(wrapper, models.Destriped):
         return inner.replace(stripes=(wrapper.stripes, *inner.stripes))
     if inner.stripes:
@@ -49,6 +52,9 @@ def to_recipe(model: str | models.Model) -> Recipe:
         inner = inner.values()["model"]
     if isinstance(inner, models.Stripes):
         recipe = Recipe(stripes=(inner,))
+    elif isinstance(inner, models.RichardsonLucy):
+        recipe = to_recipe(inner.denoiser) if inner.denoiser else Recipe()
+        recipe = recipe.replace(deconvolution=Deconvolve(inner.replace(denoiser=None)))
     else:
         recipe = Recipe(denoiser=inner or models.Auto())
     for wrapper in reversed(wrappers):
@@ -82,6 +88,11 @@ def _nested(recipe: Recipe) -> Any:
 
 def to_model(recipe: Recipe) -> models.Model:
     """Return the stored form of a recipe. A model that was not changed comes back as it came."""
+    if step := recipe.deconvolution:
+        first = to_model(recipe.replace(deconvolution=None)) if recipe.denoiser else None
+        return step.model.replace(
+            denoiser=first.name if isinstance(first, models.Choice) else first
+        )
     model = _nested(recipe) or models.Auto()
     is_unchanged = recipe.original and _nested(to_recipe(recipe.original)) == model
     return recipe.original if recipe.original and is_unchanged else model

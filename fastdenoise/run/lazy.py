@@ -45,7 +45,10 @@ def _lazy(da: Any, array: Any, chunks: Any) -> Any:
 
 
 def denoise(source: Source, model: str | Model) -> Any:
-    """Return the lazy result. Only a sample is computed now, to settle the plan."""
+    """Return the lazy result, deblurred if the source has a PSF.
+
+    Only a sample is computed now, to settle the plan.
+    """
     da, (layout, options) = extras.need("dask.array", "dask"), (source.layout, source.options)
     asked, pixels = planning.request(source, model), source.pixels
     # The client of a cluster need not have a device itself.

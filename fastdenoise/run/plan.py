@@ -42,7 +42,7 @@ class Plan:
     """Holds a complete recipe, for images laid out like `layout`. It pickles, and has no pixels.
 
     `counts` are the iterations that every tile runs. `unseen` is set if only a sample was looked
-    at, so that a block may still show a fill value.
+    at, so that a block may still show a fill value. `psf` is set if the denoiser undoes a blur.
     """
 
     layout: Layout
@@ -52,6 +52,7 @@ class Plan:
     unseen: Unseen | None = None
     counts: IterationCounts = dataclasses.field(default_factory=IterationCounts)
     converged: bool = True
+    psf: np.ndarray | None = None
 
     @property
     def model(self) -> models.Model:

@@ -1,5 +1,6 @@
 """Leads from an image and a requested model to a `Plan`, for every way into the package."""
 
+import copy
 import dataclasses
 import math
 from collections.abc import Sequence
@@ -8,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from fastdenoise import models
-from fastdenoise.auto import choose, misfits, stripes
+from fastdenoise.auto import choose, deconvolution, misfits, stripes
 from fastdenoise.common import resources
+from fastdenoise.common.kinds import Noise
 from fastdenoise.common.notices import warn
 from fastdenoise.core import devices
 from fastdenoise.core import layout as layouts
@@ -20,8 +22,8 @@ from fastdenoise.options import Options
 from fastdenoise.pipeline import stored
 from fastdenoise.pipeline.levels import Levels
 from fastdenoise.pipeline.recipe import Recipe
+from fastdenoise.run import blurred
 from fastdenoise.run.plan import Plan, warn_unless_converged
-from fastdenoise.solvers import table
 from fastdenoise.solvers.network import networks
 from fastdenoise.solvers.primal_dual import dual
 
@@ -56,29 +58,12 @@ def _without_network(source: Source, asked: Recipe) -> Recipe:
     return recipe
 
 
-def _for_blur(source: Source, asked: Recipe) -> Recipe:
-    """Return the recipe to deblur with, or raise if the call cannot deblur."""
-    if source.levels is not None:
-        raise ValueError("deblur takes no map of sigma; give one number")
-    if not (asked.denoiser and asked.is_plain and table.of(asked.denoiser).deblurs):
-        raise ValueError(
-            f"{type(stored.to_model(asked)).__name__} cannot deblur; "
-            "use learned, tv, tv2, tl1, mcp, l1l2, logtv or l1tv"
-        )
-    for name in ("bounds", "series_axis", "stripe_axis"):
-        if getattr(source.options, name) is not None:
-            raise ValueError(f"deblur takes no {name}; only denoising does")
-    if "weight" in asked.per_pixel or getattr(asked.denoiser, "bounds", None):
-        raise ValueError("deblur takes neither a per-pixel weight nor bounds")
-    return Recipe(denoiser=models.TV2()) if asked.denoiser == models.Variational() else asked
-
-
 def _joins(source: Source, asked: Recipe) -> bool:
     """Return whether the source is a series, and the way to join it is yet to be settled."""
     return bool(source.layout.series is not None and asked.denoiser and not asked.series)
 
 
-def request(source: Source, model: str | models.Model, blurred: bool = False) -> Recipe:
+def request(source: Source, model: str | models.Model) -> Recipe:
     """Return the recipe that a call asks for, or raise if it does not suit the source."""
     asked = stored.to_recipe(model)
     # A network that was tuned on noise which one image does not show carries that noise.
@@ -92,11 +77,17 @@ def request(source: Source, model: str | models.Model, blurred: bool = False) ->
         source.options = dataclasses.replace(source.options, noise=noise)
     if source.levels is not None and (asked.needs_noise or _joins(source, asked)):
         asked = asked.replace(levels=Levels(source.levels).merged(asked.levels))
+    if source.psf is not None:
+        asked = blurred.request(source, asked)
+    elif asked.deconvolution:
+        raise ValueError("rl undoes a blur, so it needs a PSF; use deblur")
     asked.check(source.layout, source.options)
     if source.options.out is not None:
         layouts.check_out(source.options.out, source.layout)
-    asked = _without_network(source, asked) if asked.prefers_network else asked
-    return _for_blur(source, asked) if blurred else asked
+    # Under a blur, "auto" may yet choose Richardson–Lucy, which takes those options.
+    return (
+        _without_network(source, asked) if asked.prefers_network and source.psf is None else asked
+    )
 
 
 def needs_pixels(source: Source, asked: Recipe) -> bool:
@@ -104,10 +95,9 @@ def needs_pixels(source: Source, asked: Recipe) -> bool:
     return asked.needs_pixels or _joins(source, asked)
 
 
-def whole(source: Source, recipe: Recipe, blurred: bool = False) -> Stack:
+def whole(source: Source, recipe: Recipe) -> Stack:
     """Return the whole image, or raise if the recipe cannot solve it in this machine's memory."""
-    advice = "deblur it in parts" if blurred else "use denoise_large"
-    source.check_memory(recipe.peak_bytes(source.layout, blurred), advice)
+    source.check_memory(recipe.peak_bytes(source.layout))
     return source.whole(recipe.fields(source.layout) | recipe.per_pixel)[1]
 
 
@@ -136,6 +126,13 @@ def _count_iterations(
 ) -> tuple[IterationCounts, bool]:
     """Return the iterations that the sample needs, which every tile runs, and if they sufficed."""
     options, layout = source.options, source.layout
+    if step := recipe.deconvolution:
+        counts, converged, plain = IterationCounts(fixed=True), True, copy.copy(source)
+        if recipe.iterates:
+            plain.options, first = Options(), recipe.replace(deconvolution=None)
+            counts, converged = _count_iterations(plain, first, patches)
+        counts.each["rl"] = int(np.max(step.model.iterations))
+        return counts, converged
     if not recipe.iterates:
         return IterationCounts({recipe.solver_models[-1].name: 1}, fixed=True), True
     # A small image takes no coarse start. Its patches, once joined, must not either.
@@ -182,13 +179,28 @@ def _with_strength(recipe: Recipe, strength: float) -> Recipe:
     return recipe.with_strength(strength)
 
 
+def _settle_blurred(
+    source: Source, stack: Stack, asked: Recipe, describes: bool, in_tiles: bool
+) -> tuple[Recipe, Noise | None, np.ndarray | None]:
+    """Return the settled recipe, the noise, and the PSF if the recipe's denoiser is to undo it."""
+    if chosen := blurred.richardson_lucy(source, stack, asked, in_tiles):
+        recipe, noise = deconvolution.settle(stack, chosen, may_skip=not asked.deconvolution)
+        return recipe, noise, None
+    asked = _without_network(source, asked) if asked.prefers_network else asked
+    asked = (
+        asked.replace(denoiser=models.TV2()) if asked.denoiser == models.Variational() else asked
+    )
+    source.check_memory(asked.peak_bytes(source.layout, blurred=True))
+    psf = blurred.blurs_of(source).as_given()
+    return *choose.settle(dataclasses.replace(stack, psf=psf), asked, describes), psf
+
+
 def plan(
     source: Source,
     asked: Recipe,
     *,
     memory: int | None = None,
     patches: Stack | None = None,
-    psf: np.ndarray | None = None,
     describes: bool = False,
 ) -> Plan:
     """Measure the noise once, and fill in all that a `request` leaves unset.
@@ -197,17 +209,17 @@ def plan(
     that many bytes, and else by its sample, as it always is with 0. A runner of tiles passes that
     sample as `patches`, and gets iteration counts. `describes` asks for the plan's `noise`.
     """
-    layout, dtype, blurred = source.layout, source.pixels.dtype, psf is not None
+    layout, dtype, is_blurred = source.layout, source.pixels.dtype, source.psf is not None
     with threads.limit(source.options.threads):
         found, view = _fit_stripes(source, asked)
-        if not asked.denoiser:
+        if not (asked.denoiser or asked.deconvolution):
             counts = IterationCounts({"stripes": 1}, fixed=True)
             return _plan_of(source, asked.replace(stripes=found), counts=counts)
         if found:
             asked = asked.replace(stripes=())
             patches = patches and view.sample(asked.arrays(view))
         misfits.about_batches(layout, source.given)
-        if not blurred:
+        if not is_blurred:
             misfits.about_integers(dtype, asked)
         looks, size = needs_pixels(source, asked), math.prod(layout.stacked) * layout.real.itemsize
         describes = describes and looks
@@ -216,20 +228,22 @@ def plan(
             memory, looks = 0, True
         sees_all = memory is None or (looks and 3 * size <= min(memory, MOST_SEEN_BYTES))
         if memory is None:
-            stack = whole(view, asked, blurred)
+            stack = whole(view, asked)
         elif sees_all:
             stack = view.block(tuple(slice(0, n) for n in layout.shape), asked.arrays(view))[1]
         elif patches or looks:
             stack = patches or view.sample(asked.arrays(view))
         else:
             stack = layouts.blank(layout, source.options)
-        stack = dataclasses.replace(stack, psf=psf) if blurred else stack
-        recipe, noise = choose.settle(stack, asked, describes, layout.series)
+        if is_blurred:
+            recipe, noise, psf = _settle_blurred(source, stack, asked, describes, bool(patches))
+        else:
+            (recipe, noise), psf = choose.settle(stack, asked, describes, layout.series), None
         recipe = _with_strength(recipe, float(source.options.strength))
-        if not blurred:
+        if not is_blurred:
             misfits.about_scale(stack, asked, dtype)
-        more: dict[str, Any] = {"noise": noise}
-        if not sees_all and (looks or patches):
+        more: dict[str, Any] = {"noise": noise, "psf": psf}
+        if not (sees_all or is_blurred) and (looks or patches):
             more["unseen"] = choose.watch_for_fills(stack, asked, recipe)
         if patches:
             more["counts"], more["converged"] = _count_iterations(source, recipe, patches)
@@ -238,5 +252,7 @@ def plan(
 
 def resumed(source: Source, asked: Recipe, patches: Stack, settled: Recipe, **noted: Any) -> Plan:
     """Return the plan of an unfinished run, from the recipe and the counts in its journal."""
+    if settled.deconvolution:
+        return _plan_of(source, blurred.with_psfs(source, settled), **noted)
     unseen = choose.watch_for_fills(patches, asked, settled) if settled.denoiser else None
     return _plan_of(source, settled, unseen=unseen, **noted)

@@ -20,7 +20,7 @@ from fastdenoise.models import records
 from fastdenoise.options import LARGE_OPTIONS
 from fastdenoise.pipeline import stored
 from fastdenoise.pipeline.recipe import Recipe
-from fastdenoise.run import planning, teams, work
+from fastdenoise.run import blurred, planning, teams, work
 from fastdenoise.run import tiling as tilings
 from fastdenoise.run.plan import Plan
 from fastdenoise.run.stage import resuming
@@ -34,12 +34,16 @@ SERIES_VERSION = 2
 
 @dataclass(frozen=True)
 class Request:
-    """Holds what the caller asked for. `memory` is the least budget among the team's processes."""
+    """Holds what the caller asked for. `memory` is the least budget among the team's processes.
+
+    `psf` is a blur to undo, or a function that returns it for a file's picture.
+    """
 
     model: str | models.Model
     given: dict[str, Any]
     memory: int
     team: teams.Team
+    psf: Any = None
 
 
 @dataclass(frozen=True)
@@ -80,7 +84,10 @@ class Stream:
     def __init__(
         self, pixels: Any, coding: work.Coding, options: dict[str, Any], request: Request
     ) -> None:
-        self.source = Source(pixels, options | request.given, LARGE_OPTIONS, coding.decode)
+        given, psf = options | request.given, request.psf
+        if callable(psf):
+            psf, given = psf(coding, given)
+        self.source = Source(pixels, given, LARGE_OPTIONS, coding.decode, psf=psf)
         self.coding, self.request, channel = coding, request, self.source.layout.channel
         self.channels = 1 if channel is None else pixels.shape[channel]
         self.asked = planning.request(self.source, request.model)
@@ -142,7 +149,7 @@ class Stream:
                     "joined: more noise stays, and faint changes are lost more easily"
                 )
                 yield dataclasses.replace(plan, recipe=recipe), words
-        elif self.asked.prefers_network:
+        elif self.asked.prefers_network and not plan.recipe.deconvolution:
             words = "the network's tiles need more memory, so a variational model is used"
             yield self._plan(patches, self.asked.replace(denoiser=models.Variational())), words
 
@@ -197,8 +204,12 @@ class Stream:
         dtypes = source.pixels.dtype, self.coding.dtype
         known = source.sample(design=sample.scattered) if source.layout.batch else patches
         asked = resuming.identity(source.layout, known, self.asked, source.options, dtypes)
+        if source.psf is not None:
+            asked["PSF"] = work.digest(*(one.ravel() for one in blurred.blurs_of(source).cleaned))
         asked["metadata"] = f"{self.coding.description} {metadata}"
         if record:
+            if ("PSF" in record) != ("PSF" in asked):
+                raise resuming.refusal("PSF")
             for name, value in asked.items():
                 if record.get(name, value) != value:
                     raise resuming.refusal(name)

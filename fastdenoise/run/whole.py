@@ -49,7 +49,8 @@ class Output:
             from tqdm.auto import tqdm
 
             form: Any = {"total": total, "unit": "px", "unit_scale": True}
-            bar = tqdm(desc="denoising", **form if total else {"unit": " iterations"})
+            task = "denoising" if self.source.psf is None else "deblurring"
+            bar = tqdm(desc=task, **form if total else {"unit": " iterations"})
             self.progress = bar.update if total else None
 
         def watch(new: int, so_far: int, render: Callable[[], np.ndarray]) -> bool:
@@ -74,20 +75,21 @@ class Output:
         return self.source.wrap(result if self.fills else layouts.like(self.array, result))
 
 
-def run(source: Source, plan: Plan, psf: np.ndarray | None = None) -> Result:
+def run(source: Source, plan: Plan) -> Result:
     """Solve the whole image, and return it with the solver's report."""
-    recipe = plan.recipe
+    recipe, psf = plan.recipe, plan.psf
     # A field lies over the whole frame of a mosaic, as it does for tiles, and not over each colour.
     fields = recipe.fields(source.layout) if recipe.is_mosaic else {}
     stack, output = source.whole(fields | recipe.per_pixel)[1], Output(source)
     if plan.unseen:
         recipe = (plan := plan.having_found(plan.unseen.fills(stack))).recipe
-    is_one_pass = psf is None and isinstance(recipe.denoiser, models.Learned) and not recipe.series
+    is_network = isinstance(recipe.denoiser, models.Learned)
+    is_one_pass = is_network and source.psf is None and not recipe.series
     with output.watching(is_one_pass * stack.images.size) as watch:
         if psf is not None or output.progress:
             stack = dataclasses.replace(stack, psf=psf, progress=output.progress)
         stacked, outcome = recipe.apply(stack, watch)
-    if bound := outcome.squared_error:
+    if bound := outcome.squared_error if source.psf is None else None:
         known = stacked.size - outcome.missing
         bound = math.sqrt(bound / known * (1 + source.layout.is_complex))
     report = outcome.iterations, outcome.converged, outcome.objective, bound, plan.noise

@@ -98,7 +98,6 @@ def test_colour_and_missing_pixels_deblur(blurred):
     [
         ([[1, -1]], "tv", "sums to zero"),
         ([[1, np.nan]], "tv", "NaN"),
-        (np.ones((9, 3)), "tv", "larger than the image"),
         ([1, 1], "tv", "1 axes"),
         ([[1, 1]], "scad", "cannot deblur"),
     ],

@@ -140,7 +140,7 @@ def test_a_device_that_will_not_do_is_refused(call, monkeypatch):
 @pytest.mark.parametrize(
     "call",
     [
-        lambda x, **options: fd.deblur(x, np.ones((3, 3)), **options),
+        lambda x, **options: fd.deblur(x, np.ones((3, 3)), "tv", **options),
         fd.inpaint,
         lambda x, **options: fd.sure(x, "tv", **options),
         lambda x, **options: fd.tune(x, "tv", **options),
@@ -226,3 +226,19 @@ def test_each_dask_worker_takes_its_own_gpu(command):
         assert command(*words, DEVICE, "-o", "out.npy")[0] == 0
         assert "no device 'cuda:99'" in command(*words, "cuda:99", "-o", "never.npy")[2]
     assert distance(np.load("out.npy"), fd.denoise(WIDE, fd.TV(8))) < 0.01
+
+
+@pytest.mark.parametrize("boundary", ["reflect", "periodic"])
+def test_richardson_lucy_gives_the_result_of_the_cpu(device, boundary):
+    stack, psf = scene(7, 30, 33), np.random.default_rng(0).uniform(0.5, 1, (4, 3, 5))
+    stack[3, 5, 5] = np.nan
+    model = fd.RichardsonLucy(12, 5, 0, denoiser=fd.TV(2), saturation=190)
+    found = fd.deblur(stack, psf, model, boundary=boundary, device=device)
+    assert distance(found, fd.deblur(stack, psf, model, boundary=boundary)) < 0.02
+
+
+def test_a_stack_on_a_device_is_deblurred_and_stays_there(resident):
+    stack, psf = scene(7, 30, 33), np.ones((3, 3, 3))
+    found = fd.deblur(given := resident(stack), psf, "rl")
+    assert found.device == given.device
+    assert distance(found, fd.deblur(stack, psf, "rl")) < 0.02

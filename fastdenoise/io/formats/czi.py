@@ -11,6 +11,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from fastdenoise.common import extras
+from fastdenoise.io import optics
 from fastdenoise.io.formats import scenes
 from fastdenoise.io.image import Image
 
@@ -32,6 +33,14 @@ def _metadata(root: ElementTree.Element) -> dict[str, Any]:
     return {
         "spacing": {one.get("Id"): 1e6 * float(one.findtext("Value") or 0) for one in distances},
         "channels": tuple(one.get("Name") or one.get("Id", "") for one in channels),
+        "optics": optics.stated(
+            any("Confocal" in one.findtext("AcquisitionMode", "") for one in channels),
+            aperture=[root.findtext(".//Information/Instrument/Objectives/Objective/LensNA")],
+            index=[root.findtext(".//Information/Image/ObjectiveSettings/RefractiveIndex")],
+            wavelength=[one.findtext("EmissionWavelength") for one in channels],
+            excitation=[one.findtext("ExcitationWavelength") for one in channels],
+            pinhole=[one.findtext("PinholeSizeAiry") for one in channels],
+        ),
         "time_step": float(step or 0) or None,
         "header": {"czi": {"seen": ["acquisition settings"]}},
     }

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from fastdenoise.common import extras
+from fastdenoise.io import optics
 from fastdenoise.io.formats import scenes
 from fastdenoise.io.image import Image, warn
 
@@ -37,6 +38,10 @@ def _images(image: Any, size: int) -> Iterator[Image]:
         for name, at in image.coords.items()
         if name in "TZYX" and len(at) > 1
     }
+    scan = image.xml_element.findall(".//ATLConfocalSettingDefinition")[:1]
+    settings = scan or image.xml_element.findall(".//ATLCameraSettingDefinition")[:1]
+    names = {"aperture": "NumericalAperture", "index": "RefractionIndex", "pinhole": "PinholeAiry"}
+    stated = {ours: [one.get(theirs) for one in settings] for ours, theirs in names.items()}
     return scenes.images(
         image.sizes,
         inner,
@@ -47,6 +52,7 @@ def _images(image: Any, size: int) -> Iterator[Image]:
         spacing={axis: 1e6 * step for axis, step in steps.items() if axis != "T"},
         time_step=steps.get("T") or None,
         channels=_channels(image),
+        optics=optics.stated(bool(scan), **stated),
         header={"lif": {"seen": ["acquisition settings"]}},
     )
 

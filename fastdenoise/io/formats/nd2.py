@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from fastdenoise.common import extras
+from fastdenoise.io import optics
 from fastdenoise.io.formats import scenes
 from fastdenoise.io.image import Image, warn
 
@@ -60,6 +61,13 @@ def read(path: Path, closer: ExitStack) -> list[Image]:
     metadata: dict[str, Any] = {
         "spacing": {axis: size for axis, size, ok in zip("XYZ", voxel, known, strict=True) if ok},
         "channels": tuple(one.channel.name for one in channels),
+        "optics": optics.stated(
+            any("onfocal" in flag for one in channels for flag in one.microscope.modalityFlags),
+            aperture=[one.microscope.objectiveNumericalAperture for one in channels],
+            index=[one.microscope.immersionRefractiveIndex for one in channels],
+            wavelength=[one.channel.emissionLambdaNm for one in channels],
+            excitation=[one.channel.excitationLambdaNm for one in channels],
+        ),
         "time_step": _time_step(file, numbers, outer),
         "header": {"nd2": {"seen": ["acquisition settings"]}},
     }

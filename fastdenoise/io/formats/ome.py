@@ -4,13 +4,34 @@ import math
 from typing import Any
 from xml.etree import ElementTree
 
-from fastdenoise.io import units
+from fastdenoise.io import optics, units
 
 _TYPES = {"float32": "float", "float64": "double", "bool": "bit"}
 
 
 def _pixels(root: ElementTree.Element) -> list[ElementTree.Element]:
     return root.findall("{*}Image/{*}Pixels")
+
+
+def _optics(root: ElementTree.Element, image: ElementTree.Element) -> dict[str, Any]:
+    channels, settings = (
+        image.findall("{*}Pixels/{*}Channel"),
+        image.findall("{*}ObjectiveSettings"),
+    )
+    lenses, used = root.findall("{*}Instrument/{*}Objective"), [one.get("ID") for one in settings]
+    lenses = [one for one in lenses if one.get("ID") in used or len(lenses) == 1]
+
+    def nanometres(name: str) -> list[float | None]:
+        each = ((float(one.get(name, 0)), one.get(f"{name}Unit", "nm")) for one in channels)
+        return [units.length(size, unit, "nm") for size, unit in each]
+
+    return optics.stated(
+        any("Confocal" in one.get("AcquisitionMode", "") for one in channels),
+        aperture=[one.get("LensNA") for one in lenses],
+        index=[one.get("RefractiveIndex") for one in settings],
+        wavelength=nanometres("EmissionWavelength"),
+        excitation=nanometres("ExcitationWavelength"),
+    )
 
 
 def _described(pixels: ElementTree.Element) -> dict[str, Any]:
@@ -30,8 +51,10 @@ def _described(pixels: ElementTree.Element) -> dict[str, Any]:
 
 
 def described(xml: str) -> list[dict[str, Any]]:
-    """Return each series' channel names, time step and any pixel size, as fields of an `Image`."""
-    return list(map(_described, _pixels(ElementTree.fromstring(xml))))
+    """Return each series' channel names, time step, pixel size and optics, as `Image`'s fields."""
+    root = ElementTree.fromstring(xml)
+    each = ((image, pixels) for image in root for pixels in image.findall("{*}Pixels"))
+    return [_described(pixels) | {"optics": _optics(root, image)} for image, pixels in each]
 
 
 def claimed_planes(xml: str) -> int:

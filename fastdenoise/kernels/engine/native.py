@@ -112,14 +112,36 @@ def _choosing(relation: str) -> Any:
 lesser, greater = _choosing("<"), _choosing(">")
 
 
+def _data(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    is_pointer = isinstance(kind, types.CPointer)
+    return value if is_pointer else context.make_array(kind)(context, builder, value).data
+
+
+@intrinsic(prefer_literal=True)
+def copy_block(_typing: Any, source: Any, target: Any, count: Any) -> Any:
+    """Copy a constant `count` of values from one pointer to another, as one vector."""
+    if not isinstance(count, types.IntegerLiteral):
+        return None
+
+    def emit(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        kind = ir.VectorType(args[0].type.pointee, count.literal_value).as_pointer()
+        first, second = (builder.bitcast(pointer, kind) for pointer in args[:2])
+        builder.store(builder.load(first, align=4), second, align=4)
+
+    return types.void(source, target, count), emit
+
+
 @intrinsic
 def execute_plan(_typing: Any, function: Any, plan: Any, source: Any, target: Any) -> Any:
-    """Call FFTW's `function(plan, source, target)`, given its address and the plan's."""
+    """Call FFTW's `function(plan, source, target)`, given its address and the plan's.
+
+    The source and the target are arrays or pointers.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         void = cgutils.voidptr_t
         arrays = [
-            builder.bitcast(context.make_array(kind)(context, builder, value).data, void)
+            builder.bitcast(_data(context, builder, kind, value), void)
             for kind, value in zip(signature.args[2:], args[2:], strict=True)
         ]
         kind = ir.FunctionType(ir.VoidType(), [void] * 3)

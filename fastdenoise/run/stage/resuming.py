@@ -68,6 +68,7 @@ def identity(
 
 def refusal(difference: str) -> ValueError:
     """Return the error for a run that differs in `difference`, such as a key of `identity`."""
+    difference = "values of the PSF" if difference == "PSF" else difference
     words = (
         "settings of sigma, noise, doubt, color or the model"
         if difference == "choice"

@@ -16,6 +16,7 @@ from fastdenoise.kernels.admm import Splitting
 from fastdenoise.kernels.engine import operators
 from fastdenoise.kernels.engine.scheme import Term
 from fastdenoise.solvers.admm import splitting
+from fastdenoise.solvers.deconvolution.geometry import wrapped
 from fastdenoise.solvers.l1tv import fixed_point
 from fastdenoise.solvers.shared import fft_plans, pyramid, stopping
 from fastdenoise.solvers.shared.grid import Grid
@@ -25,6 +26,10 @@ RULE = stopping.Rule(tol=2e-3, max_iter=2000)
 THRESHOLD = 0.25
 # ADMM's penalty for TV and TV2, before it is scaled to the contrast.
 RHO = 3.0
+# The penalty that keeps u within bounds, as a multiple of the gradient's.
+BOUNDS_RHO = 1.0
+# A pixel's weight is at most that for this share of the usual noise.
+LEAST_LEVEL = 0.01
 
 
 def penalty(weight: float, contrast: float) -> float:
@@ -49,15 +54,19 @@ def padded(problem: Problem) -> tuple[np.ndarray, tuple[slice, ...]]:
 
 
 class _UStep:
-    """Adds the solution x of (KᵀK + rho·∇ᵀ∇)x = Kᵀ·data_rhs + rhs to u, and Kx to `blur`."""
+    """Adds the solution x of (KᵀK + rho·∇ᵀ∇)x = Kᵀ·data_rhs + rhs to u, and Kx to `blur`.
 
-    def __init__(self, grid: Grid, psf: np.ndarray, rho: float) -> None:
+    With `bounds`, u is split off once more, and `excess` is the multiplier of that split.
+    """
+
+    def __init__(self, grid: Grid, psf: np.ndarray, rho: float, bounds: Any) -> None:
         self.grid, self.shape = grid, grid.problem.image.shape[1:]
         self.axes = [1 + axis for axis in operators.axes(psf.ndim)]
-        kernel = np.zeros(grid["u"][:1].shape)
-        kernel.reshape(self.shape)[tuple(map(slice, psf.shape))] = psf
-        blur = self._forward(np.roll(kernel, [-(size // 2) for size in psf.shape], self.axes))
-        diagonal = abs(blur) ** 2
+        blur = self._forward(wrapped(psf, self.shape).reshape(grid["u"][:1].shape))
+        self.bounds = bounds and [grid.intensity(end) for end in bounds]
+        self.pull = BOUNDS_RHO * rho if bounds else 0.0
+        self.excess: Any = 0.0
+        diagonal = abs(blur) ** 2 + self.pull
         for axis, size, spacing in zip(self.axes, self.shape, grid.problem.spacing, strict=True):
             waves = np.arange(blur.shape[axis]).reshape(-1, *[1] * (3 - axis))
             diagonal = diagonal + 4 * rho * (np.sin(np.pi * waves / size) / spacing) ** 2
@@ -72,8 +81,12 @@ class _UStep:
         return np.fft.irfftn(spectrum, self.shape, self.axes)
 
     def __call__(self) -> float:
-        grid = self.grid
-        spectrum = self.blur.conj() * self._forward(grid["data_rhs"]) + self._forward(grid["rhs"])
+        grid, rhs = self.grid, self.grid["rhs"]
+        if self.bounds:
+            old, pushed = self.excess, grid["u"] + self.excess
+            self.excess = pushed - pushed.clip(*self.bounds)
+            rhs = rhs + self.pull * (old - 2 * self.excess)
+        spectrum = self.blur.conj() * self._forward(grid["data_rhs"]) + self._forward(rhs)
         spectrum *= self.inverse
         change = self._backward(spectrum)
         grid["u"][...] += change
@@ -85,20 +98,21 @@ class _UStep:
 class Scene:
     """Holds the wider `problem` of the whole scene, and which of its pixels were `observed`."""
 
-    def __init__(self, photograph: Problem) -> None:
+    def __init__(self, photograph: Problem, bounds: Any = None) -> None:
         guess, frame = padded(photograph)
+        self.bounds = bounds = bounds or photograph.options.bounds
         out, self.observed = np.empty_like(guess), np.zeros(guess.shape, bool)
         self.observed[frame] = np.isfinite(photograph.image)
 
         # These must not hold the grid, which holds them: it would outlive the solve.
         def crop(store: Callable[[], None]) -> None:
             store()
-            photograph.out[...] = out[frame]
+            photograph.out[...] = out[frame].clip(*bounds) if bounds else out[frame]
 
         def report(new: int, total: int, store: Callable[[], None]) -> bool:
             return bool(photograph.report and photograph.report(new, total, lambda: crop(store)))
 
-        options = dataclasses.replace(photograph.options, boundary="periodic")
+        options = dataclasses.replace(photograph.options, boundary="periodic", bounds=None)
         self.photograph, self.frame, self._crop = photograph, frame, crop
         masked = not photograph.periodic
         self.problem = Problem(guess, out, photograph.spacing, options, masked, None, report)
@@ -107,7 +121,7 @@ class Scene:
         self, grid: Grid, laplacian: float, rule: stopping.Rule, objective: Callable[[Grid], float]
     ) -> Outcome:
         grid.assign("observed", self.observed)
-        u_step = _UStep(grid, np.asarray(self.photograph.psf), max(laplacian, 1e-9))
+        u_step = _UStep(grid, np.asarray(self.photograph.psf), max(laplacian, 1e-9), self.bounds)
         outcome = splitting.run(grid, u_step, rule.given(self.photograph), warm=True)
         outcome = outcome._replace(objective=objective(grid))
         self._crop(grid.store)
@@ -125,6 +139,11 @@ def squared(problem: Problem, splits: list[splitting.Split], scales: bool = Fals
     data_rho = min(1.0, 8 * splits[0].rho)
     laplacian = splitting.configure(grid, splits, data_rho)
     grid.set(reach=1 / (1 + data_rho))
+    if problem.per_pixel is not None:
+        # A pixel with the weight w reaches w/(w + rho) of the way to its data.
+        levels = problem.per_pixel.clip(LEAST_LEVEL)
+        scene.observed = scene.observed.astype(grid.dtype)
+        scene.observed[scene.frame] *= (1 + data_rho) / (1 + data_rho * levels * levels)
     return scene.solve(grid, laplacian, RULE, splitting.objective)
 
 
@@ -141,7 +160,7 @@ def penalised(problem: Problem, model: splitting.Penalised) -> Outcome:
 
 def absolute(problem: Problem, model: models.L1TV) -> Outcome:
     """Deblur by FTVd. Impulses say nothing of the scene, so they count as not observed."""
-    scene = Scene(problem)
+    scene = Scene(problem, model.bounds)
     scheme = Splitting(scene.problem.geometry, fixed_point.terms(model), "absolute", blurred=True)
     fixed_point.set_bounds(grid := Grid(scheme, scene.problem, model.data_range), None)
     laplacian = fixed_point.configure_ftvd(grid, model)

@@ -19,6 +19,8 @@ from fastdenoise import models
 from fastdenoise.common.profiles import NoiseProfile
 from fastdenoise.core.problem import Outcome, Stack
 from fastdenoise.options import Options
+from fastdenoise.solvers.deconvolution.deblur import LEAST_LEVEL
+from fastdenoise.solvers.deconvolution.geometry import wrapped
 from fastdenoise.solvers.network import learned
 from fastdenoise.solvers.shared import fft_plans, pyramid
 
@@ -31,13 +33,11 @@ STRENGTH, WHITE_SHARE = 0.39, 0.73
 
 
 class _Fit:
-    """Minimises ‖observed·(Kx − f)‖² + pull·‖x − z‖² by conjugate gradients, for each channel."""
+    """Minimises Σ observed·(Kx − f)² + pull·‖x − z‖² by conjugate gradients, for each channel."""
 
     def __init__(self, psf: np.ndarray, data: np.ndarray, observed: np.ndarray) -> None:
         self.shape, self.axes = data.shape[1:], tuple(range(1, data.ndim))
-        kernel = np.zeros((1, *self.shape), data.dtype)
-        kernel[0][tuple(map(slice, psf.shape))] = psf
-        self.blur = self._forward(np.roll(kernel, [-(size // 2) for size in psf.shape], self.axes))
+        self.blur = self._forward(wrapped(psf, self.shape).astype(data.dtype)[None])
         self.observed, self.target = observed, self.blur.conj() * self._forward(data * observed)
         # A real transform holds all but its first and last column for two.
         self.counts = np.where(2 * np.arange(self.blur.shape[-1]) % self.shape[-1], 2, 1)
@@ -71,7 +71,7 @@ class _Fit:
         residual = self.target + pull * x - times(x)
         direction = inverse * residual
         size = self._dot(residual, direction)
-        for _ in range(1 if self.observed.all() else FIT_STEPS):
+        for _ in range(1 if self.observed.min() == self.observed.max() == 1 else FIT_STEPS):
             step = size / self._dot(direction, pushed := times(direction))
             x, residual = x + step * direction, residual - step * pushed
             last, size = size, self._dot(residual, inverse * residual)
@@ -95,7 +95,8 @@ def _denoised(stack: Stack, x: np.ndarray, model: models.Learned, step: int) -> 
     return np.flip(result, mirrored)
 
 
-def _deblur_image(stack: Stack, image: np.ndarray, model: models.Learned) -> np.ndarray:
+def _deblur_image(stack: Stack, item: int, model: models.Learned) -> np.ndarray:
+    image, levels = stack.images[item], stack.per_pixel.get("weight")
     psf, known, axes = np.asarray(stack.psf), np.isfinite(image), tuple(range(1, image.ndim))
     blank = ~known.any(axes, keepdims=True)
     filled = np.where(blank, 0, image) if known.all() else pyramid.fill(np.where(blank, 0, image))
@@ -117,12 +118,14 @@ def _deblur_image(stack: Stack, image: np.ndarray, model: models.Learned) -> np.
         for n, size in zip(reach, image.shape[1:], strict=True)
     ]
     z = np.pad(((filled - centre) / unit).astype(image.dtype), margins, "edge")
-    fit = _Fit(psf, z, np.pad(known, margins))
-    plain = dataclasses.replace(stack, options=Options(boundary=stack.options.boundary), psf=None)
+    weights = known if levels is None else known / np.square(levels[item].clip(LEAST_LEVEL))
+    fit = _Fit(psf, z, np.pad(weights, margins))
+    options = Options(boundary=stack.options.boundary)
+    plain = dataclasses.replace(stack, options=options, psf=None, per_pixel={})
     last = np.maximum(noise, np.minimum(LAST[0] + 2.5 * noise, LAST[1]))
-    levels = [*np.geomspace(np.maximum(FIRST, last), last, STEPS), *[last] * AVERAGED]
+    falling = [*np.geomspace(np.maximum(FIRST, last), last, STEPS), *[last] * AVERAGED]
     rng, total = np.random.default_rng(0), np.zeros_like(z)
-    for step, level in enumerate(levels):
+    for step, level in enumerate(falling):
         x = fit(z, pull := (STRENGTH * (noise / level) ** 2).astype(image.dtype))
         x += fit.whitening(rng, noise, pull, WHITE_SHARE * level)
         profiles = tuple(NoiseProfile((0.0,), (one,)) for one in level.ravel())
@@ -140,7 +143,7 @@ def solve(
 ) -> tuple[np.ndarray, Outcome]:
     """Deblur each image, and call `report` after it. The objective is NaN, as there is none."""
     out = np.empty_like(stack.images)
-    for item, image in enumerate(stack.images):
-        out[item] = _deblur_image(stack, image, model)
+    for item in range(len(out)):
+        out[item] = _deblur_image(stack, item, model)
         report()
     return out, Outcome(STEPS + AVERAGED, True, np.nan)

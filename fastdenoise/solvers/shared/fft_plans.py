@@ -56,33 +56,43 @@ class _PlanObject(ctypes.Structure):
 
 
 class Plans:
-    """Holds the forward and backward complex transforms over all axes of `shape`, not normalised.
+    """Holds a forward and a backward transform of an array of `shape`, not normalised.
 
-    `addresses` holds FFTW's execute function and the two plans. That function takes its arrays as
-    arguments and is thread-safe, so any number of threads can run one plan on their own buffers.
+    The `kind` "complex" transforms all axes. "real" takes a row to half its spectrum. "columns"
+    transforms along the first of two axes, and stores the spectrum transposed, which is quicker.
+
+    `addresses` holds FFTW's execute function and the two plans, and then the backward plan's own
+    function. Those take their arrays as arguments and are thread-safe, so any number of threads
+    can run one plan on their own buffers.
     """
 
-    def __init__(self, shape: tuple[int, ...], dtype: np.dtype) -> None:
+    def __init__(self, shape: tuple[int, ...], dtype: np.dtype, kind: str) -> None:
         pyfftw = library()
-        source, target = (pyfftw.empty_aligned(shape, dtype, n=64) for _ in range(2))
+        empty = functools.partial(pyfftw.empty_aligned, n=64)
+        if kind == "real":
+            source, target = empty(shape, np.finfo(dtype).dtype), empty(shape[0] // 2 + 1, dtype)
+        elif kind == "columns":
+            source, target = empty(shape, dtype), empty(shape[::-1], dtype).T
+        else:
+            source, target = empty(shape, dtype), empty(shape, dtype)
         self.nbytes = 2 * source.nbytes
         # Threaded plans can hang after a fork, and the kernels have their own threads.
         self._plans = [
             pyfftw.FFTW(
-                source,
-                target,
-                axes=tuple(range(len(shape))),
-                direction=direction,
+                *arrays,
+                axes=tuple(range(len(shape) if kind == "complex" else 1)),
+                direction=f"FFTW_{direction}",
                 flags=("FFTW_MEASURE", "FFTW_DESTROY_INPUT"),
                 threads=1,
                 planning_timelimit=PLANNING_SECONDS,
             )
-            for direction in ("FFTW_FORWARD", "FFTW_BACKWARD")
+            for direction, arrays in (("FORWARD", (source, target)), ("BACKWARD", (target, source)))
         ]
         forward, backward = (_PlanObject.from_address(id(plan)) for plan in self._plans)
         if (forward.array, forward.data) != (id(source), source.ctypes.data):
             raise RuntimeError("this version of pyFFTW is not supported; install pyfftw 0.15")
-        self.addresses = np.array([forward.execute, forward.plan, backward.plan], np.intp)
+        each = forward.execute, forward.plan, backward.plan, backward.execute
+        self.addresses = np.array(each, np.intp)
 
     def __del__(self, retired: list[Any] = _retired) -> None:
         retired.extend(getattr(self, "_plans", ()))
@@ -111,9 +121,9 @@ def _load_wisdom() -> None:
         pyfftw.import_wisdom([text.encode() for text in json.loads(wisdom_file().read_bytes())])
 
 
-def get(shape: tuple[int, ...], real: np.dtype) -> Plans:
+def get(shape: tuple[int, ...], real: np.dtype, kind: str = "complex") -> Plans:
     """Return the plans for `shape` in the precision of `real`. Keep them alive while in use."""
-    key = (shape, np.result_type(real, np.complex64))
+    key = (shape, np.result_type(real, np.complex64), kind)
     with _lock:
         pyfftw = library()
         if key not in _cache:
@@ -140,3 +150,11 @@ def fast_lengths() -> list[int]:
 def smooth_length(least: int) -> int:
     """Return the first length from `least` on that has no prime factor above 7."""
     return next(n for n in itertools.count(least) if pow(210, 64, n) == 0)
+
+
+def quick_length(least: int) -> int:
+    """Return the first length from `least` on that is a power of two times a small odd number.
+
+    FFTW takes about half as long for these as for other lengths that are made of small primes.
+    """
+    return min(odd << (-(-least // odd) - 1).bit_length() for odd in (1, 3, 5, 7, 9, 15))

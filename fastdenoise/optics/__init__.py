@@ -1,0 +1,1 @@
+"""Turns what the caller knows of a blur into a point spread function on the image's grid."""
