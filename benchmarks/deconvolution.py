@@ -65,7 +65,7 @@ def exposure(scene, psf, photons, seed=0):
     return counts.astype(np.float32), scale * scene[frame] + BACKGROUND
 
 
-def case(kind, photons, seed=11):
+def case(kind, photons, seed=21):
     psf = {
         "widefield": pupil_psf,
         "confocal": lambda: (squared := pupil_psf((11, 15, 15)) ** 2) / squared.sum(),
@@ -122,13 +122,13 @@ def _padded():
 
 @track("times as fast", ["scikit-image", "RedLionfish"])
 def track_iteration_against(rival):
-    stack, psf = _stack()
+    (stack, psf), count = _stack(), "num_iter" if rival == "scikit-image" else "niter"
     if rival == "scikit-image":
         theirs = functools.partial(peer("skimage.restoration").richardson_lucy, clip=False)
     else:
         theirs = peer("RedLionfishDeconv.RLDeconv3DScipy").doRLDeconvolution_DL2_4
     times = per_iteration(
-        _ours, lambda n: theirs(stack, np.float32(psf), n), few=1, many=5, rounds=2
+        _ours, lambda n: theirs(stack, np.float32(psf), **{count: n}), few=1, many=5, rounds=2
     )
     print(f"ours: {times[0]:.3f} s; theirs: {times[1]:.3f} s")
     return times[1] / times[0]

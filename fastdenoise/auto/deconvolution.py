@@ -13,7 +13,7 @@ from fastdenoise.common.kinds import ChannelNoise, Noise
 from fastdenoise.common.notices import warn
 from fastdenoise.core import sample
 from fastdenoise.core.problem import Stack
-from fastdenoise.noise import draws, photons
+from fastdenoise.noise import draws
 from fastdenoise.pipeline.deconvolution import Deconvolve, for_denoising, of_channel
 from fastdenoise.pipeline.recipe import Recipe
 
@@ -99,9 +99,9 @@ def _with_levels(model: Any, stack: Stack, patches: Stack, noise: Noise, guide: 
             background = _background(clean[:, channel])
             background = background if offset is None else max(background, offset)
         if offset is None:
-            given, top = patches.images[:, channel], of_channel(model.saturation, channel, math.inf)
-            given, axes = np.where(given < top, given, np.nan), [1 + a for a in stack.axes[-2:]]
-            pedestal = photons.pedestal(given, clean[:, channel] - background, tuple(axes))
+            given, light = patches.images[:, channel], clean[:, channel] - background
+            variance, gain = iterations.law(given, light, stack.axes, model, channel)
+            pedestal = variance / gain if gain else math.inf
             offset = background - min(pedestal, MOST_PEDESTAL * _deviation(one, background))
         backgrounds.append(background)
         offsets.append(offset)

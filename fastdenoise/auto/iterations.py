@@ -1,8 +1,8 @@
 """Chooses the number of Richardson–Lucy iterations, on a simulated exposure.
 
 A first estimate of a block of the image stands in for the true scene. It is blurred, given noise
-like the image's, and deconvolved, and the best count is the one that comes closest to it. A blunt
-estimate asks for too few iterations, so a second round starts from a sharper one.
+like the image's, and deconvolved, and the best count is the one that comes closest to it. If that is
+more than the estimate itself took, the estimate was too blunt, and the true scene needs more still.
 """
 
 import dataclasses
@@ -15,14 +15,20 @@ import numpy as np
 from fastdenoise.common.kinds import Noise
 from fastdenoise.core import sample
 from fastdenoise.core.problem import Stack
-from fastdenoise.noise import draws
-from fastdenoise.pipeline.deconvolution import Deconvolve
+from fastdenoise.noise import draws, photons
+from fastdenoise.pipeline.deconvolution import Deconvolve, of_channel
 from fastdenoise.pipeline.recipe import Recipe
 from fastdenoise.solvers.deconvolution.geometry import Geometry
 from fastdenoise.solvers.deconvolution.richardson_lucy import Blur
 
-# The first estimate takes `FIRST` iterations, the second at most `SECOND`, and the result `MOST`.
-FIRST, SECOND, MOST = 12, 64, 100
+# The first estimate takes `FIRST` iterations, and the simulation at most `MOST`.
+FIRST, MOST = 12, 36
+# Errors within this factor count as equal, and then the sharper result is taken.
+LEVEL = 1.01
+# A count above `FIRST` is multiplied by its ratio to that, to this power.
+BLUNTNESS = 0.7
+# Denoising shrinks faint spots, so it must lower the squared error by this factor.
+WORTHWHILE = 1.12
 # Without momentum, so many times more iterations go about as far.
 SLOWER = 4
 # The block's sides, by the number of spatial axes. A volume's grows with it, up to the second.
@@ -54,48 +60,61 @@ def _block(patches: Stack, channel: int) -> Stack:
     return patches.origin.read(lambda *_: (iter([place]), 1))
 
 
-class _Simulation:
-    """Holds one channel of a block, and the first estimate of its scene."""
+def law(
+    given: np.ndarray, light: np.ndarray, axes: Sequence[int], model: Any, channel: int
+) -> tuple[float, float]:
+    """Return the variance without light and the gain, from one channel's (item, *space)."""
+    unsaturated = np.where(given < of_channel(model.saturation, channel, math.inf), given, np.nan)
+    return photons.variance_line(unsaturated, light, [1 + axis for axis in axes[-2:]])
 
-    def __init__(self, step: Deconvolve, block: Stack, channel: int, guide: Recipe) -> None:
+
+class _Simulation:
+    """Holds the first estimate of one channel of a block, and a new exposure of it."""
+
+    def __init__(
+        self, step: Deconvolve, block: Stack, channel: int, guide: Recipe, noise: Noise
+    ) -> None:
         self.step, self.block, self.channel = step, block, channel
         psf = step.psfs[channel % len(step.psfs)].transpose(np.argsort(block.axes))
         self.blur = Blur(Geometry(block.images.shape[2:], psf.shape), psf, block.images.dtype)
-        self.pace = 1 if step.model.momentum else SLOWER
-        self.estimate = self._started(block.images, guide)
+        levels = block.per_pixel.get("levels")
+        self.levels = None if levels is None else levels[0, channel]
+        estimate = self._started(block.images, guide)
+        while estimate.steps < FIRST:
+            estimate.advance(True)
+        self.truth, self.images = estimate.light(), block.images.copy()
+        light, exposure = self.blur(estimate.scene), estimate.exposure
+        recorded = exposure.background + light + self._noise(light, noise)
+        is_used = True if estimate.weights is None else estimate.weights > 0
+        np.minimum(recorded, exposure.saturation, out=self.images[0, channel], where=is_used)
+
+    def _noise(self, light: np.ndarray, noise: Noise) -> np.ndarray:
+        assert noise.measured
+        profile, block = noise.measured.profiles[self.channel], self.block
+        unit = draws.normal(light.shape, profile.spectrum, block.axes)
+        if block.options.knows_noise:
+            levels = profile.at(light + self.step.exposure(self.channel).background)
+            return np.asarray(unit * levels * (1 if self.levels is None else self.levels))
+        given = block.images[:, self.channel]
+        variance, gain = law(given, light[None], block.axes, self.step.model, self.channel)
+        # The law is read from the finest diagonal detail, which is the spectrum's third band.
+        return np.asarray(unit * np.sqrt(variance + gain * light.clip(0)) / profile.spectrum[2])
 
     def _started(self, images: np.ndarray, way: Recipe | None) -> Any:
         clean, place = denoised(way, self.block.holding(images)) if way else images, self.channel
-        levels = self.block.per_pixel.get("levels")
-        levels = None if levels is None else levels[0, place]
-        parts = self.step.prepared(images[0, place], clean[0, place], levels, place)
+        parts = self.step.prepared(images[0, place], clean[0, place], self.levels, place)
         return self.blur.start(*parts, self.step.exposure(place))
 
-    def exposure(self, count: int, noise: Noise) -> np.ndarray:
-        """Return the block as it would be recorded if the estimate at step `count` were true."""
-        while self.estimate.steps < count:
-            self.estimate.advance(True)
-        images, place = self.block.images.copy(), (0, self.channel)
-        given, exposure = self.block.images[place], self.estimate.exposure
-        images[place] = self.blur(self.estimate.scene) + exposure.background
-        if self.estimate.weights is not None:
-            np.copyto(images[place], given, where=self.estimate.weights == 0)
-        assert noise.measured
-        added = draws.like(noise.measured.profiles[self.channel], images[place], self.block.axes)
-        levels = self.block.per_pixel.get("levels")
-        images[place] += added if levels is None else added * levels[place]
-        np.minimum(images[place], exposure.saturation, out=images[place])
-        return images
-
-    def best(self, images: np.ndarray, way: Recipe | None, limit: int) -> tuple[float, int]:
-        """Return the least error with which the estimate is recovered, and the count for it."""
-        iteration, truth = self._started(images, way), self.estimate.light()
-        errors: list[float] = []
-        while len(errors) < min(1.1 * np.argmin(errors or [0]) + 4, limit * self.pace):
+    def best(self, way: Recipe | None) -> tuple[float, int]:
+        """Return the least error with which the estimate is recovered, and the count to take."""
+        iteration, has_momentum = self._started(self.images, way), self.step.model.momentum
+        errors, pace = list[float](), 1 if has_momentum else SLOWER
+        while len(errors) < MOST * pace and (len(errors) < 2 or errors[-1] <= LEVEL * min(errors)):
             if errors:
-                iteration.advance(self.step.model.momentum)
-            errors.append(float(np.sum(np.square(iteration.light() - truth, dtype=float))))
-        return min(errors), 1 + int(np.argmin(errors))
+                iteration.advance(has_momentum)
+            errors.append(float(np.sum(np.square(iteration.light() - self.truth, dtype=float))))
+        count = 1 + int(np.flatnonzero(np.array(errors) <= LEVEL * min(errors)).max(initial=0))
+        return min(errors), round(count * max(1, count / FIRST / pace) ** BLUNTNESS)
 
 
 def best(
@@ -107,14 +126,8 @@ def best(
     """
     each = []
     for channel in range(patches.images.shape[1]):
-        simulation = _Simulation(step, _block(patches, channel), channel, guide)
-        images = simulation.exposure(FIRST, noise)
-        each.append((simulation, [simulation.best(images, way, SECOND // 2) for way in ways]))
-    scores = np.log([[error + 1e-300 for error, _ in found] for _, found in each]).sum(0)
-    way, counts = ways[chosen := int(scores.argmin())], []
-    for simulation, found in each:
-        if (count := found[chosen][1]) > FIRST * simulation.pace:
-            images = simulation.exposure(2 * count // simulation.pace, noise)
-            count = simulation.best(images, way, MOST)[1]
-        counts.append(count)
-    return way, counts
+        simulation = _Simulation(step, _block(patches, channel), channel, guide, noise)
+        each.append([simulation.best(way) for way in ways])
+    errors = np.array(each)[..., 0] * [WORTHWHILE if way else 1 for way in ways]
+    chosen = int(np.log(errors + 1e-300).sum(0).argmin())
+    return ways[chosen], [found[chosen][1] for found in each]

@@ -1,11 +1,12 @@
 """Draws random probes and noise, and finds the local brightness that scales them."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from fastdenoise.common.profiles import WHITE, NoiseProfile
+from fastdenoise.common.profiles import WHITE
 
 # The rounds in which a filter is fitted to the bands of a spectrum, and the side of its grid.
 ROUNDS, GRID = 12, 64
@@ -57,9 +58,9 @@ def coloured(values: np.ndarray, spectrum: tuple[float, ...]) -> np.ndarray:
     return np.fft.irfft2(np.fft.rfft2(values) * amplitude, values.shape[-2:])
 
 
-def like(profile: NoiseProfile, light: np.ndarray, axes: tuple[int, ...], seed: Any = 0) -> Any:
-    """Return Gaussian noise of a `profile`, for one noise-free image with `axes` (slice, y, x)."""
-    view = light.transpose(axes)
-    values = np.random.default_rng(seed).standard_normal(view.shape, np.float32)
-    levels = profile.at(np.nan_to_num(view, posinf=0, neginf=0))
-    return (coloured(values, profile.spectrum) * levels).transpose(np.argsort(axes))
+def normal(
+    shape: Sequence[int], spectrum: tuple[float, ...], axes: tuple[int, ...], seed: Any = 0
+) -> np.ndarray:
+    """Return Gaussian noise with a `spectrum`, for one image whose `axes` are (slice, y, x)."""
+    values = np.random.default_rng(seed).standard_normal([shape[a] for a in axes], np.float32)
+    return coloured(values, spectrum).transpose(np.argsort(axes))

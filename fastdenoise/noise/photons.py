@@ -5,6 +5,7 @@ no light at all, where the estimator, which reads the noise of small blocks, has
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -102,24 +103,24 @@ def measure(planes: np.ndarray) -> Photons | None:
     return Photons(dark, least if abs(least - gain) < 0.15 * gain else float(gain))
 
 
-def pedestal(noisy: np.ndarray, light: np.ndarray, axes: tuple[int, ...]) -> float:
-    """Return how far below zero `light` the variance of blurred patches would vanish.
+def variance_line(noisy: np.ndarray, light: np.ndarray, axes: Sequence[int]) -> tuple[float, float]:
+    """Return the variance of blurred pixels without `light`, and its growth for each unit of that.
 
     `light` is their denoised form, less the background. A blur leaves nothing but noise in the
-    finest detail, so every pixel counts here, and a few bright stars suffice.
+    finest detail along the `axes`, so every pixel counts here, and a few bright stars suffice.
     """
+    detail = noisy.astype(float)
     with np.errstate(invalid="ignore"):
-        detail = noisy - light.astype(float)
         for axis in axes:
-            detail = np.diff(detail, 2, axis)
+            detail = np.diff(detail, 2, axis) / math.sqrt(6)
             light = light.take(range(1, light.shape[axis] - 1), axis)
     known = np.isfinite(detail) & np.isfinite(light)
     squares, light = np.square(detail[known]), light[known].clip(0).astype(float)
     if not (squares.any() and light.any()):
-        return math.inf
-    squares, unit = squares / squares.mean(), light.mean()
+        return float(squares.sum() / max(squares.size, 1)), 0.0
+    mean, unit = squares.mean(), light.mean()
     terms, line = np.c_[np.ones_like(light), light / unit], np.ones(2) / 2
     for _ in range(FITS):
         weighted = terms.T / np.square(terms @ line)
-        line = np.linalg.lstsq(weighted @ terms, weighted @ squares)[0].clip(1e-4)
-    return float(unit * line[0] / line[1])
+        line = np.linalg.lstsq(weighted @ terms, weighted @ squares / mean)[0].clip(1e-4)
+    return float(mean * line[0]), float(mean * line[1] / unit)

@@ -87,7 +87,9 @@ class Deconvolve(Step):
     def apply(self, stack: Stack, watch: Watch | None, rest: Rest) -> Solved:
         clean, options = rest(for_denoising(stack), None)[0], stack.options
         images, levels = stack.images, stack.per_pixel.get("levels")
-        out = images.copy() if options.callback else np.empty_like(images)
+        # The result takes the denoised image's place, unless a callback sees it early.
+        out = np.empty_like(images) if np.may_share_memory(clean, images) else clean
+        out = images.copy() if options.callback else out
         most, is_stopped = 0, False
         for channel in range(images.shape[1]):
             psf = self.psfs[channel % len(self.psfs)].transpose(np.argsort(stack.axes))

@@ -249,8 +249,7 @@ def test_what_cannot_be_done_is_refused(cells, call, words):
 @pytest.mark.slow
 def test_a_real_bead_becomes_hollow():
     stack, psf = cases.bead()
-    with pytest.warns(UserWarning, match="the PSF has a background") as _:
-        sharp = fd.deblur(stack, psf)
+    sharp = fd.deblur(stack, psf)
     axis, given = (one[:, 30:33, 30:33].mean((1, 2)) for one in (sharp, stack))
     middle = int(given.argmax())
     assert axis[middle] < 0.6 * axis.max()

@@ -61,11 +61,9 @@ class Iteration:
 
     def store(self, out: np.ndarray) -> None:
         """Write the result so far. Pixels that have no weight come back as they were."""
-        if self.is_blank:
+        is_used = not self.is_blank and (self.weights is None or self.weights > 0)
+        if is_used is not True:
             out[...] = self.data
-        else:
-            np.add(self.light(), self.exposure.background, out=out)
-        if self.weights is not None:
-            np.copyto(out, self.data, where=self.weights == 0)
+        np.add(self.light(), self.exposure.background, out=out, where=is_used)
         if self.exposure.bounds != (-math.inf, math.inf):
             np.clip(out, *self.exposure.bounds, out=out, where=np.isfinite(out))
