@@ -107,8 +107,8 @@ def track_star_flux(peak):
 
 @functools.cache
 def _stack():
-    shape = (48, size(512), size(512))
-    return np.random.default_rng(0).poisson(20, shape).astype(np.float32), pupil_psf((31, 47, 47))
+    tile = np.tile(case("widefield", 100)[0], (2, 5, 5))
+    return tile[:48, : size(512), : size(512)].copy(), pupil_psf((31, 47, 47))
 
 
 def _ours(count):

@@ -44,6 +44,7 @@ if TYPE_CHECKING:
     from fastdenoise.api.large import deblur_large, denoise_large
     from fastdenoise.api.prox import Prox
     from fastdenoise.api.repairing import adaptive_median, inpaint
+    from fastdenoise.api.trusting import assess, uncertainty
 
 __version__ = "0.1.0"
 _PROCESS = os.getpid()
@@ -73,6 +74,7 @@ __all__ = [
     "Screened",
     "Stabilized",
     "adaptive_median",
+    "assess",
     "compat",
     "deblur",
     "deblur_large",
@@ -90,6 +92,7 @@ __all__ = [
     "solve_l1",
     "sure",
     "tune",
+    "uncertainty",
 ]  # fmt: skip
 
 # Loaded at first use: importing Numba takes longer than the command's --help should.
@@ -98,6 +101,7 @@ _HOMES = {
     **dict.fromkeys(("adaptive_median", "inpaint"), "api.repairing"),
     **dict.fromkeys(("estimate_noise", "estimate_sigma", "sure", "tune"), "api.estimates"),
     **dict.fromkeys(("deblur_large", "denoise_large"), "api.large"),
+    **dict.fromkeys(("assess", "uncertainty"), "api.trusting"),
     "Prox": "api.prox",
     "deblur": "api.deblurring",
     "destripe": "api.destriping",

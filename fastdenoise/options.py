@@ -6,7 +6,7 @@ import numbers
 import os
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Literal, TypedDict
 
 import numpy as np
@@ -80,6 +80,11 @@ class Options:
     def knows_noise(self) -> bool:
         """Return whether the caller has given the noise, so that its level is not measured."""
         return self.sigma is not None or self.noise is not None
+
+    def for_network(self) -> "Options":
+        """Return the options without those that steer a solver, or change its strength."""
+        reset: dict[str, Any] = dict.fromkeys(("tol", "max_iter", "bounds", "callback", "out"))
+        return replace(self, stop="auto", strength=1.0, **reset)
 
     def __post_init__(self) -> None:
         if self.noise is not None:
@@ -184,6 +189,13 @@ class InpaintOptions(_Axes, _Stopping, total=False):
 
 class WholeOptions(_Steps, InpaintOptions, total=False):
     """Lists the options for an image in memory."""
+
+
+class UncertaintyOptions(LargeOptions, total=False):
+    """Lists the options of `uncertainty`."""
+
+    out: np.ndarray | None
+    region: slice | tuple[slice, ...] | None
 
 
 class DeblurOptions(WholeOptions, LargeOptions, total=False):

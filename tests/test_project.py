@@ -22,7 +22,7 @@ LAYERS = [
     "__main__",
     "cli plugin",
     "api compat torch",
-    "fitting",
+    "fitting trust",
     "run",
     "io",
     "auto",

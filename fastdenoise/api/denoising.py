@@ -15,14 +15,36 @@ from fastdenoise.options import LARGE_OPTIONS, DenoiseOptions, Result
 from fastdenoise.run import lazy, planning, region, whole
 
 
-def run(image: Any, model: str | Model, options: Any, describes: bool) -> Result:
+def run(
+    image: Any, model: str | Model, options: Any, describes: bool, by_product: str = ""
+) -> Result:
     """Do what `solve` does, but describe the noise only if asked to."""
     given = planning.with_series_axis(model, dict(options))
     if (part := given.pop("region", None)) is not None:
-        return region.solve(Source(image, given, LARGE_OPTIONS), model, part, describes)
-    source = Source(image, given)
+        return region.solve(
+            Source(image, given, LARGE_OPTIONS, by_product=by_product), model, part, describes
+        )
+    source = Source(image, given, by_product=by_product)
     planning.check_device(source, asked := planning.request(source, model))
     return whole.run(source, planning.plan(source, asked, describes=describes))
+
+
+def of_any_kind(image: Any, model: str | Model, options: Any, by_product: str = "") -> Any:
+    """Return the result or a `by_product` as the image's own kind, which may be lazy."""
+    if wrappers.is_dataset(image):
+        if options.get("out") is not None:
+            raise TypeError("out cannot hold a Dataset; pass one of its variables, or omit out")
+        each = {name: image[name] for name in wrappers.images_in(image)}
+        return image.assign(
+            {n: of_any_kind(one, model, options, by_product).variable for n, one in each.items()}
+        )
+    if wrappers.is_lazy(image) and options.get("region") is None:
+        given = {name: value for name, value in options.items() if name != "region"}
+        source = Source(
+            image, planning.with_series_axis(model, given), LARGE_OPTIONS, by_product=by_product
+        )
+        return lazy.denoise(source, model)
+    return run(image, model, options, False, by_product).image
 
 
 @with_options(DenoiseOptions)
@@ -102,13 +124,4 @@ def denoise(image: Any, model: str | Model = "auto", **options: Unpack[DenoiseOp
     """
     if (result := shortcut.denoise(image, model, options)) is not None:
         return result
-    if wrappers.is_dataset(image):
-        if options.get("out") is not None:
-            raise TypeError("out cannot hold a Dataset; pass one of its variables, or omit out")
-        each = {name: image[name] for name in wrappers.images_in(image)}
-        return image.assign({n: denoise(one, model, **options).variable for n, one in each.items()})
-    if wrappers.is_lazy(image) and options.get("region") is None:
-        given = {name: value for name, value in options.items() if name != "region"}
-        source = Source(image, planning.with_series_axis(model, given), LARGE_OPTIONS)
-        return lazy.denoise(source, model)
-    return run(image, model, options, describes=False).image
+    return of_any_kind(image, model, options)

@@ -1,8 +1,8 @@
 """Chooses the number of Richardson–Lucy iterations, on a simulated exposure.
 
 A first estimate of a block of the image stands in for the true scene. It is blurred, given noise
-like the image's, and deconvolved, and the best count is the one that comes closest to it. If that is
-more than the estimate itself took, the estimate was too blunt, and the true scene needs more still.
+like the image's, and deconvolved, and the best count is the one that comes closest. If that is
+more than the estimate took, the estimate was too blunt, and the true scene needs more still.
 """
 
 import dataclasses

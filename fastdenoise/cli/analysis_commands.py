@@ -18,7 +18,6 @@ from fastdenoise.models import records
 if TYPE_CHECKING:
     from fastdenoise.cli.paths import Pair
     from fastdenoise.cli.reading import Reading
-    from fastdenoise.pipeline.recipe import Recipe
 
 _source = click.argument("source", metavar="IN", type=flags.PATH)
 _reference = click.option(
@@ -27,13 +26,26 @@ _reference = click.option(
 _overwrite = click.option("--overwrite", is_flag=True, help="Let the output replace a file.")
 
 
+def _region(_context: Any, _flag: Any, text: str | None) -> list[slice] | None:
+    def span(part: str) -> slice:
+        if ":" not in part:
+            return slice(int(part), int(part) + 1 or None)
+        first, end = (int(one) if one.strip() else None for one in part.split(":"))
+        return slice(first, end)
+
+    try:
+        return list(map(span, text.split(","))) if text else None
+    except ValueError:
+        raise click.BadParameter(f"{text} is not a region such as 100:400,250:550") from None
+
+
 def _reading(given: dict[str, Any]) -> "Reading":
     from fastdenoise.cli.reading import Reading
 
     return Reading.take(given)
 
 
-def _check_picture(path: str, overwrite: bool, *inputs: str | None, keeps: bool = False) -> None:
+def check_picture(path: str, overwrite: bool, *inputs: str | None, keeps: bool = False) -> None:
     """Raise unless a picture can go to `path`. If it `keeps` files, none may be there yet."""
     extras.need("matplotlib", "plot")
     if Path(path).suffix.lower() not in (".png", ".jpg", ".jpeg", ".pdf", ".svg"):
@@ -57,21 +69,11 @@ def _model_named(name: str) -> fd.Model | str:
     return name
 
 
-def _in_short(recipe: "Recipe") -> fd.Model:
-    """Return the model without its long lists of numbers, which the same image gives again."""
-    from fastdenoise.pipeline import stored
-
-    levels = recipe.levels if "levels" in recipe.per_pixel else None
-    if isinstance(recipe.denoiser, fd.Learned):
-        recipe = recipe.replace(denoiser=recipe.denoiser.replace(noise=None))
-    return stored.to_model(
-        recipe.replace(stripes=(), series=None, tails=None, tilt=None, levels=levels)
-    )
-
-
-def _inspect(pair: "Pair", reading: "Reading", picture: str | None, store: str | None) -> None:
+def _inspect(
+    pair: "Pair", reading: "Reading", picture: str | None, region: Any, store: str | None
+) -> None:
     """Print what `run` would find and do for one input, and draw or store its first noise."""
-    from fastdenoise.cli import files, hints, noise_figure
+    from fastdenoise.cli import explaining, files, hints, noise_figure
     from fastdenoise.cli.file_job import source_of
     from fastdenoise.io import atomic, choice
     from fastdenoise.run.planning import MOST_SEEN_BYTES, plan, request
@@ -87,13 +89,16 @@ def _inspect(pair: "Pair", reading: "Reading", picture: str | None, store: str |
                 continue
             samples = reading.samples(fd.io.loaded(image) if image.nbytes < 2**28 else image)
             pixels = source_of(samples, options := samples.options() | reading.overrides())
+            say(f"  Axes: {explaining.axes(samples.image.axes, pixels.layout)}")
             found = plan(pixels, request(pixels, "auto"), memory=MOST_SEEN_BYTES, describes=True)
             say(
                 *(
                     "  Found: " + in_flags(str(found.noise)).replace("\n", "\n         ")
                 ).splitlines()
             )
-            say(f"  Would run: {found.model}", f"  In Python: {_in_short(found.recipe)!r}")
+            say(f"  Would run: {found.model}. {explaining.steps(found.recipe)}")
+            if not pair.slices:
+                say(f"  In Python: {explaining.python(pair.source, reading, options)}")
             if not reading.series:
                 say(*(f"  {line}" for line in hints.about_series(samples, options).values()))
             if store and (noise := reading.noise or found.noise):
@@ -103,7 +108,7 @@ def _inspect(pair: "Pair", reading: "Reading", picture: str | None, store: str |
                 say(f"  Noise: {store}")
                 store = None
             if picture:
-                noise_figure.draw(pixels, found.model, picture)
+                noise_figure.draw(pixels, found, region, picture)
                 say(f"  Picture: {picture}")
                 picture = None
         if words := choice.in_words(choice.contents(file.all), most=200):
@@ -114,6 +119,12 @@ def _inspect(pair: "Pair", reading: "Reading", picture: str | None, store: str |
 @click.argument("inputs", metavar="IN...", nargs=-1, required=True, type=flags.PATH)
 @click.option(
     "--output", "--plot", "-o", type=flags.PATH, help="Draw the noise of one file, as in noise.png."
+)
+@click.option(
+    "--region",
+    metavar="Y0:Y1,X0:X1",
+    callback=_region,
+    help="The part to draw, at full size. Earlier axes go first, as in 12,0:300,200:500.",
 )
 @_overwrite
 @flags.series
@@ -132,18 +143,22 @@ def _inspect(pair: "Pair", reading: "Reading", picture: str | None, store: str |
 def inspect(
     inputs: tuple[str, ...],
     output: str | None,
+    region: Any,
     overwrite: bool,
     save_noise: str | None,
     **given: Any,
 ) -> None:
     """Say what noise files have, and what `run` would do about it.
 
-    The picture shows the noise against brightness, its spectrum, its map, and what is removed.
+    The picture shows the noise against brightness, its spectrum and its map, what is removed, and
+    the result's expected error.
     """
     from fastdenoise.cli import paths
 
     reading, failed = _reading(given), False
     pairs = paths.inputs_in(inputs, reading.per_slice, bool(reading.series))
+    if region and not output:
+        raise click.UsageError("--region says what to draw, so it needs --output")
     if save_noise:
         if len(pairs) > 1:
             raise click.UsageError(f"--save-noise takes one file, but there are {len(pairs)}")
@@ -152,10 +167,10 @@ def inspect(
     if output:
         if len(pairs) > 1:
             raise click.UsageError(f"--output draws one file, but there are {len(pairs)}")
-        _check_picture(output, overwrite, *inputs, keeps=True)
+        check_picture(output, overwrite, *inputs, keeps=True)
     for pair in pairs:
         try:
-            _inspect(pair, reading, output, save_noise)
+            _inspect(pair, reading, output, region, save_noise)
         except (OSError, ValueError, TypeError, MemoryError, ImportError) as error:
             if len(pairs) == 1:
                 raise
@@ -212,7 +227,7 @@ def tune(
     from fastdenoise.cli import figures
 
     output, reading = output or f"{Path(source).stem}-tune.png", _reading(given)
-    _check_picture(output, overwrite, source, reference)
+    check_picture(output, overwrite, source, reference)
     values, options = reading.first(source)
     clean = reading.first(reference)[0] if reference else None
     best, trials = fd.tune(values, model, clean, **given, **options)
@@ -259,7 +274,7 @@ def compare(
 
     typed = ",".join(names + more_names or ["auto", "tv", "tl1", "scad"]).split(",")
     chosen = [(name, _model_named(name)) for name in typed]
-    _check_picture(output, overwrite, source, reference, keeps=True)
+    check_picture(output, overwrite, source, reference, keeps=True)
     reading = _reading(given)
     values, options = reading.first(source)
     clean = reading.first(reference)[0] if reference else None

@@ -1,7 +1,7 @@
 """Declares the flags of `deblur`, and finds the blur that they describe for each picture."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 import numpy as np
@@ -10,8 +10,10 @@ import fastdenoise as fd
 from fastdenoise import models
 from fastdenoise.cli import flags
 from fastdenoise.cli.printing import cause
-from fastdenoise.io.image import Image
-from fastdenoise.io.samples import Samples, samples_of
+
+if TYPE_CHECKING:
+    from fastdenoise.io.image import Image
+    from fastdenoise.io.samples import Samples
 
 OPTICS = "aperture", "wavelength", "index", "pinhole", "excitation"
 PARAMETERS = "iterations", "background", "offset"
@@ -47,7 +49,7 @@ options = flags.group(
 )
 
 
-def read_grey(path: str) -> Image:
+def read_grey(path: str) -> "Image":
     """Read a mask or a PSF. One that was saved in colour becomes grey."""
     try:
         image = fd.io.read(path)
@@ -59,7 +61,7 @@ def read_grey(path: str) -> Image:
     if "S" in axes and image.header:
         values = np.delete(values, image.alpha, axes.index("S")).max(axis=axes.index("S"))
         axes = axes.replace("S", "")
-    return Image(values, axes, spacing=image.spacing, unit=image.unit)
+    return fd.io.Image(values, axes, spacing=image.spacing, unit=image.unit)
 
 
 def chosen_model(given: dict[str, Any]) -> models.Model | None:
@@ -80,7 +82,7 @@ class Blurring:
     If the spacing is `typed`, it is taken to be in micrometres.
     """
 
-    measured: Image | None
+    measured: "Image | None"
     optics: dict[str, Any]
     typed: bool
 
@@ -92,7 +94,9 @@ class Blurring:
             raise click.UsageError(f"give either --psf or --{min(optics)}, not both")
         return cls(read_grey(path) if path else None, optics, bool(given["spacing"]))
 
-    def _from_file(self, image: Image, spacing: Any) -> Any:
+    def _from_file(self, image: "Image", spacing: Any) -> Any:
+        from fastdenoise.io.samples import samples_of
+
         own = samples_of(image).micrometres() if spacing else None
         is_alike = not own or len(own) != len(spacing) or np.allclose(own, spacing, 0.01, 0)
         own = None if is_alike else own
@@ -100,7 +104,7 @@ class Blurring:
             return [fd.PSF(one, own) for one in np.moveaxis(image.data, image.axes.index("C"), 0)]
         return fd.PSF(image.data, own) if own else image.data
 
-    def __call__(self, samples: Samples, given: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    def __call__(self, samples: "Samples", given: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
         """Return the PSF for a picture, and the `given` options with the spacing that it needs."""
         spacing = given["spacing"] if self.typed else samples.micrometres()
         given = given | {"spacing": spacing} if spacing else given

@@ -11,6 +11,8 @@ from fastdenoise.io import atomic
 
 # The zoomed crop has this many pixels a side.
 ZOOM = 96
+# The dots in an inch of a figure.
+DPI = 110
 
 
 class Panel(NamedTuple):
@@ -19,14 +21,14 @@ class Panel(NamedTuple):
     removed: np.ndarray | None
 
 
-def new(width: float, height: float) -> Any:
-    return extras.need("matplotlib.figure", "plot").Figure((width, height), layout="constrained")
+def new(width: float, height: float, layout: str | None = "constrained") -> Any:
+    return extras.need("matplotlib.figure", "plot").Figure((width, height), DPI, layout=layout)
 
 
 def save(figure: Any, path: str) -> None:
     with atomic.writing(Path(path)) as draft:
         # A library that writes the file itself may leave it short and raise nothing.
-        figure.savefig(content := io.BytesIO(), dpi=110, format=draft.suffix[1:].lower() or None)
+        figure.savefig(content := io.BytesIO(), dpi=DPI, format=draft.suffix[1:].lower() or None)
         with atomic.blaming(Path(path)):
             draft.write_bytes(content.getvalue())
             atomic.sync([draft])

@@ -2,7 +2,10 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable
+import functools
+import math
+import os
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
@@ -12,7 +15,7 @@ import numpy as np
 from fastdenoise import io, models
 from fastdenoise.api import deblurring, denoising, repairing
 from fastdenoise.auto import describing
-from fastdenoise.cli import files, hints
+from fastdenoise.cli import by_products, files, hints
 from fastdenoise.cli.blurring import Blurring
 from fastdenoise.cli.paths import Pair
 from fastdenoise.cli.reading import Reading
@@ -21,12 +24,14 @@ from fastdenoise.core.layout import Layout
 from fastdenoise.core.source import Source
 from fastdenoise.io import atomic, choice, containers, convert, formats, history, pyramids
 from fastdenoise.io.image import Image, warn
+from fastdenoise.io.ownership import Claim
 from fastdenoise.io.raw import RawArray
 from fastdenoise.io.samples import Samples, flattens
 from fastdenoise.kernels.engine import threads
 from fastdenoise.models import records
 from fastdenoise.options import Options
 from fastdenoise.pipeline import stored
+from fastdenoise.pipeline.by_products import UNCERTAINTY_COPIES
 from fastdenoise.pipeline.recipe import Recipe
 from fastdenoise.run import blurred, file_parts, large, planning, teams
 from fastdenoise.run.stage import staging
@@ -87,7 +92,8 @@ def _details(
 class FileJob:
     """Says what to do to each file: inpaint given an `order`, deblur given a `psf`, or denoise.
 
-    `spared` are the files that inputs need, and that no output may touch.
+    `spared` are the files that inputs need, and that no output may touch. `extra_targets` are the
+    files for the by-products. A job that writes one `by_product` does so in place of the result.
     """
 
     reading: Reading
@@ -106,6 +112,8 @@ class FileJob:
     order: Literal[1, 2] | None = None
     mask: np.ndarray | None = field(default=None, repr=False)
     psf: Blurring | None = field(default=None, repr=False)
+    extra_targets: by_products.Targets = field(default_factory=dict, repr=False)
+    by_product: str = ""
     spared: frozenset[Path] = field(default=frozenset(), repr=False)
 
     @property
@@ -115,6 +123,22 @@ class FileJob:
     def _options(self, samples: Samples) -> dict[str, Any]:
         given = samples.options() | self.reading.overrides() | self.options
         return planning.with_series_axis(self.model or "auto", given)
+
+    def _samples(self, image: Image, dtype: Any) -> Samples:
+        samples = self.reading.samples(image, dtype, fills=self.order is not None)
+        return (
+            by_products.Differences.of(samples) if self.by_product and not image.fixed else samples
+        )
+
+    def _extras(self, pair: Pair) -> Iterator[tuple["FileJob", Pair]]:
+        """Yield the job and the pair for each of a file's by-products that is yet to be written."""
+        # They are written first, so a run that was cut off may have finished some.
+        goes_on = self.resume and staging.folder_for(Path(pair.target)).exists()
+        for name, targets in self.extra_targets.items():
+            own = targets[os.path.realpath((pair.slices or [pair])[0].source)]
+            if not (goes_on and os.path.lexists(own.target)):
+                plain: dict[str, Any] = {"dtype": None, "with_noise": False, "hints": False}
+                yield dataclasses.replace(self, by_product=name, extra_targets={}, **plain), own
 
     def with_threads(self, count: int | None) -> "FileJob":
         return dataclasses.replace(self, reading=dataclasses.replace(self.reading, threads=count))
@@ -130,7 +154,9 @@ class FileJob:
             )
             has_blur = False
         on_device = recipe.device_bytes(layout) if self.device_memory else 0
-        return recipe.peak_bytes(layout, has_blur), on_device
+        more = UNCERTAINTY_COPIES if "uncertainty" in self.extra_targets else 0
+        copies = (more + len(self.extra_targets)) * math.prod(layout.stacked) * layout.real.itemsize
+        return recipe.peak_bytes(layout, has_blur) + copies, on_device
 
     def _fits(self, image: Image, sharing: int) -> bool:
         """Return whether `sharing` files like this one can be solved whole at the same time."""
@@ -168,12 +194,15 @@ class FileJob:
 
         That is so if it must be streamed, or if `sharing` files of its size do not fit at once.
         """
-        if not self.overwrite:
-            files.refuse_to_replace(pair)
+        extras = [own for _, own in self._extras(pair)]
+        for own in () if self.overwrite else (pair, *extras):
+            files.refuse_to_replace(own)
         with files.opened(pair, self.reading.dataset) as image:
             formats.for_output(Path(pair.target), image.origin)
             choice.require_an_image(image.all)
             files.check_outputs(pair, image := files.sparing(image, self.spared), self.spared)
+            for own in extras:
+                files.check_outputs(own, image, self.spared)
             for one in image.all if self._with_allowed_dtype(image, pair).dtype else ():
                 self._check_dtype(one)
             unfinished = self.streams and staging.folder_for(Path(pair.target)).exists()
@@ -190,6 +219,7 @@ class FileJob:
     def _note(self) -> str:
         """Return the output's note of what was asked for, which all slices of a series share."""
         task = "deblurred" if self.psf is not None else "denoised"
+        task = f"{by_products.NOTES[self.by_product]} when {task}" if self.by_product else task
         if self.order is not None:
             return f"inpainted, order {self.order}"
         given = self.options | self.reading.overrides() | {"per_slice": self.reading.per_slice}
@@ -203,9 +233,9 @@ class FileJob:
         wanted = self.hints and not self.reading.series and self._recipe.prefers_network
         return hints.about_series(samples, self._options(samples)) if wanted else {}
 
-    def _solve(self, image: Image) -> tuple[Callable[[], Image], dict[str, Any]]:
-        """Solve one picture, and return a function that encodes the result, and its details."""
-        samples = self.reading.samples(image, self.dtype, fills=self.order is not None)
+    def _solve(self, image: Image) -> tuple[Callable[["FileJob"], Image], dict[str, Any]]:
+        """Solve one picture. Return a function that encodes a job's output, and the details."""
+        samples = self._samples(image, self.dtype)
         values, options = samples.decode(image.data), self._options(samples)
         noise, made = None, history.line(self._note)
         if self.order is not None:
@@ -229,10 +259,19 @@ class FileJob:
         if self.progress and not (self.with_noise or self.dtype) and _are_equal(filled, values):
             details["unchanged"] = True
 
-        def output() -> Image:
-            return self._output(image, samples, samples.encode(image.data, filled)).replace(
-                history=made
-            )
+        error = None
+        if "uncertainty" in self.extra_targets:
+            error = denoising.run(values, model, options, False, "uncertainty").image
+
+        def output(job: FileJob) -> Image:
+            own, pixels = job._samples(image, job.dtype), filled
+            if job.by_product:
+                pixels = (
+                    error
+                    if job.by_product == "uncertainty"
+                    else by_products.removed(values, filled, options)
+                )
+            return job._output(image, own, own.encode(image.data, pixels)).replace(history=made)
 
         return output, details
 
@@ -245,7 +284,7 @@ class FileJob:
         if not self.reading.series:
             given = planning.with_series_axis(self.model or "auto", given)
         memory = team.least(team.budget(self.memory))
-        return Request(self.model or "auto", given, memory, team, self.psf)
+        return Request(self.model or "auto", given, memory, team, self.psf, self.by_product)
 
     def _stream_frames(self, pair: Pair, team: teams.Team) -> Solved:
         """Stream a series of files. A tile needs a part of each, so they are joined first."""
@@ -256,7 +295,7 @@ class FileJob:
             shape, frames = tuple(image.data.shape), image.data
             source = RawArray.of_npy(folder / "input.npy", shape, frames.dtype).create()
             containers.copy(frames, source)
-            samples = self.reading.samples(image := image.replace(data=source), self.dtype)
+            samples = self._samples(image := image.replace(data=source), self.dtype)
             out = RawArray.of_npy(folder / "output.npy", shape, samples.dtype).create()
             part = file_parts.file_part(source.path, (), 0, samples)
             plan = large.stream_to_array(part, out, self._request(team))
@@ -276,7 +315,7 @@ class FileJob:
                 closer.enter_context(io.opened(source, datasets)), self.spared
             ).all
             dtype = self._with_allowed_dtype(images[0], pair).dtype
-            each = [self.reading.samples(image, dtype) for image in images]
+            each = [self._samples(image, dtype) for image in images]
             parts = [file_parts.file_part(source, datasets, i, one) for i, one in enumerate(each)]
             parts = [
                 dataclasses.replace(part, output=self._output(image, one, part.output.data))
@@ -304,14 +343,22 @@ class FileJob:
     def solve(self, pair: Pair, image: Image | None, team: teams.Team) -> Solved:
         """Solve every picture of `image`, or stream the file if `image` is None."""
         if image is None:
+            for extra, own in self._extras(pair):
+                with Claim(own.target) as claim:
+                    team.once(claim.take)
+                    extra.solve(own, None, team)
             return (self._stream_frames if pair.slices else self._stream)(pair, team)
         job = self._with_allowed_dtype(image, pair)
         solved = [None if one.fixed else job._solve(one) for one in image.all]
 
-        def write(draft: Path | None) -> None:
-            images = [
-                part[0]() if part else one for one, part in zip(image.all, solved, strict=True)
-            ]
+        def write(job: FileJob, pair: Pair, draft: Path | None) -> None:
+            for extra, own in job._extras(pair):
+                with Claim(own.target) as claim:
+                    claim.take()
+                    write(extra, own, None)
+            each = zip(image.all, solved, strict=True)
+            images = [part[0](job) if part else one for one, part in each]
             files.write(pair, pyramids.rebuilt(images, [one.data for one in image.all]), draft)
 
-        return Solved(write, [part[1] for part in solved if part], choice.contents(image.all))
+        details = [part[1] for part in solved if part]
+        return Solved(functools.partial(write, job, pair), details, choice.contents(image.all))

@@ -28,7 +28,7 @@ SECTIONS = {
     "What is known of the noise": "sigma noise repeat blank doubt save_noise",
     "The microscope": "aperture wavelength index pinhole excitation",
     "The tuning": "pairs seconds seed",
-    "Output": "suffix dtype skip_existing as_json quiet",
+    "Output": "removed uncertainty suffix dtype skip_existing as_json quiet",
     "How the input is read": "dataset axes per_slice color spacing nodata mosaic",
     "Large files and clusters": "device threads memory resume mpi scheduler",
     "The solver": "boundary tol max_iter",

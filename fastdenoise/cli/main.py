@@ -14,7 +14,15 @@ import click
 
 import fastdenoise as fd
 from fastdenoise import models
-from fastdenoise.cli import analysis_commands, bench, blurring, fit, flags, installation_commands
+from fastdenoise.cli import (
+    analysis_commands,
+    assess,
+    bench,
+    blurring,
+    fit,
+    flags,
+    installation_commands,
+)
 from fastdenoise.cli.printing import cause, in_flags, say, say_json
 from fastdenoise.common.notices import printable
 
@@ -42,7 +50,7 @@ def _run_files(given: dict[str, Any], **task: Any) -> None:
     """Run one task over the files that the flags name, and exit."""
     import numpy as np
 
-    from fastdenoise.cli import batch, file_job, files, paths, reading, report
+    from fastdenoise.cli import batch, by_products, file_job, files, paths, reading, report
     from fastdenoise.io import choice
     from fastdenoise.pipeline import stored
 
@@ -95,6 +103,9 @@ def _run_files(given: dict[str, Any], **task: Any) -> None:
         )
         inputs = [one for one in named if isinstance(one, str) and os.path.exists(one)]  # noqa: PTH110
         job = dataclasses.replace(job, spared=team.once(lambda: files.needed_by(pairs, inputs)))
+        given["other_inputs"] = inputs
+        extra = team.once(lambda: by_products.targets(given, pairs, how.per_slice, joins))
+        job = dataclasses.replace(job, extra_targets=extra)
         failures = batch.run(job, pairs, team, given["quiet"], given["as_json"])
         if others and team.leads:
             say(f"left out, as hidden or not images: {choice.listed(others, 100)}", error=True)
@@ -111,6 +122,18 @@ def _run_files(given: dict[str, Any], **task: Any) -> None:
     "--mosaic/--no-mosaic",
     default=None,
     help="Say whether the image is a raw frame with a Bayer pattern. By default that is detected.",
+)
+@click.option(
+    "--removed",
+    type=flags.PATH,
+    metavar="FILE",
+    help="Also write the input less the result, as floats. For several inputs it is a folder.",
+)
+@click.option(
+    "--uncertainty",
+    type=flags.PATH,
+    metavar="FILE",
+    help="Also write each pixel's expected error, as floats. For several inputs it is a folder.",
 )
 @flags.scale
 @flags.device
@@ -207,6 +230,7 @@ def completion(shell: str) -> None:
 
 for _command in (
     analysis_commands.inspect,
+    assess.assess,
     fit.fit,
     analysis_commands.tune,
     analysis_commands.compare,

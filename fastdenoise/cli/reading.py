@@ -128,8 +128,11 @@ class Reading:
         return samples.decode(samples.image.data), samples.options() | self.overrides()
 
     @contextlib.contextmanager
-    def source(self, pair: Pair, alone: bool = False) -> Iterator[Source]:
-        """Open a file's first picture. If it must be `alone`, a file with more is refused."""
+    def source(self, pair: Pair, alone: bool = False, more: Any = None) -> Iterator[Source]:
+        """Open a file's first picture, with any `more` options.
+
+        If it must be `alone`, a file with more pictures is refused.
+        """
         with files.opened(pair, self.dataset) as file:
             choice.require_an_image(file.all)
             pictures = [one for one in file.all if not one.fixed] or file.all
@@ -137,7 +140,10 @@ class Reading:
                 raise ValueError(f"{pair.source} holds several images; choose one with --dataset")
             samples = self.samples(pictures[0])
             yield Source(
-                samples.image.data, samples.options() | self.overrides(), None, samples.decode
+                samples.image.data,
+                samples.options() | self.overrides() | (more or {}),
+                None,
+                samples.decode,
             )
 
     def with_evidence(

@@ -26,7 +26,7 @@ Place = tuple[slice, tuple[slice, ...]]
 Design = tuple[Iterator[Place], int]
 
 
-def _places(items: int, space: tuple[int, ...], patch: list[int]) -> Iterator[Place]:
+def grid_places(items: int, space: tuple[int, ...], patch: list[int]) -> Iterator[Place]:
     """Yield every cell of a grid, in an order whose first few are always spread evenly."""
     grid = (items, *(size // side for size, side in zip(space, patch, strict=True)))
     total = math.prod(grid)
@@ -53,7 +53,7 @@ def _patch(space: tuple[int, ...], whole: bool) -> list[int]:
 def scattered(items: int, space: tuple[int, ...], _axes: tuple[int, ...]) -> Design:
     """Return patches spread evenly. Stored runs know their input by these, so never change them."""
     patch = _patch(space, math.prod(space) <= PIXELS // 2)
-    return _places(items, space, patch), max(1, PIXELS // math.prod(patch))
+    return grid_places(items, space, patch), max(1, PIXELS // math.prod(patch))
 
 
 def paired(items: int, space: tuple[int, ...], axes: tuple[int, ...]) -> Design:
@@ -61,7 +61,7 @@ def paired(items: int, space: tuple[int, ...], axes: tuple[int, ...]) -> Design:
     if items == 1 or items * math.prod(space) <= PIXELS:
         return scattered(items, space, axes)
     patch = _patch(space, False)
-    pairs = _places(-(-items // 2), space, patch)
+    pairs = grid_places(-(-items // 2), space, patch)
     firsts = ((min(2 * pair.start, items - 2), box) for pair, box in pairs)
     places = ((slice(item + k, item + k + 1), box) for item, box in firsts for k in (0, 1))
     return places, max(2, PIXELS // math.prod(patch) // 2 * 2)
@@ -73,7 +73,7 @@ def survey(items: int, space: tuple[int, ...], axes: tuple[int, ...]) -> Design:
     patch = [min(size, sides[axis]) for axis, size in enumerate(space)]
     frames = np.linspace(0, items - 1, min(items, MOST_FRAMES)).round().astype(int).tolist()
     places = (
-        (slice(item, item + 1), box) for _, box in _places(1, space, patch) for item in frames
+        (slice(item, item + 1), box) for _, box in grid_places(1, space, patch) for item in frames
     )
     return places, PIXELS // SURVEY_SIDE**2
 
@@ -86,7 +86,7 @@ def broad(pixels: int, side: int) -> Callable[..., Design]:
             axes[-2:], side // (len(axes) - 1)
         )
         patch = [min(size, sides[axis]) for axis, size in enumerate(space)]
-        return _places(items, space, patch), max(1, pixels // math.prod(patch))
+        return grid_places(items, space, patch), max(1, pixels // math.prod(patch))
 
     return design
 
@@ -99,7 +99,7 @@ def through(frames: int) -> Callable[..., Design]:
         side **= max(3 - len(axes), 1)
         sides = dict.fromkeys(axes[:-2], 1) | dict.fromkeys(axes[-2:], side)
         patch = [min(size, sides[axis]) for axis, size in enumerate(space)]
-        places = _places(items // frames, space, patch)
+        places = grid_places(items // frames, space, patch)
         runs = ((slice(run.start * frames, run.stop * frames), box) for run, box in places)
         return runs, min(max(SERIES_PIXELS // (frames * math.prod(patch)), 1), SERIES_PLACES)
 

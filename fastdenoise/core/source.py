@@ -1,5 +1,6 @@
 """Defines `Source`: an image that can be read by the box, whatever array or file holds it."""
 
+import copy
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
@@ -42,7 +43,8 @@ class Source:
     `given` holds the options as the caller gave them. `wrap` gives a result the caller's kind of
     array. A file's stored values become intensities by `decode`, which may drop channels. A map
     that was given as `sigma` is `levels` times the `sigma` in `options`. `psf` is the blur to
-    undo, if there is one, in any form that `deblur` takes.
+    undo, if there is one, in any form that `deblur` takes. `by_product` names what is wanted in
+    place of the result: "removed", "uncertainty" or "assessment".
     """
 
     def __init__(
@@ -53,6 +55,7 @@ class Source:
         decode: Decode | None = None,
         cpu_only: str = "",
         psf: Any = None,
+        by_product: str = "",
     ) -> None:
         """Check the options against `only`. `cpu_only` names a caller that takes no device."""
         if cpu_only and given.get("device") not in (None, "cpu"):
@@ -64,6 +67,7 @@ class Source:
         # An array on a GPU brings its device, also to a function that takes no such option.
         only = (*only, "device") if only and devices.holds(pixels) else only
         self.options, self.decode, self.psf = Options.parse(given, only), decode, psf
+        self.by_product = by_product
         has_dtype = isinstance(getattr(pixels, "dtype", None), np.dtype)
         sliceable = has_dtype and hasattr(pixels, "shape")
         self.pixels: Any = pixels if sliceable else layouts.as_array(pixels)
@@ -90,6 +94,14 @@ class Source:
     @property
     def is_on_device(self) -> bool:
         return devices.holds(self.pixels)
+
+    def with_options(self, options: Options) -> "Source":
+        """Return the same pixels with other options for the solve. Coupled channels are parted."""
+        other = copy.copy(self)
+        other.options, other.by_product, other._whole = options, "", None
+        if self.layout.color == "coupled":
+            other.layout = dataclasses.replace(self.layout, color="separate")
+        return other
 
     def pin_device(self) -> None:
         """Give the call's device its index, so that other threads take the same one."""
@@ -159,11 +171,16 @@ class Source:
         window = tuple(parts.get(a, slice(0, n)) for a, n in enumerate(layout.shape))
         return self.block(window, arrays)[1]
 
-    def sample(self, arrays: dict[str, Any] | None = None, design: Any = sample.paired) -> Stack:
-        """Return the same patches that `sample.of` would take from the whole image."""
+    def sample(
+        self, arrays: dict[str, Any] | None = None, design: Any = sample.paired, frames: int = 0
+    ) -> Stack:
+        """Return the same patches that `sample.of` would take from the whole image.
+
+        A `design` that takes only some `frames` of a series says how many.
+        """
         layout = self.layout
         patches = sample.gather(
             layout.stacked, layout.order, lambda place: self.patch(place, arrays), design
         )
         options = dataclasses.replace(patches.options, bounds=self.options.bounds)
-        return dataclasses.replace(patches, options=options, frames=layout.frames)
+        return dataclasses.replace(patches, options=options, frames=frames or layout.frames)

@@ -24,8 +24,6 @@ BLUR, BLUR_BACK, KEEP = range(3)
 ROW, ROW_BACK, COLUMN, COLUMN_BACK, DEPTH, DEPTH_BACK = range(0, 12, 2)
 # The places in `numbers`.
 BACKGROUND, PEDESTAL, SATURATION, LOW, HIGH, MOMENTUM, ZERO, ONE = range(8)
-# `across_planes` asks for memory this many blocks before it is needed.
-AHEAD = 2
 
 
 @jit.helper
@@ -43,6 +41,13 @@ def _clear(values: Any, first: int, end: int) -> None:
 def _copy(source: Any, target: Any, count: int) -> None:
     for x in range(count):
         target[x] = source[x]
+
+
+@jit.helper
+def _fetch(values: Any, count: int) -> None:
+    """Ask for memory that is needed after the next transform, which itself leaves the bus idle."""
+    for x in range(0, count, BLOCK):
+        native.prefetch(values, x)
 
 
 @jit.helper
@@ -111,10 +116,13 @@ def by_planes(
         stored = at(spectrum, box[0, 0] + z, 0)
         plane = at(scratch, task, 2 * room) if height > 1 else stored
         for k in range(blocks if step >= MISFIT and height > 1 else 0):
+            _fetch(at(stored, (k + 1) * run), run)
             _transform(plans, COLUMN_BACK, at(stored, k * run), at(plane, k * run))
         for y in range(rows):
             line, one, other = at(plane, (top + y) * BLOCK), at(first, z, y, 0), at(second, z, y, 0)
             if step >= MISFIT:
+                _fetch(one, count)
+                _fetch(other, count)
                 for k in range(blocks):
                     native.copy_block(at(line, k * run), at(waves, k * BLOCK), BLOCK)
                 _transform(plans, ROW_BACK, waves, row)
@@ -147,39 +155,43 @@ def by_planes(
     native.swap_float_mode(mode)
 
 
-@jit.helper
-def _multiply(values: Any, factors: Any, count: int, sign: Any) -> None:
-    """Multiply `count` complex numbers by the factors, which a `sign` of −1 conjugates."""
-    for k in range(count):
-        a, b, c, d = values[2 * k], values[2 * k + 1], factors[2 * k], sign * factors[2 * k + 1]
-        values[2 * k], values[2 * k + 1] = a * c - b * d, a * d + b * c
-
-
 @Kernel
 def across_planes(
     task: int, tasks: int, step: int, plans: Any, spectrum: Any, scratch: Any, transfer: Any,
-    given: Any, wanted: Any, numbers: Any,
+    given: Any, wanted: Any, together: int,
 ) -> None:  # fmt: skip
     """Apply `step` to the `given` planes of the spectrum, and write the `wanted` ones.
 
-    Each is a start and a count. `transfer` has a row for each block of a plane.
+    Each is a start and a count. `transfer` has a row for each block of a plane. Every plane lies
+    on other pages of memory, so a visit to one takes several blocks `together`.
     """
     mode = native.swap_float_mode(native.FLUSH_DENORMALS)
-    run, sign = transfer.shape[1], -numbers[ONE] if step == BLUR_BACK else numbers[ONE]
-    block, waves = at(scratch, task, 0), at(scratch, task, run)
-    for k in range(*share(task, tasks, len(transfer))):
-        _clear(block, 0, given[0] * BLOCK)
-        _clear(block, (given[0] + given[1]) * BLOCK, run)
+    run, waves = transfer.shape[1], at(scratch, task, 0)
+    room = run | BLOCK
+    blocks = at(waves, room)
+    start, end = share(task, tasks, len(transfer))
+    for first in range(start, end, together):
+        count = lesser(together, end - first)
         for z in range(given[0], given[0] + given[1]):
-            native.copy_block(at(spectrum, z, k * BLOCK), at(block, z * BLOCK), BLOCK)
-        for z in range(len(spectrum)):
-            native.prefetch(spectrum, z * spectrum.shape[1] + (k + AHEAD) * BLOCK)
-        if step == KEEP:
-            _transform(plans, DEPTH, block, at(transfer, k, 0))
-            continue
-        _transform(plans, DEPTH, block, waves)
-        _multiply(waves, at(transfer, k, 0), run // 2, sign)
-        _transform(plans, DEPTH_BACK, waves, block)
-        for z in range(wanted[0], wanted[0] + wanted[1]):
-            native.copy_block(at(block, z * BLOCK), at(spectrum, z, k * BLOCK), BLOCK)
+            line, own = at(spectrum, z, first * BLOCK), at(blocks, z * BLOCK)
+            for k in range(count):
+                native.copy_block(at(line, k * BLOCK), at(own, k * room), BLOCK)
+        for k in range(count):
+            block, factors = at(blocks, k * room), at(transfer, first + k, 0)
+            _clear(block, 0, given[0] * BLOCK)
+            _clear(block, (given[0] + given[1]) * BLOCK, run)
+            if step == KEEP:
+                _transform(plans, DEPTH, block, factors)
+                continue
+            _fetch(factors, run)
+            _transform(plans, DEPTH, block, waves)
+            for x in range(0, run, BLOCK):
+                native.multiply_block(at(waves, x), at(factors, x), BLOCK, step == BLUR_BACK)
+            for z in range(*share(k, count, len(spectrum))):
+                _fetch(at(spectrum, z, (first + count) * BLOCK), count * BLOCK)
+            _transform(plans, DEPTH_BACK, waves, block)
+        for z in range(wanted[0], wanted[0] + wanted[1] * (step != KEEP)):
+            line, own = at(spectrum, z, first * BLOCK), at(blocks, z * BLOCK)
+            for k in range(count):
+                native.copy_block(at(own, k * room), at(line, k * BLOCK), BLOCK)
     native.swap_float_mode(mode)

@@ -146,8 +146,8 @@ class Blurs:
             raise ValueError("the PSF has negative values, which rl cannot take; use tv2")
         if faults and self.is_plain:
             warn(
-                f"the PSF has {faults}; that was corrected. To use it as it is, give fd.PSF its "
-                "centre and its background"
+                f"the PSF has {faults}; that was corrected. To use it as it is, "
+                "give fd.PSF its centre and its background"
             )
         return tuple(one.clip(0) / one.clip(0).sum() for one in each)
 

@@ -18,6 +18,7 @@ from fastdenoise.core.problem import IterationCounts, Stack
 from fastdenoise.core.source import Source
 from fastdenoise.options import Options
 from fastdenoise.pipeline import denoising
+from fastdenoise.pipeline.by_products import Removed, Uncertainty
 from fastdenoise.pipeline.deconvolution import Deconvolve
 from fastdenoise.pipeline.impulses import Repair, RepairModel
 from fastdenoise.pipeline.levels import Levels
@@ -58,6 +59,8 @@ class Recipe:
         The transform that makes the noise the same at every brightness.
     denoiser
         The plain model that removes the noise, or one of `models.Choice` if it is yet to be chosen.
+    by_product
+        What is returned in place of the result. It is no part of a model.
     original
         The model that this was read from, if that nests its wrappers in an unusual order.
     """
@@ -72,11 +75,12 @@ class Recipe:
     tilt: Tilt | None = None
     transform: Transform | None = None
     denoiser: models.Model | None = None
+    by_product: Removed | Uncertainty | None = None
     original: models.Model | None = dataclasses.field(default=None, repr=False)
 
     def steps(self, frames: int) -> list[Step]:
         """Return the steps in the order in which they run. `frames` is 0 if there is no series."""
-        steps: list[Step | None] = [*map(destriping.Destripe, self.stripes)]
+        steps: list[Step | None] = [self.by_product, *map(destriping.Destripe, self.stripes)]
         steps += [self.deconvolution, self.screen]
         repair = Repair(self.impulses) if self.impulses else None
         if self.denoiser and self.series and self.series.joins(frames):
@@ -136,11 +140,17 @@ class Recipe:
 
     def peak_bytes(self, layout: Layout, blurred: bool = False) -> int:
         """Return about the most memory that `apply` takes, with the input's copy and the result."""
-        itemsize, most = layout.real.itemsize, 0
-        size = Size(layout.stacked, itemsize, layout.color, layout.order, blurred, layout.frames)
-        for step in reversed(self.steps(layout.frames)):
+        itemsize, color = layout.real.itemsize, layout.color
+        return self.bytes_for(
+            Size(layout.stacked, itemsize, color, layout.order, blurred, layout.frames)
+        )
+
+    def bytes_for(self, size: Size) -> int:
+        """Return what `peak_bytes` does, for a stack of that size."""
+        most = 0
+        for step in reversed(self.steps(size.frames)):
             most = step.peak_bytes(size, most)
-        is_unsettled = layout.frames and not self.series
+        is_unsettled = size.frames and not self.series
         return max(most, joining.unsettled_bytes(size)) if is_unsettled else most
 
     def device_bytes(self, layout: Layout) -> int:
@@ -242,13 +252,16 @@ class Recipe:
     def per_pixel(self) -> dict[str, Any]:
         """Return the parameters that are arrays, by name: `levels`, `trusted` or `weight`."""
         deblurs = self.deconvolution and self.deconvolution.model
-        parts = (part for part in (deblurs, self.levels, *self.solver_models) if part)
+        probes = self.by_product.noise.levels if isinstance(self.by_product, Uncertainty) else None
+        parts = (part for part in (deblurs, probes, self.levels, *self.solver_models) if part)
         values = (item for part in parts for item in vars(part).items())
         return {name: value for name, value in values if isinstance(value, PER_PIXEL)}
 
     def fields(self, layout: Layout) -> dict[str, Any]:
         """Return the noise's factors by place and by frame, as lazy arrays in the image's shape."""
         found = self.levels.arrays(layout) if self.levels else {}
+        if isinstance(self.by_product, Uncertainty):
+            found = self.by_product.reference.fields(layout) | found
         return found | (self.series.arrays(layout) if self.series else {})
 
     def arrays(self, source: Source) -> dict[str, Any]:

@@ -31,6 +31,7 @@ TIPS = {
     "stripes": "Removes stripes that run that way, before the noise.",
     "live": "Shows the result for the part of the slice that is in view.",
     "removed": "Shows the input less the result. Structure there is structure that you lose.",
+    "error": "Adds a layer with the expected error of each pixel of the preview.",
     "again": "Measures the noise anew, as after you have changed the pixels.",
     "run": "Denoises the whole layer in the background, and shows the result in its place.",
     "cancel": "Ends the run at its next tile.",
@@ -81,6 +82,7 @@ class Panel(Widgets.QWidget):
         self.again, self.run, self.cancel, self.as_python, self.as_command = map(
             Widgets.QPushButton, names
         )
+        self.error = Widgets.QPushButton("Add the error map of this view")
         self.progress = Widgets.QProgressBar(visible=False)
         form = Widgets.QFormLayout(self)
         for label, row in (
@@ -91,7 +93,7 @@ class Panel(Widgets.QWidget):
         ):
             form.addRow(label, row)
         form.addRow("", self.amount)
-        for row in self.noise, self.doubts, self.live, self.removed:
+        for row in self.noise, self.doubts, self.live, self.removed, self.error:
             form.addRow(row)
         for title, content in ("Axes", self.axes), ("Other parameters", self.parameters):
             form.addRow(fold := QCollapsible(title))
@@ -116,6 +118,7 @@ class Panel(Widgets.QWidget):
         for signal in self.strength.valueChanged, self.live.toggled, self.axes.changed:
             signal.connect(self._refresh)
         self.removed.toggled.connect(self._show)
+        self.error.clicked.connect(self._add_error_map)
         self.run.clicked.connect(self._run)
         self.cancel.clicked.connect(self._cancel)
         self.as_python.clicked.connect(lambda: self._copy(snippets.python))
@@ -198,6 +201,7 @@ class Panel(Widgets.QWidget):
         for button in self.again, self.as_python, self.as_command:
             button.setEnabled(bool(self.work))
         self.run.setEnabled(bool(self.work) and not self._running)
+        self.error.setEnabled(bool(self.work and self.last))
         self.cancel.setEnabled(bool(self._running))
         shown = self.work and self.live.isChecked() and self._timer.isActive()
         if not (work := self.work) or not (
@@ -230,6 +234,20 @@ class Panel(Widgets.QWidget):
     def _show(self, *_: Any) -> None:
         if self.work and self.last and self._asked and self.layer in self.viewer.layers:
             self.overlay.show(self.layer, self.work.source, self.last, self.removed.isChecked())
+
+    def _add_error_map(self) -> None:
+        """Compute the last preview's expected error in the background, and add it as a layer."""
+        if not (self.work and self.last):
+            return
+        work, preview, layer = self.work, self.last, self.layer
+
+        def add(error: Any) -> None:
+            self.status.setText("")
+            if error is not None and layer in self.viewer.layers:
+                self.overlay.add_error_map(layer, work.source, preview, error)
+
+        self.status.setText("Estimating the error.")
+        self._background.start(lambda: work.error_map(preview), add)
 
     def _place(self) -> tuple[int, tuple[slice, ...]]:
         """Return where to measure a lazy layer: in view, or else in its middle."""

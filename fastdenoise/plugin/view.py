@@ -82,6 +82,13 @@ class Overlay:
         translate = above.affine.inverse(above.data_to_world(corner))
         return {"scale": above.scale * shrinkage, "translate": translate}
 
+    def add_error_map(self, above: Any, source: Layer, preview: Preview, error: Any) -> None:
+        """Add a layer that shows the `error` of a preview, over the layer `above`."""
+        place = {name: value for name, value in like(above).items() if name not in _LOOK}
+        place |= self._place(above, source, preview) | {"rgb": False, "colormap": "magma"}
+        limits = 0, float(np.nanmax(error, initial=0)) or 1.0
+        self.viewer.add_image(error, name=f"{above.name} error", contrast_limits=limits, **place)
+
     def show(self, above: Any, source: Layer, preview: Preview, removed: bool) -> None:
         """Show the preview's result, or the noise that was `removed`, over the layer `above`."""
         look = {name: value for name, value in like(above).items() if name in _LOOK}

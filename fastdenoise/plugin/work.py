@@ -112,6 +112,12 @@ class Work:
         result = fd.solve(pixels, model, region=region, strength=strength, **options)
         return Preview(level, region, pixels.part(region), result.image, result.model, noise)
 
+    def error_map(self, preview: Preview) -> np.ndarray:
+        """Return the expected error of a preview's result. For RGB it is the colours' RMS."""
+        pixels, options = self.source.pixels(preview.level), self.source.options(preview.level)
+        error = fd.uncertainty(pixels, preview.model, region=preview.region, **options)
+        return np.asarray(np.sqrt(np.mean(error * error, -1)) if self.source.rgb else error)
+
     def _matching(self, level: int, shown: int, region: Region) -> Region:
         """Return a region of `level` with the size and centre of `region` on the level `shown`."""
         ratios, spans = self.source.shrinkage(shown) / self.source.shrinkage(level), []

@@ -158,4 +158,10 @@ class Plan:
         stack = layouts.lay_out(block, self.layout, options, arrays)
         with threads.limit(count):
             stacked, _ = self.apply(dataclasses.replace(stack, counts=self.counts), core, fills)
-            return layouts.restore(stacked, block, self.layout, arrays.get("mask"))
+            return self.restored(stacked, block, arrays.get("mask"))
+
+    def restored(self, stacked: np.ndarray, block: np.ndarray, mask: Any) -> np.ndarray:
+        """Return a result in its block's form. Missing pixels come back, except in a by-product."""
+        if self.recipe.by_product:
+            return self.layout.sized(block.shape).unstack(stacked)
+        return layouts.restore(stacked, block, self.layout, mask)

@@ -1,7 +1,7 @@
 """Leads from an image and a requested model to a `Plan`, for every way into the package."""
 
-import copy
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -20,9 +20,10 @@ from fastdenoise.core.source import Source
 from fastdenoise.kernels.engine import threads
 from fastdenoise.options import Options
 from fastdenoise.pipeline import stored
+from fastdenoise.pipeline.by_products import Removed
 from fastdenoise.pipeline.levels import Levels
 from fastdenoise.pipeline.recipe import Recipe
-from fastdenoise.run import blurred
+from fastdenoise.run import blurred, reference
 from fastdenoise.run.plan import Plan, warn_unless_converged
 from fastdenoise.solvers.network import networks
 from fastdenoise.solvers.primal_dual import dual
@@ -82,6 +83,8 @@ def request(source: Source, model: str | models.Model) -> Recipe:
     elif asked.deconvolution:
         raise ValueError("rl undoes a blur, so it needs a PSF; use deblur")
     asked.check(source.layout, source.options)
+    if source.by_product == "uncertainty":
+        reference.check(source, asked)
     if source.options.out is not None:
         layouts.check_out(source.options.out, source.layout)
     # Under a blur, "auto" may yet choose Richardson–Lucy, which takes those options.
@@ -127,9 +130,9 @@ def _count_iterations(
     """Return the iterations that the sample needs, which every tile runs, and if they sufficed."""
     options, layout = source.options, source.layout
     if step := recipe.deconvolution:
-        counts, converged, plain = IterationCounts(fixed=True), True, copy.copy(source)
+        counts, converged = IterationCounts(fixed=True), True
         if recipe.iterates:
-            plain.options, first = Options(), recipe.replace(deconvolution=None)
+            plain, first = source.with_options(Options()), recipe.replace(deconvolution=None)
             counts, converged = _count_iterations(plain, first, patches)
         counts.each["rl"] = int(np.max(step.model.iterations))
         return counts, converged
@@ -152,7 +155,16 @@ def _count_iterations(
     return counts, outcome.converged
 
 
-def _plan_of(source: Source, recipe: Recipe, **more: Any) -> Plan:
+def planner(memory: int | None) -> reference.Planner:
+    """Return a function that plans and describes the noise, with that `memory` as for `plan`."""
+    return functools.partial(plan, memory=memory, describes=True)
+
+
+def _plan_of(source: Source, recipe: Recipe, memory: int | None = 0, **more: Any) -> Plan:
+    if source.by_product == "removed":
+        recipe = recipe.replace(by_product=Removed())
+    elif source.by_product == "uncertainty":
+        recipe = recipe.replace(by_product=reference.uncertainty(source, recipe, planner(memory)))
     kept = ("boundary", "bounds", "tol", "max_iter", "stop", "device")
     options = Options(**{name: getattr(source.options, name) for name in kept})
     return Plan(source.layout, recipe, options, **more)
@@ -235,6 +247,10 @@ def plan(
             stack = patches or view.sample(asked.arrays(view))
         else:
             stack = layouts.blank(layout, source.options)
+        if source.by_product and not (asked.needs_noise or _joins(source, asked)):
+            # What is known of the noise is for the yardstick, and so is not unused.
+            unknown = dataclasses.replace(stack.options, sigma=None, noise=None)
+            stack = dataclasses.replace(stack, options=unknown)
         if is_blurred:
             recipe, noise, psf = _settle_blurred(source, stack, asked, describes, bool(patches))
         else:
@@ -247,11 +263,11 @@ def plan(
             more["unseen"] = choose.watch_for_fills(stack, asked, recipe)
         if patches:
             more["counts"], more["converged"] = _count_iterations(source, recipe, patches)
-    return _plan_of(source, recipe.replace(stripes=found) if found else recipe, **more)
+    return _plan_of(source, recipe.replace(stripes=found) if found else recipe, memory, **more)
 
 
 def resumed(source: Source, asked: Recipe, patches: Stack, settled: Recipe, **noted: Any) -> Plan:
-    """Return the plan of an unfinished run, from the recipe and the counts in its journal."""
+    """Return the plan of an unfinished run, from its recipe and what its journal has `noted`."""
     if settled.deconvolution:
         return _plan_of(source, blurred.with_psfs(source, settled), **noted)
     unseen = choose.watch_for_fills(patches, asked, settled) if settled.denoiser else None

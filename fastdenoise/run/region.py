@@ -78,7 +78,7 @@ def solve(source: Source, model: str | models.Model, region: Any, describes: boo
     warn_unless_converged(outcome, source.options)
     plan = plan.having_found(fills)
     inner = (slice(s.start - w.start, s.stop - w.start) for s, w in zip(spans, window, strict=True))
-    image = layouts.like(block, layouts.restore(stacked, block, source.layout, stack.options.mask))
+    image = layouts.like(block, plan.restored(stacked, block, stack.options.mask))
     report = outcome.iterations, outcome.converged, math.nan, None, plan.noise
     image = np.asanyarray(image[tuple(inner)])
     image = source.wrap(image) if source.is_on_device else image

@@ -36,7 +36,8 @@ SERIES_VERSION = 2
 class Request:
     """Holds what the caller asked for. `memory` is the least budget among the team's processes.
 
-    `psf` is a blur to undo, or a function that returns it for a file's picture.
+    `psf` is a blur to undo, or a function that returns it for a file's picture. `by_product` is
+    as for a `Source`.
     """
 
     model: str | models.Model
@@ -44,6 +45,7 @@ class Request:
     memory: int
     team: teams.Team
     psf: Any = None
+    by_product: str = ""
 
 
 @dataclass(frozen=True)
@@ -87,7 +89,9 @@ class Stream:
         given, psf = options | request.given, request.psf
         if callable(psf):
             psf, given = psf(coding, given)
-        self.source = Source(pixels, given, LARGE_OPTIONS, coding.decode, psf=psf)
+        self.source = Source(
+            pixels, given, LARGE_OPTIONS, coding.decode, psf=psf, by_product=request.by_product
+        )
         self.coding, self.request, channel = coding, request, self.source.layout.channel
         self.channels = 1 if channel is None else pixels.shape[channel]
         self.asked = planning.request(self.source, request.model)
@@ -185,7 +189,13 @@ class Stream:
         counts = IterationCounts(record["iterations"], fixed=True)
         recipe, converged = stored.to_recipe(model), record["converged"]
         plan = planning.resumed(
-            self.source, self.asked, patches, recipe, counts=counts, converged=converged
+            self.source,
+            self.asked,
+            patches,
+            recipe,
+            memory=self.request.memory,
+            counts=counts,
+            converged=converged,
         )
         shape, tile, halo = map(tuple, (self.source.pixels.shape, record["tile"], record["halo"]))
         periodic = self.source.options.boundary == "periodic"
@@ -206,7 +216,7 @@ class Stream:
         asked = resuming.identity(source.layout, known, self.asked, source.options, dtypes)
         if source.psf is not None:
             asked["PSF"] = work.digest(*(one.ravel() for one in blurred.blurs_of(source).cleaned))
-        asked["metadata"] = f"{self.coding.description} {metadata}"
+        asked["metadata"] = f"{source.by_product}{self.coding.description} {metadata}"
         if record:
             if ("PSF" in record) != ("PSF" in asked):
                 raise resuming.refusal("PSF")

@@ -30,7 +30,7 @@ class Output:
             raise ValueError("an integer out cannot hold the image's NaN or inf; use a float out")
 
     def _restored(self, stacked: np.ndarray) -> np.ndarray:
-        if self.fills:
+        if self.fills or self.source.by_product:
             return self.source.layout.unstack(stacked)
         return layouts.restore(stacked, self.array, self.source.layout, self.source.options.mask)
 
@@ -84,7 +84,7 @@ def run(source: Source, plan: Plan) -> Result:
     if plan.unseen:
         recipe = (plan := plan.having_found(plan.unseen.fills(stack))).recipe
     is_network = isinstance(recipe.denoiser, models.Learned)
-    is_one_pass = is_network and source.psf is None and not recipe.series
+    is_one_pass = is_network and source.psf is None and not (recipe.series or recipe.by_product)
     with output.watching(is_one_pass * stack.images.size) as watch:
         if psf is not None or output.progress:
             stack = dataclasses.replace(stack, psf=psf, progress=output.progress)

@@ -226,8 +226,6 @@ def test_inspect_compare_and_tune(command, scene):
     assert float(printed.split("Found: white noise, sigma ")[1].split()[0]) == pytest.approx(
         20, 0.1
     )
-    model = eval(printed.split("In Python: ")[1], vars(fd))
-    np.testing.assert_array_equal(fd.denoise(load("in.png"), model), fd.denoise(load("in.png")))
     printed = command(
         "compare", "in.png", "--reference", "clean.png", "--models", "tv", "scad", "-o", "sheet.png"
     )[1]

@@ -14,7 +14,7 @@ from tests.conftest import ROOT, in_process, noisy
 
 @pytest.mark.parametrize(
     ("name", "flags"),
-    [("deblur", "bounds e pilot steps"), ("destripe", "sigma tol"), ("inpaint", "sigma")],
+    [("deblur", "e pilot steps"), ("destripe", "sigma tol"), ("inpaint", "sigma")],
 )
 def test_help_leaves_out_the_flags_that_a_command_cannot_follow(command, name, flags):
     offered = set(re.findall(r"^ +(?:-\w, )?--([\w-]+)", command(name, "--help")[1], re.M))

@@ -310,3 +310,13 @@ def test_closing_the_window_in_mid_run_is_safe(held, capfd):
 
 def test_the_panel_offers_every_model(panel):
     assert tuple(map(panel.models.itemText, range(panel.models.count()))) == fd.models.NAMES
+
+
+def test_the_error_map_of_the_view_becomes_a_layer(panel):
+    layer = panel.viewer.add_image(PLANE, name="cells", scale=(2, 2))
+    preview = settle(panel)
+    panel.error.click()
+    until(lambda: "cells error" in panel.viewer.layers)
+    shown = panel.viewer.layers["cells error"]
+    np.testing.assert_allclose(shown.data, fd.uncertainty(PLANE)[preview.region], atol=0.02 * SIGMA)
+    assert (panel.layer, tuple(shown.scale)) == (layer, (2, 2))

@@ -248,3 +248,15 @@ def test_a_warning_from_another_process_reaches_the_user(request, command, tmp_p
         errors = command(*words, "--scheduler", address)[2]
     assert errors.count("warning: in.npy: values beyond uint8's range") == 1
     assert np.load("out.npy")[-1, -1] == 255
+
+
+@needs_mpi
+@pytest.mark.slow
+def test_ranks_share_the_tiles_of_a_deconvolution(tmp_path):
+    psf, model = np.outer(*[np.hanning(7)] * 2), fd.RichardsonLucy(8, 0, 0)
+    counts = np.random.default_rng(0).poisson(30, (400, 400)).astype("f4")
+    np.save(tmp_path / "in.npy", counts), np.save(tmp_path / "psf.npy", psf)
+    words = "-m", "fastdenoise", "deblur", "in.npy", "--psf", "psf.npy", "-o", "out.npy", "--mpi"
+    command = [MPIEXEC, "-n", "2", sys.executable, *words, "--settled", model.to_json()]
+    subprocess.run(command, cwd=tmp_path, env=environment(), check=True, timeout=200)
+    assert np.std(np.load(tmp_path / "out.npy") - fd.deblur(counts, psf, model)) < 0.05

@@ -50,7 +50,7 @@ def emit_prefetch(builder: Any, pointer: Any) -> None:
 @intrinsic
 def prefetch(_typing: Any, row: Any, index: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        data = context.make_array(signature.args[0])(context, builder, args[0]).data
+        data = _data(context, builder, signature.args[0], args[0])
         emit_prefetch(builder, builder.gep(data, [args[1]]))
         return context.get_dummy_value()
 
@@ -129,6 +129,32 @@ def copy_block(_typing: Any, source: Any, target: Any, count: Any) -> Any:
         builder.store(builder.load(first, align=4), second, align=4)
 
     return types.void(source, target, count), emit
+
+
+@intrinsic(prefer_literal=True)
+def multiply_block(_typing: Any, values: Any, factors: Any, count: Any, conjugates: Any) -> Any:
+    """Multiply a constant `count` of reals, taken as complex pairs, by factors or their conjugates.
+
+    The compiler's own loop would take the pairs apart, and be three times as slow.
+    """
+    if not isinstance(count, types.IntegerLiteral):
+        return None
+
+    def emit(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        lanes = range(count.literal_value)
+        kind = ir.VectorType(args[0].type.pointee, len(lanes))
+        pointers = [builder.bitcast(pointer, kind.as_pointer()) for pointer in args[:2]]
+        a, b = (builder.load(pointer, align=4) for pointer in pointers)
+        orders = [k ^ 1 for k in lanes], [k & ~1 for k in lanes], [k | 1 for k in lanes]
+        swapped, real, imaginary = (
+            builder.shuffle_vector(one, one, ir.VectorType(_INT, len(lanes))(order))
+            for one, order in zip((a, b, b), orders, strict=True)
+        )
+        signs = builder.select(args[3], *(kind([(-1.0) ** (k + s) for k in lanes]) for s in (0, 1)))
+        crossed = builder.fmul(builder.fmul(swapped, imaginary), signs)
+        builder.store(builder.fadd(builder.fmul(a, real), crossed), pointers[0], align=4)
+
+    return types.void(values, factors, count, types.boolean), emit
 
 
 @intrinsic

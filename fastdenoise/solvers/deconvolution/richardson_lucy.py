@@ -11,6 +11,9 @@ from fastdenoise.solvers.deconvolution.iteration import LEAST_SEEN, Exposure, It
 from fastdenoise.solvers.shared import fft_plans
 from fastdenoise.solvers.shared.grid import aligned
 
+# The transform across the planes gathers so many bytes at a time, in at most so many blocks.
+GATHERED_BYTES, MOST_GATHERED = 160_000, 8
+
 
 def _as_volume(array: np.ndarray) -> np.ndarray:
     """Return a line or a plane as a stack of planes that have one row."""
@@ -52,7 +55,9 @@ class Blur:
         self.tasks = threads.worthwhile(depth * height * width)
         self.spectrum = aligned((depth, (lines | 1) * block), dtype)[0]
         self.transfer = aligned((lines, depth * block), dtype)[0]
-        self.scratch = aligned((self.tasks, 2 * room + max(lines, 2 * depth) * block), dtype)[0]
+        self.together = min(max(GATHERED_BYTES // self.transfer[0].nbytes, 1), MOST_GATHERED)
+        lines = max(lines, (1 + self.together) * (depth + 1))
+        self.scratch = aligned((self.tasks, 2 * room + lines * block), dtype)[0]
         self.scratch[...] = 0
         self.numbers = np.array([0, 0, 0, 0, 0, 0, 0, 1], dtype)
         self.holder: Any = None
@@ -78,7 +83,7 @@ class Blur:
 
     def across_planes(self, step: int, given: np.ndarray, wanted: np.ndarray) -> None:
         shared = self.plans, self.spectrum, self.scratch, self.transfer
-        kernels.across_planes(self.tasks, step, *shared, given[0], wanted[0], self.numbers)
+        kernels.across_planes(self.tasks, step, *shared, given[0], wanted[0], self.together)
 
     def __call__(self, values: np.ndarray, back: bool = False) -> np.ndarray:
         """Return the frame that a scene gives, or with `back` the adjoint's scene for a frame."""
