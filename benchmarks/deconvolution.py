@@ -145,6 +145,7 @@ def track_iteration_over_four_transforms():
     ours, bare = per_iteration(
         _ours, lambda n: [plan.execute() for plan in plans * 2 * n], few=1, many=9, rounds=3
     )
+    print(f"ours: {ours:.3f} s; four transforms: {bare:.3f} s")
     return ours / bare
 
 

@@ -29,11 +29,25 @@ def before_and_after():
     Image.fromarray(octets.repeat(2, 0).repeat(2, 1)).save(FOLDER / "before-after.png")
 
 
-def tutorial():
-    """From the tutorial's own code."""
-    text, names = (ROOT / "docs" / "tutorial.md").read_text("utf-8"), {}
+def _names_in(page):
+    """Run a page's own code, and return its variables."""
+    text, names = (ROOT / "docs" / page).read_text("utf-8"), {}
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         exec("".join(re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE)), names)
+    return names
+
+
+def trust():
+    names = _names_in("trust.md")
+    each = [(one - 10) / 80 for one in (names["light"], names["image"], names["result"].image)]
+    each = [np.pad(one, 2, constant_values=1) for one in (*each, names["error"] / 4)]
+    octets = np.uint8(np.hstack(each).clip(0, 1) * 255)
+    Image.fromarray(octets).save(FOLDER / "trust-map.jpg", quality=88)
+    names["report"].plot().savefig(FOLDER / "trust-kept.png", dpi=75)
+
+
+def tutorial():
+    names = _names_in("tutorial.md")
     names["removed"] += 128
     for name, panels in {
         "result": "noisy denoised removed",
@@ -144,6 +158,7 @@ def plugin():
 if __name__ == "__main__":
     before_and_after()
     tutorial()
+    trust()
     series()
     rings()
     own_data()

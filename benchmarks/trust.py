@@ -17,7 +17,8 @@ def _pairs(data):
             [scenes.load(p.with_name(p.name.replace("noisy", n)), True) for n in ("noisy", "clean")]
             for p in each
         ]
-    each = [scenes.load(path, grey=True) for path in samples("classic/set12/*.png")]
+    # Set12 shaped the map's constants.
+    each = [scenes.load(path, grey=True) for path in samples("validation/*.png")]
     return [(scenes.gaussian(one, data / 255, seed), one) for seed, one in enumerate(each)]
 
 
@@ -41,7 +42,7 @@ MEASURES = ["true / expected error", "within twice the map", "worst fifth / best
 @track("median", [10, 25, 50, "microscopes"], ["auto", "tv"], MEASURES)
 def track_map(data, model, measure):
     each = _calibrations(data, model)[MEASURES.index(measure)]
-    print(f"from {each.min():.2f} to {each.max():.2f}")
+    print(f"from {each.min():.2f} to {each.max():.2f}:", np.sort(each).round(2))
     return np.median(each)
 
 
