@@ -41,9 +41,9 @@ def deblur(
         sum of 1, and its centre is at ``size // 2``. A list has one for each channel. For a
         `Microscope` it is computed.
     model : str or Model, default "auto"
-        "auto" is `RichardsonLucy` for volumes, sparse scenes, and noise that grows with the light.
-        Else it is Learned, or TV2 on flat shapes and nearly noiseless images. You may also name
-        "rl", Learned, TV, TV2, TL1, MCP, L1L2, LogTV or L1TV.
+        "auto" is `RichardsonLucy` for volumes, sparse planes, and mostly dark ones whose noise
+        grows with the light. Else it is Learned, or TV2 on flat shapes and nearly noiseless images.
+        You may also name "rl", Learned, TV, TV2, TL1, MCP, L1L2, LogTV or L1TV.
     **options
 
     Returns

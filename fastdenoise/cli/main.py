@@ -205,7 +205,7 @@ def deblur(**given: Any) -> None:
     \b
     Examples:
       fastdenoise deblur soft.tif --psf bead.tif -o sharp.tif --dtype float32
-      fastdenoise deblur cells.ome.tif --aperture 1.4 --index 1.515 -o sharp.ome.tif
+      fastdenoise deblur cells.ome.tif --aperture 1.4 --index 1.515 -o sharp.ome.tif --dtype float32
     """
     model, psf = blurring.chosen_model(given), blurring.Blurring.take(given)
     may_stream = model is None or isinstance(model, models.Fast | models.RichardsonLucy)
