@@ -7,11 +7,11 @@ from torch.nn import functional
 
 from fastdenoise.kernels import winograd
 from fastdenoise.kernels.engine import registers
-from fastdenoise.kernels.engine.registers import FLOAT
-from fastdenoise.kernels.winograd import POINTS, RUN, SIDE
+from fastdenoise.kernels.engine.registers import FLOAT, PIXELS
+from fastdenoise.kernels.winograd import POINT_BYTES, POINTS, RUN, SIDE
 
 TAPS = torch.tensor(winograd.TAPS, dtype=torch.float32)
-_SCRATCH = np.zeros((3, POINTS * (RUN * 128 + registers.GROUP)), np.float32)
+_SCRATCH = np.zeros((3, POINTS * POINT_BYTES // FLOAT), np.float32)
 
 
 def _adjoint(g):
@@ -20,16 +20,38 @@ def _adjoint(g):
     return [g[0], even + odd, even - odd, even_twos + odd_twos, even_twos - odd_twos, g[3]]
 
 
-_spread, _accumulate = registers.transform(_adjoint), registers.product(4, adding=True)
+def _transform(formula, side):
+    @registers.on_squares
+    def apply(source, out):
+        for y, x, value in winograd.both_ways(formula, lambda y, x: source[y, x], side):
+            out[y, x] = value
+
+    return apply
+
+
+@registers.on_squares
+def _interpolate(points, onto, out):
+    for y, x, value in winograd.both_ways(winograd.interpolate, lambda y, x: points[y, x]):
+        out[y, x] = value + onto[y, x]
+
+
+_evaluate, _spread = _transform(winograd.evaluate, 6), _transform(_adjoint, SIDE)
+_multiply, _accumulate = registers.product(PIXELS), registers.product(4)
 
 
 @numba.njit
-def _rows(array, square, across, down):
-    """Addresses of six rows, from the corner of a square of an (item, y, x, channel) array."""
+def _square(array, square, across, down):
+    """The block of six rows from the corner of a square of an (item, y, x, channel) array."""
     item, y, x = square // (across * down), square // across % down, square % across
-    steps = array.strides
-    corner = np.intp(array.ctypes.data) + item * steps[0] + SIDE * (y * steps[1] + x * steps[2])
-    return winograd.six(corner, steps[1])
+    items, step, pixel, _ = array.strides
+    a = np.intp(array.ctypes.data) + item * items + SIDE * (y * step + x * pixel)
+    return (a, a + step, a + 2 * step, a + 3 * step, a + 4 * step, a + 5 * step), pixel, pixel
+
+
+@numba.njit
+def _points(run, square, channels):
+    step, a = 6 * POINT_BYTES, run + square * channels * FLOAT
+    return (a, a + step, a + 2 * step, a + 3 * step, a + 4 * step, a + 5 * step), POINT_BYTES, step
 
 
 @numba.njit(nogil=True)
@@ -37,14 +59,21 @@ def _convolve(padded, taps, onto, out, scratch):
     items, height, width, channels = out.shape
     grid, total = (width // SIDE, height // SIDE), items * height * width // SIDE**2
     run, products = np.intp(scratch[0].ctypes.data), np.intp(scratch[1].ctypes.data)
+    pixel = channels * FLOAT
     for first in range(0, total, RUN):
         count = min(RUN, total - first)
         for k in range(count):
-            winograd.evaluate(_rows(padded, first + k, *grid), run, k, channels)
-        winograd.multiply(run, np.intp(taps.ctypes.data), products, count, channels)
+            _evaluate((_square(padded, first + k, *grid), _points(run, k, channels)), 1, channels)
+        for point in range(POINTS):
+            right = np.intp(taps.ctypes.data) + point * channels * pixel
+            for k in range(0, count, PIXELS):
+                at = point * POINT_BYTES + k * pixel
+                _multiply(
+                    run + at, pixel, FLOAT, right, products + at, pixel, channels, channels, False
+                )
         for k in range(count):
-            rows, base = _rows(out, first + k, *grid)[:4], _rows(onto, first + k, *grid)[:4]
-            winograd.interpolate(products, k, rows, base, channels)
+            base, target = _square(onto, first + k, *grid), _square(out, first + k, *grid)
+            _interpolate((_points(products, k, channels), base, target), 1, channels)
 
 
 @numba.njit(nogil=True)
@@ -52,18 +81,19 @@ def _tap_gradient(padded, gradient, out, scratch):
     items, height, width, channels = gradient.shape
     grid, total = (width // SIDE, height // SIDE), items * height * width // SIDE**2
     run, spread = np.intp(scratch[0].ctypes.data), np.intp(scratch[1].ctypes.data)
-    pixel, step = channels * FLOAT, winograd.point_bytes(channels)
+    pixel = channels * FLOAT
     for first in range(0, total, RUN):
         count = min(RUN, total - first)
         for k in range(count):
-            winograd.evaluate(_rows(padded, first + k, *grid), run, k, channels)
-            points = winograd.six(spread + k * pixel, 6 * step)
-            _spread(_rows(gradient, first + k, *grid)[:4], pixel, points, step, channels, points)
+            _evaluate((_square(padded, first + k, *grid), _points(run, k, channels)), 1, channels)
+            _spread(
+                (_square(gradient, first + k, *grid), _points(spread, k, channels)), 1, channels
+            )
         for point in range(POINTS):
             for row in range(0, channels, 4):
-                left, right = run + point * step + row * FLOAT, spread + point * step
+                left, right = run + point * POINT_BYTES + row * FLOAT, spread + point * POINT_BYTES
                 sums = np.intp(out.ctypes.data) + (point * channels + row) * pixel
-                _accumulate(left, FLOAT, pixel, right, sums, pixel, count, channels)
+                _accumulate(left, FLOAT, pixel, right, sums, pixel, count, channels, True)
 
 
 @numba.njit(fastmath=True)

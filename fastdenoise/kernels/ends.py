@@ -10,7 +10,7 @@ import numpy as np
 from fastdenoise.kernels.engine import jit
 from fastdenoise.kernels.engine.native import at, greater, lesser
 from fastdenoise.kernels.engine.registers import GROUP
-from fastdenoise.kernels.layers import NONE, place, repeat_ends
+from fastdenoise.kernels.layers import NONE, place
 from fastdenoise.kernels.pointwise import HALF, SIXTH, THIRD
 
 # No pixel moves by more than this many times the noise's level, so none moves where that is 0.
@@ -64,7 +64,6 @@ def load_grey(
                     at(image, plane, y, _mirrored(2 * column + side, width))[0] - centre
                 ) * scale
                 arena[start + 4 * count * column + k] = lesser(greater(value, floor), ceiling)
-    repeat_ends(arena, out, row, first, end)
 
 
 @jit.minor_helper
@@ -85,7 +84,6 @@ def load_rgb(
             arena[spot] = lesser(greater(value, floor), ceiling)
             arena[spot + 1] = (r - b) * HALF * scale
             arena[spot + 2] = (r - g + (b - g)) * SIXTH * scale
-    repeat_ends(arena, out, row, first, end)
 
 
 @jit.helper

@@ -12,7 +12,7 @@ from fastdenoise.kernels.engine.threads import Kernel, share
 
 # The phases are the transform, the tridiagonal solve, and the inverse transform.
 FORWARD, ALONG_Z, BACKWARD = range(3)
-_multiply = registers.product(PIXELS, False)
+_multiply = registers.product(PIXELS)
 
 
 @jit.helper
@@ -33,6 +33,7 @@ def _product(left: int, step: int, inner: int, right: Any, out: Any) -> None:
             columns * FLOAT,
             inner,
             columns,
+            False,
         )
 
 

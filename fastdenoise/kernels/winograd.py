@@ -9,11 +9,12 @@ interpolates back. See Lavin and Gray, "Fast Algorithms for Convolutional Neural
 arXiv:1509.09308.
 """
 
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
-from fastdenoise.kernels.engine import jit, registers
+from fastdenoise.kernels.engine import jit
 from fastdenoise.kernels.engine.lanes import Lanes
 from fastdenoise.kernels.engine.registers import FLOAT, GROUP, PIXELS
 
@@ -21,6 +22,11 @@ from fastdenoise.kernels.engine.registers import FLOAT, GROUP, PIXELS
 SIDE, POINTS = 4, 36
 # A run of this many squares is multiplied at once, so that the taps are read once for them all.
 RUN = 2 * PIXELS
+# A network has at most this many channels.
+WIDEST = 128
+# A run's values at one point take this many bytes. As a constant it needs no register, and its
+# spare cache line keeps the points in different cache sets.
+POINT_BYTES = (RUN * WIDEST + GROUP) * FLOAT
 # This is the matrix G, and TAPS applies it along both axes.
 _TAPS = np.array([(6, 0, 0), (-4, -4, -4), (-4, 4, -4), (1, 2, 4), (1, -2, 4), (0, 0, 24)]) / 24
 TAPS = np.kron(_TAPS, _TAPS)
@@ -28,10 +34,10 @@ TAPS = np.kron(_TAPS, _TAPS)
 
 def evaluated(taps: np.ndarray) -> np.ndarray:
     """Return G·g·Gᵀ as (point, in, out), for taps g of shape (3, 3, in, out)."""
-    return np.einsum("pt,tio->pio", TAPS, taps.reshape(9, *taps.shape[2:])).astype(np.float32)
+    return np.einsum("pt,tio->pio", TAPS, taps.reshape(9, *taps.shape[2:]))
 
 
-def _evaluate(d: list[Lanes]) -> list[Lanes]:
+def evaluate(d: list[Lanes]) -> list[Lanes]:
     """Return Bᵀ·d for six values along one axis."""
     near, far = d[4] - 4 * d[2], d[3] - 4 * d[1]
     even, odd = d[4] - d[2], d[3] - d[1]
@@ -45,7 +51,7 @@ def _evaluate(d: list[Lanes]) -> list[Lanes]:
     ]
 
 
-def _interpolate(m: list[Lanes]) -> list[Lanes]:
+def interpolate(m: list[Lanes]) -> list[Lanes]:
     """Return Aᵀ·m for six products along one axis."""
     ones, twos = m[1] + m[2], m[3] + m[4]
     odd_ones, odd_twos = m[1] - m[2], m[3] - m[4]
@@ -57,54 +63,19 @@ def _interpolate(m: list[Lanes]) -> list[Lanes]:
     ]
 
 
-_into, _back = registers.transform(_evaluate), registers.transform(_interpolate, adding=True)
-_multiply = registers.product(PIXELS, adding=False)
+def both_ways(
+    formula: Callable[[list[Lanes]], list[Lanes]], value: Callable[[int, int], Lanes], side: int = 6
+) -> Iterator[tuple[int, int, Lanes]]:
+    """Apply `formula` along both axes of the square `value(y, x)`, and yield (y, x, result)."""
+    columns = [formula([value(y, x) for y in range(side)]) for x in range(side)]
+    for y, row in enumerate(zip(*columns, strict=True)):
+        for x, result in enumerate(formula(list(row))):
+            yield y, x, result
 
 
 @jit.helper
-def point_bytes(channels: int) -> int:
-    """Return the bytes that one point's values take in a run.
-
-    A spare cache line keeps the points in different cache sets.
-    """
-    return (RUN * channels + GROUP) * FLOAT
-
-
-@jit.helper
-def six(first: int, step: int) -> tuple[int, ...]:
-    """Return six addresses, `step` bytes apart."""
-    return (
-        first,
-        first + step,
-        first + 2 * step,
-        first + 3 * step,
-        first + 4 * step,
-        first + 5 * step,
-    )
-
-
-@jit.helper
-def evaluate(rows: Any, run: int, square: int, channels: int) -> None:
-    """Transform the 6×6 pixels that start at `rows`, and store them as a `square` of the run."""
-    step = point_bytes(channels)
-    points = six(run + square * channels * FLOAT, 6 * step)
-    _into(rows, channels * FLOAT, points, step, channels, points)
-
-
-@jit.helper
-def multiply(run: int, taps: int, products: int, squares: int, channels: int) -> None:
-    """Write the matrix product of the run's squares and the taps, at each of the points."""
-    pixel, step = channels * FLOAT, point_bytes(channels)
-    for point in range(POINTS):
-        right = taps + point * channels * pixel
-        for square in range(0, squares, PIXELS):
-            at = point * step + square * pixel
-            _multiply(run + at, pixel, FLOAT, right, products + at, pixel, channels, channels)
-
-
-@jit.helper
-def interpolate(products: int, square: int, rows: Any, onto: Any, channels: int) -> None:
-    """Write the 4×4 pixels at `rows`: those at `onto`, plus one square of the products."""
-    step = point_bytes(channels)
-    points = six(products + square * channels * FLOAT, 6 * step)
-    _back(points, step, rows, channels * FLOAT, channels, onto)
+def points(run: int, channels: int) -> Any:
+    """Return the block, for `registers.on_squares`, of the points of a run at this address."""
+    step = 6 * POINT_BYTES
+    rows = run, run + step, run + 2 * step, run + 3 * step, run + 4 * step, run + 5 * step
+    return rows, POINT_BYTES, channels * FLOAT

@@ -80,6 +80,13 @@ class Lanes:
         """Return the lanes rotated, so that each gets the value `steps` further on."""
         return self._picked([k + steps for k in range(self.value.type.count)])
 
+    def odd_rectified(self) -> "Lanes":
+        """Return the lanes with every second one replaced by its absolute value."""
+        kind = ir.VectorType(ir.IntType(32), self.value.type.count)
+        bits = self.builder.bitcast(self.value, kind)
+        kept = self.builder.and_(bits, kind([-1, 2**31 - 1] * (kind.count // 2)))
+        return Lanes(self.builder, self.builder.bitcast(kept, self.value.type))
+
     def __add__(self, other: Operand) -> "Lanes":
         return self._apply("fadd", other)
 

@@ -1,10 +1,11 @@
-"""Emits the steps of a layer that must stay in registers: a product, a transform and a sort.
+"""Emits the steps of a layer that must stay in registers: a product and a transform.
 
 Channels are the last axis, and come in multiples of `GROUP`. Data is named by its address, and
 steps are in bytes, so that one compiled loop serves rings of rows and plain arrays alike.
 """
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,15 +14,13 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from fastdenoise.kernels.engine.lanes import Lanes, maximum, minimum
+from fastdenoise.kernels.engine.lanes import Lanes
 
 # A group has GROUP channels, and a float has FLOAT bytes.
 GROUP, FLOAT = 16, 4
 # Six pixels of 16 sums fill 12 of AVX2's 16 registers, and 24 of NEON's 32.
 PIXELS = 6
 _INDEX = cgutils.intp_t
-
-Formula = Callable[[list[Lanes]], list[Lanes]]
 
 
 def _register_lanes(context: Any) -> int:
@@ -54,17 +53,26 @@ def _repeated(builder: Any, address: Any, offset: Any, lanes: int = GROUP) -> La
     return Lanes(builder, builder.shuffle_vector(first, first, zeros))
 
 
-def _emit_tile(builder: Any, args: Any, start: Any, rows: int, groups: int, adding: bool) -> None:
+def _opaque(builder: Any, value: Any) -> Any:
+    """Return an offset whose origin the compiler cannot see.
+
+    It would otherwise keep a pointer for each pixel of a square, far more than there are registers.
+    """
+    return builder.asm(ir.FunctionType(_INDEX, [_INDEX]), "", "=r,0", [value], side_effect=False)
+
+
+def _emit_tile(builder: Any, args: Any, start: Any, rows: int, groups: int) -> None:
     """Emit a tile of the product: `rows` by `groups` vectors, from byte `start` of a row on."""
-    left, row_step, inner_step, right, out, out_step, inner, columns = args
+    left, row_step, inner_step, right, out, out_step, inner, columns, adding = args
     zero = ir.VectorType(ir.FloatType(), GROUP)(None)
     sums = {}
-    for row in range(rows):
-        for group in range(groups):
-            place = builder.add(start, _INDEX(group * GROUP * FLOAT))
-            place = builder.add(place, builder.mul(out_step, _INDEX(row)))
-            first = _load(builder, out, place, GROUP).value if adding else zero
-            sums[row, group] = cgutils.alloca_once_value(builder, first), place
+    for row, group in itertools.product(range(rows), range(groups)):
+        place = builder.add(start, _INDEX(group * GROUP * FLOAT))
+        place = builder.add(place, builder.mul(out_step, _INDEX(row)))
+        sums[row, group] = cgutils.alloca_once_value(builder, zero), place
+    with builder.if_then(adding):
+        for slot, place in sums.values():
+            builder.store(_load(builder, out, place, GROUP).value, slot)
     with cgutils.for_range(builder, inner) as loop:
         line = builder.add(start, builder.mul(loop.index, builder.mul(columns, _INDEX(FLOAT))))
         taps = [
@@ -82,110 +90,82 @@ def _emit_tile(builder: Any, args: Any, start: Any, rows: int, groups: int, addi
 
 
 @functools.cache
-def product(rows: int, adding: bool) -> Any:
+def product(rows: int) -> Any:
     """Return an intrinsic that writes `rows` rows of left @ right to `out`, or adds them to it.
 
-    It takes `(left, row_step, inner_step, right, out, out_step, inner, columns)`. `right` is
-    contiguous, `inner` by `columns`.
+    It takes `(left, row_step, inner_step, right, out, out_step, inner, columns, adding)`. `right`
+    is contiguous, `inner` by `columns`.
     """
 
     @intrinsic
     def multiply(
-        _typing: Any, a: Any, b: Any, c: Any, d: Any, e: Any, f: Any, g: Any, h: Any
+        _typing: Any, a: Any, b: Any, c: Any, d: Any, e: Any, f: Any, g: Any, h: Any, i: Any
     ) -> Any:
         def emit(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-            start, end = _INDEX(0), builder.mul(args[-1], _INDEX(FLOAT))
+            start, end = _INDEX(0), builder.mul(args[-2], _INDEX(FLOAT))
             # With AVX-512 one group is a single register, too few sums to hide their latency.
             for groups in (4, 3, 2, 1) if _register_lanes(context) == GROUP else (1,):
                 step = _INDEX(groups * GROUP * FLOAT)
                 stop = builder.sub(end, builder.srem(builder.sub(end, start), step))
                 with cgutils.for_range_slice(builder, start, stop, step) as (place, _):
-                    _emit_tile(builder, args, place, rows, groups, adding)
+                    _emit_tile(builder, args, place, rows, groups)
                 start = stop
             return context.get_dummy_value()
 
-        return types.void(*[types.intp] * 8), emit
+        return types.void(*[types.intp] * 8, types.boolean), emit
 
     return multiply
 
 
-def transform(formula: Formula, adding: bool = False) -> Any:
-    """Return an intrinsic that applies `formula` along both axes of a square.
+class Square:
+    """Stands for a square of pixels. `square[y, x]` is one register's worth of its channels."""
 
-    It takes `(rows, step, out_rows, out_step, channels, onto)`. The rows are tuples of addresses,
-    and a step leads to the next column. With `adding`, the result is added to the square at the
-    rows `onto`.
+    def __init__(self, builder: Any, block: Any, number: Any, channel: Any, lanes: int) -> None:
+        rows, self.step, advance = cgutils.unpack_tuple(builder, block)
+        self.builder, self.rows, self.lanes = builder, cgutils.unpack_tuple(builder, rows), lanes
+        self.first, self.channel = builder.mul(number, advance), channel
+
+    def _offset(self, x: int) -> Any:
+        builder = self.builder
+        start = builder.add(self.first, self.channel)
+        return _opaque(builder, builder.add(start, builder.mul(self.step, _INDEX(x))))
+
+    def __getitem__(self, place: tuple[int, int]) -> Lanes:
+        return _load(self.builder, self.rows[place[0]], self._offset(place[1]), self.lanes)
+
+    def __setitem__(self, place: tuple[int, int], value: Lanes) -> None:
+        _store(value, self.rows[place[0]], self._offset(place[1]))
+
+    def repeated(self, y: int, index: int) -> Lanes:
+        """Return the float at `index` in a row of the square, repeated over a register."""
+        # Or all these values would be loaded before the loop over channels, and be spilled.
+        never = self.builder.lshr(_opaque(self.builder, self.channel), _INDEX(32))
+        start = self.builder.add(self.rows[y], self.builder.add(self.first, never))
+        return _repeated(self.builder, start, index * FLOAT, self.lanes)
+
+
+def on_squares(formula: Callable[..., None]) -> Any:
+    """Return an intrinsic that calls `formula` on a row of squares, for all their channels.
+
+    It takes `(blocks, squares, channels)`, and makes a `Square` of each block. A block holds the
+    addresses of its rows, the step to the next column, and the step to the next square.
     """
 
     @intrinsic
-    def apply(_typing: Any, rows: Any, a: Any, out_rows: Any, b: Any, c: Any, onto: Any) -> Any:
+    def apply(_typing: Any, blocks: Any, _squares: Any, _channels: Any) -> Any:
         def emit(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-            lanes = _register_lanes(context)
-            sources, targets, bases = (cgutils.unpack_tuple(builder, args[i]) for i in (0, 2, 5))
-            span = _INDEX(0), builder.mul(args[4], _INDEX(FLOAT)), _INDEX(lanes * FLOAT)
-            with cgutils.for_range_slice(builder, *span) as (channel, _):
-
-                def at(column: int, step: Any) -> Any:
-                    return builder.add(channel, builder.mul(step, _INDEX(column)))
-
-                columns = [
-                    formula([_load(builder, row, at(x, args[1]), lanes) for row in sources])
-                    for x in range(len(sources))
-                ]
-                for y, line in enumerate(zip(*columns, strict=True)):
-                    for x, value in enumerate(formula(list(line))):
-                        if adding:
-                            value += _load(builder, bases[y], at(x, args[3]), lanes)
-                        _store(value, targets[y], at(x, args[3]))
+            lanes, each = _register_lanes(context), cgutils.unpack_tuple(builder, args[0])
+            span = _INDEX(0), builder.mul(args[2], _INDEX(FLOAT)), _INDEX(lanes * FLOAT)
+            with (
+                cgutils.for_range(builder, args[1]) as loop,
+                cgutils.for_range_slice(builder, *span) as (channel, _),
+            ):
+                formula(*(Square(builder, one, loop.index, channel, lanes) for one in each))
             return context.get_dummy_value()
 
-        return types.void(rows, types.intp, out_rows, types.intp, types.intp, onto), emit
+        return types.void(blocks, types.intp, types.intp), emit
 
     return apply
-
-
-def _emit_sort(builder: Any, args: Any, planes: int) -> None:
-    source, levels, biases, out, count, channels, _ = args
-    lanes, pixel = GROUP // 2, builder.mul(channels, _INDEX(FLOAT))
-    half = builder.sdiv(pixel, _INDEX(2))
-    with cgutils.for_range(builder, count) as loop:
-        start, first = (
-            builder.mul(loop.index, pixel),
-            builder.mul(loop.index, _INDEX(planes * FLOAT)),
-        )
-        noise = [
-            _repeated(builder, levels, builder.add(first, _INDEX(k * FLOAT)), lanes)
-            for k in range(planes)
-        ]
-        with cgutils.for_range_slice(builder, _INDEX(0), half, _INDEX(lanes * FLOAT)) as (low, _):
-            pair, places = [], (low, builder.add(low, half))
-            for place in places:
-                value = _load(builder, source, builder.add(start, place), lanes)
-                for k, level in enumerate(noise):
-                    row = builder.mul(pixel, _INDEX(k))
-                    value += level * _load(builder, biases, builder.add(row, place), lanes)
-                pair.append(value)
-            for place, value in zip(places, (maximum(*pair), minimum(*pair)), strict=True):
-                _store(value, out, builder.add(start, place))
-
-
-@intrinsic
-def sort_pairs(_typing: Any, a: Any, b: Any, c: Any, d: Any, e: Any, f: Any, g: Any) -> Any:
-    """Apply the network's nonlinearity, which sorts pairs of channels.
-
-    It takes `(source, levels, biases, out, pixels, channels, planes)`. In source + levels @ biases,
-    channel k and the one half-way on are put in falling order. There are one or three planes of
-    levels.
-    """
-
-    def emit(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        with builder.if_else(builder.icmp_signed("==", args[-1], _INDEX(1))) as branches:
-            for planes, branch in zip((1, 3), branches, strict=True):
-                with branch:
-                    _emit_sort(builder, args, planes)
-        return context.get_dummy_value()
-
-    return types.void(*[types.intp] * 7), emit
 
 
 class Rows:

@@ -1,4 +1,4 @@
-"""Reads files of trained weights, checks them, and lays them out for the kernels.
+"""Reads files of trained weights, and checks them.
 
 A file is a NumPy archive with arrays named `KIND/LAYER`. docs/learned.md has the layers.
 """
@@ -11,7 +11,6 @@ import zlib
 from collections.abc import Sequence
 from itertools import count, takewhile
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
@@ -20,9 +19,11 @@ from fastdenoise.common.kinds import noise_from_json
 from fastdenoise.common.profiles import BANDS
 from fastdenoise.common.weights import arrays_in
 from fastdenoise.core.problem import Stack
-from fastdenoise.kernels import balance, layers, program, winograd
+from fastdenoise.kernels import balance
 from fastdenoise.kernels.engine.registers import GROUP
-from fastdenoise.kernels.program import Shape
+from fastdenoise.kernels.graph import Shape
+from fastdenoise.kernels.winograd import WIDEST
+from fastdenoise.solvers.network.packing import Packed
 
 FOLDER = Path(__file__).parent / "weights"
 # A stored model names its network, so a file here never changes once it is released.
@@ -34,8 +35,8 @@ NOTES = "notes"
 HIDDEN, NEIGHBOURS = 24, 3
 # The planes that each kind of network reads and writes.
 PLANES = {"grey": (1, 1), "colour": (3, 3), "volume": (2 * NEIGHBOURS + 1, 1)}
-# The most scales and channels that a network may have, and the least side of an image in pixels.
-MOST_SCALES, WIDEST, SMALLEST_SIDE = 5, 128, 16
+# The most scales that a network may have, and the least side of an image in pixels.
+MOST_SCALES, SMALLEST_SIDE = 5, 16
 # What reading a damaged or foreign file can raise.
 _DAMAGE = (
     ValueError, TypeError, OSError, EOFError, RuntimeError, MemoryError, zipfile.BadZipFile,
@@ -67,7 +68,6 @@ def widths_in(arrays: dict[str, np.ndarray], prefix: str = "") -> list[int]:
 
 def layer_shapes(shape: Shape) -> dict[str, tuple[int, ...]]:
     """Return the shape of each array that a network must have, by the layer's name."""
-    graph = program.graph_of(shape)
     found: dict[str, tuple[int, ...]] = {}
     for scale, width in enumerate(shape.widths):
         found |= {
@@ -77,66 +77,10 @@ def layer_shapes(shape: Shape) -> dict[str, tuple[int, ...]]:
         if scale:
             folded = 4 * shape.widths[scale - 1]
             found |= {f"down{scale}": (folded, width), f"up{scale}": (width, folded)}
-    steps = [
-        n for layer, n in zip(graph.layers, graph.channels, strict=True) if layer[0] == layers.STEP
-    ]
+    steps = shape.steps
     found |= {f"step{index}": (3, 3, width, width) for index, width in enumerate(steps)}
     inputs = BANDS * shape.written + shape.read * (shape.read > shape.written)
     return found | {"told": (inputs + 1, HIDDEN), "biases": (HIDDEN + 1, shape.written, sum(steps))}
-
-
-def aligned(size: int, spare: np.ndarray | None = None) -> np.ndarray:
-    """Return `size` floats that start on a cache line, within `spare` if that is given."""
-    spare = np.empty(size + GROUP, np.float32) if spare is None else spare
-    return spare[-spare.ctypes.data % 64 // 4 :][:size]
-
-
-class Packed(NamedTuple):
-    """Holds one network's `weights` in the kernels' order, and its `table` of layers.
-
-    `conditioning` and `to_biases` are the two layers that turn the noise's description into biases.
-    """
-
-    shape: Shape
-    table: np.ndarray
-    weights: np.ndarray
-    conditioning: np.ndarray
-    to_biases: np.ndarray
-
-    def biases(self, description: np.ndarray) -> np.ndarray:
-        """Return the biases for noise of that description, by step and then by plane."""
-        hidden = np.maximum(np.append(description, 1).astype(np.float32) @ self.conditioning, 0)
-        return np.asarray(np.einsum("h,hb->b", np.append(hidden, np.float32(1)), self.to_biases))
-
-
-def _for_kernels(name: str, values: np.ndarray) -> np.ndarray:
-    """Return one layer's weights in the layout that its kernel reads."""
-    if name.startswith("first"):
-        # Exactly zero sums make the network blind to an offset.
-        return np.asarray(values - values.mean(axis=0, dtype=float))
-    if name.startswith("step"):
-        return winograd.evaluated(values)
-    if name.startswith("up"):
-        return values.reshape(len(values), 2, -1).swapaxes(0, 1)
-    if name.startswith("last"):
-        return np.pad(values, [(0, 0), (0, GROUP - values.shape[1])])
-    return values
-
-
-def _pack(shape: Shape, arrays: dict[str, np.ndarray]) -> Packed:
-    graph = program.graph_of(shape)
-    table, biases, taken = np.array(graph.layers, np.intp), [], 0
-    pieces: list[np.ndarray] = []
-    for layer, names, channels in zip(table, graph.taps, graph.channels, strict=True):
-        for column, name in zip((layers.TAPS, layers.MORE_TAPS), names, strict=False):
-            layer[column] = sum(piece.size for piece in pieces)
-            pieces.append(_for_kernels(name, arrays[name]).ravel())
-        if layer[layers.KIND] == layers.STEP:
-            layer[layers.BIAS] = taken * shape.written
-            biases.append(arrays["biases"][:, :, taken : taken + channels].reshape(HIDDEN + 1, -1))
-            taken += channels
-    weights = np.concatenate(pieces, out=aligned(sum(piece.size for piece in pieces)))
-    return Packed(shape, table, weights, arrays["told"], np.hstack(biases))
 
 
 class Network:
@@ -166,7 +110,7 @@ class Network:
 
     def packed(self, kind: str) -> Packed:
         if kind not in self._packed:
-            self._packed[kind] = _pack(self.shapes[kind], self.kinds[kind])
+            self._packed[kind] = Packed(self.shapes[kind], self.kinds[kind])
         return self._packed[kind]
 
 

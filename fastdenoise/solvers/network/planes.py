@@ -12,10 +12,10 @@ from fastdenoise.common.profiles import NoiseProfile
 from fastdenoise.core import workspace
 from fastdenoise.core.problem import Stack, as_planes
 from fastdenoise.core.workspace import Workspace
-from fastdenoise.kernels import balance, ends, layers, program
+from fastdenoise.kernels import balance, ends, graph, layers, program
 from fastdenoise.kernels.engine import threads
 from fastdenoise.kernels.engine.registers import GROUP
-from fastdenoise.solvers.network import networks
+from fastdenoise.solvers.network import networks, packing
 from fastdenoise.solvers.network.networks import NEIGHBOURS
 
 # The network has seen few contrasts above this many times the noise, and errs in proportion to
@@ -73,13 +73,12 @@ def tasks_for(pixels: int) -> int:
     return threads.worthwhile(_WORK * pixels // 4)
 
 
-def working_bytes(shape: program.Shape, height: int, width: int, tasks: int) -> int:
+def working_bytes(shape: graph.Shape, height: int, width: int, tasks: int) -> int:
     """Return the bytes that one plane in progress takes, besides its input and its result."""
-    scratch = layers.scratch_size(max(shape.widths))
     # Rings stop growing with the height, and a plan for a vast image would take long.
     most = 1024 if tasks <= program.FEW_THREADS else 4096
     arena = program.program_for(shape, min(height, most), min(width, 4096), tasks).arena
-    return 4 * int(arena * max(1, width / 4096) + max(2, tasks) * scratch)
+    return 4 * int(arena * max(1, width / 4096) + max(2, tasks) * layers.SCRATCH)
 
 
 def _halve_weights(weights: np.ndarray | None, planes: int) -> np.ndarray:
@@ -94,34 +93,34 @@ def _halve_weights(weights: np.ndarray | None, planes: int) -> np.ndarray:
 
 
 def _run_plane(
-    packed: networks.Packed, conditioning: Conditioning, description: np.ndarray, image: np.ndarray,
+    packed: packing.Packed, conditioning: Conditioning, description: np.ndarray, image: np.ndarray,
     planes: np.ndarray, weights: np.ndarray | None, out: np.ndarray,
     memory: Workspace | None = None, progress: Callable[[int], Any] | None = None,
 ) -> float:  # fmt: skip
     """Write `out` from the `planes` of `image`, both (plane, y, x). Return ‖out − input‖²."""
     tasks = tasks_for(out[0].size)
     plan = program.program_for(packed.shape, *image.shape[1:], tasks)
-    size = layers.scratch_size(max(packed.shape.widths))
 
     def aligned_buffer(name: str, count: int) -> np.ndarray:
-        return networks.aligned(count, workspace.empty(memory, name, (count + GROUP,), np.float32))
+        return packing.aligned(count, workspace.empty(memory, name, (count + GROUP,), np.float32))
 
-    scratch = aligned_buffer("scratch", tasks * size).reshape(tasks, size)
     height, width = plan.tensors[0, [layers.HEIGHT, layers.WIDTH]]
     levels = workspace.empty(memory, "levels", (height, width, len(out)), np.float32)
     down, across = (-(-side // ends.CELL) for side in image.shape[1:])
     sums = workspace.empty(memory, "sums", (down * ends.CELL // 2, across, len(out), 2), float)
     sums.fill(0)
     source, target = ends.strided(image, False), ends.strided(out, True)
-    arena = aligned_buffer("arena", plan.arena)
-    arrays = arena, scratch, packed.weights, packed.biases(description)
+    arena = aligned_buffer("arena", plan.arena + tasks * layers.SCRATCH)
+    # The table points into the biases, which must therefore stay alive.
+    terms, _biases = packed.terms(description)
+    arrays = arena, arena[plan.arena :].reshape(tasks, -1), packed.weights.ctypes.data
     factors = _halve_weights(weights, len(out))
     for first in range(0, len(plan.turns) - 1, TURNS):
         turns = plan.turns[first : first + TURNS + 1]
         program.kernel(len(out))(
-            tasks, turns, program.counters_at(turns[0, program.JOB]), packed.table, plan.tensors,
-            *arrays, conditioning.curves, factors, source, planes, conditioning.scaling, target,
-            levels, sums, updates=_WORK * out.size,
+            tasks, turns, program.counters_at(turns[0, program.JOB]), packed.kinds, terms,
+            plan.tensors, *arrays, conditioning.curves, factors, source, planes,
+            conditioning.scaling, target, levels, sums, updates=_WORK * out.size,
         )  # fmt: skip
         if progress:
             first, end = turns[[0, -1], program.JOB] * out.size // plan.turns[-1, program.JOB]
