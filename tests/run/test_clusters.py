@@ -259,4 +259,6 @@ def test_ranks_share_the_tiles_of_a_deconvolution(tmp_path):
     words = "-m", "fastdenoise", "deblur", "in.npy", "--psf", "psf.npy", "-o", "out.npy", "--mpi"
     command = [MPIEXEC, "-n", "2", sys.executable, *words, "--settled", model.to_json()]
     subprocess.run(command, cwd=tmp_path, env=environment(), check=True, timeout=200)
-    assert np.std(np.load(tmp_path / "out.npy") - fd.deblur(counts, psf, model)) < 0.05
+    whole = fd.deblur(counts, psf, model)
+    # The scene is flat, so the result's own error is its standard deviation.
+    assert np.std(np.load(tmp_path / "out.npy") - whole) < 0.02 * np.std(whole)
