@@ -12,7 +12,7 @@ from fastdenoise.common.profiles import NoiseProfile
 from fastdenoise.core import workspace
 from fastdenoise.core.problem import Stack, as_planes
 from fastdenoise.core.workspace import Workspace
-from fastdenoise.kernels import balance, ends, graph, layers, program
+from fastdenoise.kernels import balance, bands, ends, graph, layers, program
 from fastdenoise.kernels.engine import threads
 from fastdenoise.kernels.engine.registers import GROUP
 from fastdenoise.solvers.network import networks, packing
@@ -76,8 +76,8 @@ def tasks_for(pixels: int) -> int:
 def working_bytes(shape: graph.Shape, height: int, width: int, tasks: int) -> int:
     """Return the bytes that one plane in progress takes, besides its input and its result."""
     # Rings stop growing with the height, and a plan for a vast image would take long.
-    most = 1024 if tasks <= program.FEW_THREADS else 4096
-    arena = program.program_for(shape, min(height, most), min(width, 4096), tasks).arena
+    most = 1024 if tasks <= bands.FEW_THREADS else 4096
+    arena = bands.plan_for(shape, min(height, most), min(width, 4096), tasks).arena
     return 4 * int(arena * max(1, width / 4096) + max(2, tasks) * layers.SCRATCH)
 
 
@@ -99,7 +99,7 @@ def _run_plane(
 ) -> float:  # fmt: skip
     """Write `out` from the `planes` of `image`, both (plane, y, x). Return ‖out − input‖²."""
     tasks = tasks_for(out[0].size)
-    plan = program.program_for(packed.shape, *image.shape[1:], tasks)
+    plan = bands.plan_for(packed.shape, *image.shape[1:], tasks)
 
     def aligned_buffer(name: str, count: int) -> np.ndarray:
         return packing.aligned(count, workspace.empty(memory, name, (count + GROUP,), np.float32))
@@ -118,12 +118,12 @@ def _run_plane(
     for first in range(0, len(plan.turns) - 1, TURNS):
         turns = plan.turns[first : first + TURNS + 1]
         program.kernel(len(out))(
-            tasks, turns, program.counters_at(turns[0, program.JOB]), packed.kinds, terms,
+            tasks, turns, program.counters_for(turns), packed.kinds, terms,
             plan.tensors, *arrays, conditioning.curves, factors, source, planes,
             conditioning.scaling, target, levels, sums, updates=_WORK * out.size,
         )  # fmt: skip
         if progress:
-            first, end = turns[[0, -1], program.JOB] * out.size // plan.turns[-1, program.JOB]
+            first, end = turns[[0, -1], bands.JOB] * out.size // plan.turns[-1, bands.JOB]
             progress(int(end - first))
     rates, changes = balance.excess(sums), np.empty(out.shape[1])
     spare, unit = np.empty((tasks, GROUP)), float(conditioning.scaling[ends.UNIT])
