@@ -1,11 +1,13 @@
 """The default call's speed and memory, and its quality on made-up noise."""
 
+import tempfile
+
 import numpy as np
 
 import fastdenoise as fd
 from fastdenoise.solvers.network import networks
 
-from . import automatic, rivals, scenes
+from . import automatic, release, rivals, scenes
 from .measure import QUICK, SIGMA, extra_memory, noisy, peer, rms, samples, seconds, size, track
 
 
@@ -87,10 +89,15 @@ def track_against_the_fastest_bm3d(measure, model, setting):
     """A `setting` is its step and its passes."""
     clean, f = scenes.tiled(size(2048)), noisy()
     sigma = rivals.best_sigma_for_bm3d(*setting)
-    theirs, result = rivals.fast_bm3d(f, sigma, *setting)
     if measure == "dB above":
+        result = rivals.fast_bm3d(f, sigma, *setting)[1]
         return scenes.psnr(clean, fd.denoise(f, model)) - scenes.psnr(clean, result)
-    return theirs / seconds(lambda: fd.denoise(f, model), rounds=2)[0]
+    turns = [
+        (rivals.fast_bm3d(f, sigma, *setting)[0], *seconds(lambda: fd.denoise(f, model), rounds=1))
+        for _ in range(5)
+    ]
+    print("seconds:", np.round(turns, 3).T)
+    return np.divide(*np.min(turns, axis=0))
 
 
 @track("times faster, 2048²")
@@ -102,6 +109,32 @@ def track_against_onnx_runtime():
     assert rms(rival(f), fd.denoise(f, model)) < 0.03 * SIGMA
     ours, theirs = seconds(lambda: fd.denoise(f, model), lambda: rival(f), rounds=2)
     return theirs / ours
+
+
+# The last release before the network's kernels were tuned.
+BEFORE = "2715a40"
+IMAGES = {
+    "grey": "noisy()",
+    "RGB": "np.dstack([scenes.gaussian(scenes.tiled(size(2048)), SIGMA, k) for k in range(3)])",
+    "volume": "np.array([scenes.gaussian(scenes.tiled(size(2048)), SIGMA, k) for k in range(5)])",
+}
+
+
+@track(f"times faster than {BEFORE}, at 2048²", list(IMAGES), ["auto", "fast"])
+def track_speed_up(image, model):
+    with release.both(f"f = {IMAGES[image]}", BEFORE) as sides:
+        turns = 9 if image == "grey" else 3
+        return release.speed_up(sides, f"fd.denoise(f, {model!r})", repeats=1, turns=turns)
+
+
+@track(f"σ, RMS from the result of {BEFORE}", list(IMAGES), networks.SHIPPED)
+def track_change(image, network):
+    setup = f"f = {IMAGES[image]}[:600, :600]"
+    with release.both(setup, BEFORE) as (old, new), tempfile.TemporaryDirectory() as folder:
+        path = f"{folder}/old.npy"
+        solved = f"r = fd.solve(f, fd.Learned(network={network!r}));np.save({path!r}, r.image)"
+        model = f"fd.model_from_json({old(solved + ';r.model.to_json()')!r})"
+        return new(f"float(rms(fd.denoise(f, {model}), np.load({path!r})) / SIGMA)")
 
 
 @track("times the input")

@@ -1,20 +1,24 @@
 """Each solver's distance from the machine's limit.
 
 An iteration can be no faster than its arithmetic on rows that lie in L1, nor than streaming its
-fields through memory as often as it does. The larger of the two is its limit.
+fields through memory as often as it does. The larger of the two is its limit. The network can be no
+faster than its matrix products on data that lie in L1.
 """
 
 from concurrent.futures import ThreadPoolExecutor
 
+import numba
 import numpy as np
 
 import fastdenoise as fd
 from fastdenoise.core.problem import Problem
+from fastdenoise.kernels import graph, layers, winograd
 from fastdenoise.kernels.dual import PrimalDual
-from fastdenoise.kernels.engine import wavefront
+from fastdenoise.kernels.engine import registers, wavefront
 from fastdenoise.kernels.engine.scheme import Term
 from fastdenoise.kernels.l1tv import FixedPoint
 from fastdenoise.options import Options
+from fastdenoise.solvers.network import networks, packing
 from fastdenoise.solvers.shared.grid import Grid
 
 from .core import solver
@@ -77,3 +81,38 @@ def track_limit(name, bound):
         return 1e9 * _arithmetic_seconds(name) / 2
     f = noisy()
     return 1e9 * per_iteration(solver(f, model), many=92)[0] / f.size
+
+
+_product = registers.product(registers.PIXELS)
+
+
+@numba.njit
+def _products(memory, size, laps):
+    """Multiply six rows by a square matrix of that size, again and again."""
+    left, row = np.intp(memory.ctypes.data), size * registers.FLOAT
+    right, out = left + 6 * row, left + (6 + size) * row
+    for _ in range(laps):
+        _product(left, row, registers.FLOAT, right, out, row, size, size, False)
+
+
+def _multiplications(packed):
+    """In the matrix products of a network, for each pixel of the image."""
+    total, table = 0, packed.terms(np.zeros(10))[0]
+    for layer, terms in zip(graph.graph_of(packed.shape).layers, table, strict=True):
+        inner = terms[:, layers.INNER].clip(0)
+        if layer.kind == graph.STEP:
+            inner = inner[:1] * winograd.POINTS / winograd.SIDE**2
+        total += inner.sum() * layer.channels / 4 ** (layer.scale + 1)
+    return total
+
+
+@track("times the arithmetic limit, on one core", [networks.DEFAULT, networks.FAST])
+def track_network(name):
+    f, memory, laps = noisy(), packing.aligned(60 * 48), 500_000
+    memory[:], model = 0, fd.solve(f, fd.Learned(network=name)).model
+    took, bare = seconds(
+        lambda: fd.denoise(f, model, threads=1), lambda: _products(memory, 48, laps)
+    )
+    rate, count = laps * 6 * 48 * 48 / bare, _multiplications(networks.load(name).packed("grey"))
+    print(f"{1e9 * took / f.size:.0f} ns a pixel; {count:.0f} products at {rate / 1e9:.0f} a ns")
+    return took / (f.size * count / rate)

@@ -1,4 +1,4 @@
-"""This checkout against the first release, which runs in a process of its own and takes turns."""
+"""This checkout against a release, which runs in a process of its own and takes turns."""
 
 import contextlib
 import io
@@ -28,10 +28,10 @@ for line in sys.stdin:
 
 
 @contextlib.contextmanager
-def old_tree():
-    archive = subprocess.run(["git", "archive", COMMIT], cwd=ROOT, capture_output=True)
+def old_tree(commit=COMMIT):
+    archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True)
     if archive.returncode:
-        skip(f"the commit {COMMIT} is not in this clone")
+        skip(f"the commit {commit} is not in this clone")
     with tempfile.TemporaryDirectory() as folder:
         with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
             files.extractall(folder, filter="data")
@@ -52,9 +52,9 @@ def serving(folder):
 
 
 @contextlib.contextmanager
-def both(setup="0"):
+def both(setup="0", commit=COMMIT):
     """(old, new), after each has run `setup`."""
-    with old_tree() as folder, serving(folder) as old, serving(ROOT) as new:
+    with old_tree(commit) as folder, serving(folder) as old, serving(ROOT) as new:
         old(f"{setup};0"), new(f"{setup};0")
         yield old, new
 

@@ -17,7 +17,7 @@ from unittest import mock
 import numpy as np
 
 import fastdenoise as fd
-from fastdenoise.kernels import program
+from fastdenoise.kernels import bands
 from fastdenoise.run import overlap
 from fastdenoise.solvers.network import networks, planes
 
@@ -125,7 +125,7 @@ def track_streaming(measure):
 @track(f"barriers in the default call at 2048², with {THREADS} threads")
 def track_barriers():
     shape = networks.load(networks.DEFAULT).shapes["grey"]
-    plan = program.program_for(shape, 2048, 2048, THREADS)
+    plan = bands.plan_for(shape, 2048, 2048, THREADS)
     # Each launch ends in one more, and the mean is restored in a last.
     return plan.barriers + -(-len(plan.turns) // planes.TURNS) + 1
 

@@ -180,9 +180,9 @@ class Large:
 
 @track("the time, as a multiple of release 2715a40's", Large.params)
 def track_time_against_release(kind):
-    with tempfile.TemporaryDirectory() as folder, mock.patch.object(release, "COMMIT", "2715a40"):
+    with tempfile.TemporaryDirectory() as folder:
         np.save(path := Path(folder, "in.npy"), movie(kind))
-        with release.both(f"f = np.load({str(path)!r})") as sides:
+        with release.both(f"f = np.load({str(path)!r})", "2715a40") as sides:
             return 1 / release.speed_up(sides, "fd.denoise(f, series_axis=0)", 1, 2)
 
 

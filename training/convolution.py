@@ -22,16 +22,18 @@ def _adjoint(g):
 
 def _transform(formula, side):
     @registers.on_squares
-    def apply(source, out):
+    def apply(source, points):
         for y, x, value in winograd.both_ways(formula, lambda y, x: source[y, x], side):
-            out[y, x] = value
+            points[winograd.point(y, x)] = value
 
     return apply
 
 
 @registers.on_squares
 def _interpolate(points, onto, out):
-    for y, x, value in winograd.both_ways(winograd.interpolate, lambda y, x: points[y, x]):
+    for y, x, value in winograd.both_ways(
+        winograd.interpolate, lambda *at: points[winograd.point(*at)]
+    ):
         out[y, x] = value + onto[y, x]
 
 
@@ -50,8 +52,7 @@ def _square(array, square, across, down):
 
 @numba.njit
 def _points(run, square, channels):
-    step, a = 6 * POINT_BYTES, run + square * channels * FLOAT
-    return (a, a + step, a + 2 * step, a + 3 * step, a + 4 * step, a + 5 * step), POINT_BYTES, step
+    return (run + square * channels * FLOAT,), channels * FLOAT, channels * FLOAT
 
 
 @numba.njit(nogil=True)

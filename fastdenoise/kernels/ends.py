@@ -34,10 +34,10 @@ def strided(array: np.ndarray, writeable: bool) -> np.ndarray:
 @jit.helper
 def _mirrored(index: int, size: int) -> int:
     """Return `index`, reflected back into an axis of `size` if it lies past the end."""
-    if index < size:
-        return index
-    turn = index % greater(2 * size - 2, 1)
-    return turn if turn < size else 2 * size - 2 - turn
+    # A division would be computed for every pixel, and this loop hardly ever runs.
+    while index >= size:
+        index = abs(2 * size - 2 - index) if size > 1 else 0
+    return index
 
 
 @jit.helper

@@ -1,7 +1,7 @@
 """Holds the network's layers, each of which computes a patch of rows and columns of its output.
 
 Tensors are rings of rows in one arena, with channels last. The arena, the weights and the rows of
-the tables are pointers. `program` says what runs when.
+the tables are pointers. `bands` says what runs when.
 """
 
 from typing import Any
@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from fastdenoise.kernels import winograd
-from fastdenoise.kernels.engine import jit, registers
+from fastdenoise.kernels.engine import jit, native, registers
 from fastdenoise.kernels.engine.native import address, at, greater, lesser
-from fastdenoise.kernels.engine.registers import FLOAT, PIXELS, Square
+from fastdenoise.kernels.engine.registers import FLOAT, GROUP, PIXELS, Square
 from fastdenoise.kernels.winograd import POINT_BYTES, POINTS, RUN, SIDE, WIDEST
 
 # A tensor's row in the table holds where it starts in the arena, the rows in its ring, the floats
@@ -28,6 +28,9 @@ SPARE = 2 * PIXELS
 # A thread's scratch holds a row to discard, and then Winograd's points with one to spare.
 ROW = (COLUMNS + 2) * WIDEST
 SCRATCH = ROW + (POINTS + 1) * POINT_BYTES // FLOAT
+# The transforms touch more rows than the processor's own prefetcher follows. They ask for those
+# so many bytes ahead.
+_POINTS_AHEAD, _PIXELS_AHEAD = 128, 512
 _product = registers.product(PIXELS)
 
 
@@ -53,20 +56,7 @@ def pad(arena: Any, tensor: Any, row: int, first: int, end: int) -> None:
         arena[right + c] = arena[right - channels + c] if repeats else 0
 
 
-@jit.helper
-def _multiply(
-    left: int, step: int, inner: int, taps: int, out: int, columns: int, pixels: int, adding: bool
-) -> None:
-    """Write left @ taps to `pixels` pixels of `out`, or add it; all three are addresses.
-
-    Each pixel reads `inner` floats of `left`, which start `step` floats after the last pixel's.
-    """
-    for pixel in range(0, pixels, PIXELS):
-        source, target = left + pixel * step * FLOAT, out + pixel * columns * FLOAT
-        _product(source, step * FLOAT, FLOAT, taps, target, columns * FLOAT, inner, columns, adding)
-
-
-@jit.helper
+@jit.minor_helper
 def mix(
     arena: Any, out: Any, tensors: Any, term: Any, adding: bool, row: int, first: int, end: int
 ) -> None:
@@ -74,16 +64,23 @@ def mix(
 
     A pixel of a coarser tensor gives two pixels of the row, with other weights for odd rows.
     """
-    target = address(arena, place(out, row, first))
+    target, below = address(arena, place(out, row, first)), place(out, row + 1, first)
     while term[TENSOR] != NONE:
         source, inner = at(tensors, term[TENSOR]), term[INNER]
         fine, coarse = greater(term[FINER], 0), greater(-term[FINER], 0)
         y = clamped((row << fine >> coarse) + term[DOWN], source)
-        left = address(arena, place(source, y, (first << fine >> coarse) + term[ACROSS]))
-        columns, pixels = out[CHANNELS] << coarse, (end - first) >> coarse
+        x, step = (first << fine >> coarse) + term[ACROSS], source[CHANNELS] << fine
+        left, columns = address(arena, place(source, y, x)), out[CHANNELS] << coarse
         taps = term[TAPS] + (row & coarse) * inner * columns * FLOAT
-        _multiply(left, source[CHANNELS] << fine, inner, taps, target, columns, pixels, adding)
-        term, adding = at(term, TERM), True
+        for pixel in range(0, (end - first) >> coarse, PIXELS):
+            # The product leaves the memory idle, so the next row is fetched meanwhile.
+            for k in range(pixel * columns, (pixel + PIXELS) * columns * (below > 0), GROUP):
+                native.prefetch(arena, below + k)
+            _product(
+                left + pixel * step * FLOAT, step * FLOAT, FLOAT, taps,
+                target + pixel * columns * FLOAT, columns * FLOAT, inner, columns, adding,
+            )  # fmt: skip
+        term, adding, below = at(term, TERM), True, 0
 
 
 @jit.helper
@@ -92,37 +89,44 @@ def _row(arena: Any, tensor: Any, row: int, column: int, elsewhere: int) -> int:
 
 
 @jit.helper
-def _squares(arena: Any, tensor: Any, row: int, column: int, elsewhere: int) -> Any:
-    """Return the block of six rows from a pixel on, with `elsewhere` for those beyond the ends."""
-    rows = (
+def _four_rows(arena: Any, tensor: Any, row: int, column: int, elsewhere: int) -> tuple[int, ...]:
+    """Return the addresses of four rows, with `elsewhere` for those outside the tensor."""
+    return (
         _row(arena, tensor, row, column, elsewhere),
         _row(arena, tensor, row + 1, column, elsewhere),
         _row(arena, tensor, row + 2, column, elsewhere),
         _row(arena, tensor, row + 3, column, elsewhere),
-        _row(arena, tensor, row + 4, column, elsewhere),
-        _row(arena, tensor, row + 5, column, elsewhere),
     )
-    return rows, tensor[CHANNELS] * FLOAT, SIDE * tensor[CHANNELS] * FLOAT
+
+
+@jit.helper
+def _block(rows: Any, channels: int) -> Any:
+    return rows, channels * FLOAT, SIDE * channels * FLOAT
 
 
 @registers.on_squares
 def _sort_and_evaluate(source: Square, points: Square) -> None:
     each = winograd.both_ways(winograd.evaluate, lambda y, x: source[y, x].odd_rectified())
     for y, x, value in each:
-        points[y, x] = value
+        points[winograd.point(y, x)] = value
+        points.prefetch(winograd.point(y, x), _POINTS_AHEAD)
+        if x >= 6 - SIDE:
+            source.prefetch((y, x), _PIXELS_AHEAD)
 
 
 def step_for(planes: int) -> Any:
     """Return the residual layer of a network whose noise has a level for one plane or three."""
 
     @registers.on_squares
-    def interpolate(
-        points: Square, onto: Square, levels: Square, bias: Square, out: Square
-    ) -> None:
-        for y, x, value in winograd.both_ways(winograd.interpolate, lambda y, x: points[y, x]):
+    def interpolate(points: Square, levels: Square, bias: Square, pixels: Square) -> None:
+        biases = [bias[0, k] for k in range(planes)]
+        each = winograd.both_ways(winograd.interpolate, lambda *at: points[winograd.point(*at)])
+        for y, x, value in each:
             for k in range(planes):
-                value += levels.repeated(y, x * planes + k) * bias[0, k]
-            out[y, x] = value + onto[y, x]
+                value += levels.repeated(y, x * planes + k) * biases[k]
+            pixels[SIDE + y, x] = value + pixels[y, x]
+            pixels.prefetch((y, x), _PIXELS_AHEAD)
+            pixels.prefetch((SIDE + y, x), _PIXELS_AHEAD)
 
     def step(
         arena: Any, out: Any, tensors: Any, terms: Any, zeros: int, scratch: Any, row: int,
@@ -135,24 +139,35 @@ def step_for(planes: int) -> Any:
         source, onto = at(tensors, terms[TENSOR]), at(tensors, terms[TERM + TENSOR])
         levels, taps = at(tensors, terms[2 * TERM + TENSOR]), terms[TAPS]
         inner, channels, run = source[CHANNELS], out[CHANNELS], address(scratch, ROW)
-        bias = (terms[2 * TERM + TAPS],), channels * FLOAT, np.intp(0)
+        pixel = channels * FLOAT
+        bias = (terms[2 * TERM + TAPS],), pixel, np.intp(0)
         for start in range(first, end, RUN * SIDE):
             squares = lesser(RUN, (end - start + SIDE - 1) // SIDE)
-            given = _squares(arena, source, row - 1, start - 1, zeros)
-            _sort_and_evaluate((given, winograd.points(run + POINT_BYTES, inner)), squares, inner)
+            above = _row(arena, source, row - 1, start - 1, zeros)
+            below = _row(arena, source, row + SIDE, start - 1, zeros)
+            given = (above, *_four_rows(arena, source, row, start - 1, zeros), below)
+            points = (run + POINT_BYTES,), pixel, inner * FLOAT
+            _sort_and_evaluate((_block(given, inner), points), squares, inner)
             # Each product replaces the point before its own, which is still in the nearest cache.
             for point in range(POINTS):
-                right, target = taps + point * inner * channels * FLOAT, run + point * POINT_BYTES
-                _multiply(
-                    target + POINT_BYTES, inner, inner, right, target, channels, squares, False
-                )
-            blocks = (
-                winograd.points(run, channels),
-                _squares(arena, onto, row, start, zeros),
-                _squares(arena, levels, row, start, zeros),
-                bias,
-                _squares(arena, out, row, start, address(scratch, 0)),
-            )
+                right, target = taps + point * inner * pixel, run + point * POINT_BYTES
+                for k in range(0, squares, PIXELS):
+                    left = target + POINT_BYTES + k * inner * FLOAT
+                    _product(
+                        left,
+                        inner * FLOAT,
+                        FLOAT,
+                        right,
+                        target + k * pixel,
+                        pixel,
+                        inner,
+                        channels,
+                        False,
+                    )
+            pixels = _four_rows(arena, onto, row, start, zeros)
+            written = _four_rows(arena, out, row, start, address(scratch, 0))
+            noise = _block(_four_rows(arena, levels, row, start, zeros), levels[CHANNELS])
+            blocks = ((run,), pixel, pixel), noise, bias, _block(pixels + written, channels)
             interpolate(blocks, squares, channels)
 
     return jit.helper(jit.renamed(step, str(planes)))

@@ -10,11 +10,9 @@ arXiv:1509.09308.
 """
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 
-from fastdenoise.kernels.engine import jit
 from fastdenoise.kernels.engine.lanes import Lanes
 from fastdenoise.kernels.engine.registers import FLOAT, GROUP, PIXELS
 
@@ -73,9 +71,6 @@ def both_ways(
             yield y, x, result
 
 
-@jit.helper
-def points(run: int, channels: int) -> Any:
-    """Return the block, for `registers.on_squares`, of the points of a run at this address."""
-    step = 6 * POINT_BYTES
-    rows = run, run + step, run + 2 * step, run + 3 * step, run + 4 * step, run + 5 * step
-    return rows, POINT_BYTES, channels * FLOAT
+def point(y: int, x: int) -> int:
+    """Return the bytes from a square's value at the first point to that at the point (y, x)."""
+    return (6 * y + x) * POINT_BYTES

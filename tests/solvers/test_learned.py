@@ -12,7 +12,8 @@ from scipy import ndimage
 import fastdenoise as fd
 from benchmarks import scenes
 from fastdenoise.common.profiles import NoiseProfile
-from fastdenoise.kernels import program
+from fastdenoise.core import workspace
+from fastdenoise.kernels import bands, program
 from fastdenoise.models import records
 from fastdenoise.pipeline import stored
 from fastdenoise.solvers.network import networks
@@ -52,34 +53,68 @@ def test_colours_and_slices_match_plain_numpy(name):
     np.testing.assert_allclose(result[1], f[1] + change[..., 0], atol=1e-5)
 
 
-def test_narrow_bands_give_the_same_image(monkeypatch):
-    f = picture(300, 70)
-    expected = fd.denoise(f, WHITE)
-    monkeypatch.setattr(program, "BAND_PIXELS", 1)
-    monkeypatch.setattr(program, "program_for", program.program_for.__wrapped__)
-    assert len(program.program_for(SHIPPED.shapes["grey"], *f.shape).turns) > 300
-    np.testing.assert_allclose(fd.denoise(f, WHITE), expected, atol=1e-5)
-
-
-@pytest.mark.parametrize("band", [1, 2**12])
-def test_the_pipeline_of_many_threads_gives_the_same_image(monkeypatch, band):
-    f = picture(300, 120)
-    expected, planned = fd.denoise(f, WHITE), program.program_for.__wrapped__
-    monkeypatch.setattr(program, "FEW_THREADS", 1)
-    monkeypatch.setattr(program, "BAND_PIXELS", band)
-    monkeypatch.setattr(program, "program_for", lambda *given: planned(*given[:3], threads=2))
-    plan = program.program_for(SHIPPED.shapes["grey"], *f.shape)
-    assert plan.barriers < len(plan.turns) / 3
-
-    def backwards(tasks, turns, counters, *arrays, **more):
-        """The turns of a round may run in any order."""
-        for k in np.lexsort((-turns[:-1, program.JOB], turns[:-1, program.AFTER])):
-            run(1, turns[k : k + 2], program.counters_at(turns[k, program.JOB]), *arrays)
-
-    run = program.kernel(1)
-    monkeypatch.setattr(program, "kernel", lambda _written: backwards)
+def replanned(monkeypatch, band, threads=1):
+    """Even a small image then runs in bands."""
+    planned = bands.plan_for.__wrapped__
+    monkeypatch.setattr(bands, "BAND_PIXELS", band)
+    monkeypatch.setattr(bands, "WHOLE_PIXELS", 0)
+    monkeypatch.setattr(bands, "plan_for", lambda *given: planned(*given[:3], threads))
     monkeypatch.setattr("fastdenoise.solvers.network.planes.TURNS", 10**6)
-    np.testing.assert_allclose(fd.denoise(f, WHITE), expected, atol=1e-5)
+
+
+@EACH_NETWORK
+@pytest.mark.parametrize("threads", [1, 8])
+@pytest.mark.parametrize("band", [1, 2**14])
+def test_jobs_give_the_same_image_in_any_order_that_the_plan_allows(
+    monkeypatch, band, threads, name
+):
+    f, model, run = picture(150, 820), WHITE.replace(network=name), program.kernel(1)
+    expected = fd.denoise(f, model)
+    replanned(monkeypatch, band, threads)
+
+    def latest_first(_tasks, turns, _counters, *arrays, **_more):
+        jobs = np.arange(turns[-1, bands.JOB])
+        own = np.searchsorted(turns[:, bands.JOB], jobs, "right") - 1
+        _, first, end, start, after, stride = turns[own].T
+        needs = np.minimum(after + (jobs - start) // -(-(end - first) // 4) * stride, start)
+        waiting = np.ones(len(jobs), bool)
+        while waiting.any():
+            job = np.flatnonzero(waiting & (needs <= waiting.argmax()))[-1]
+            alone, waiting[job] = turns[[own[job]] * 2], False
+            alone[0, bands.AFTER : bands.TURN], alone[1, bands.JOB] = 0, job + 1
+            counters = program.counters_for(alone)
+            counters[0] = job - start[job]
+            run(1, alone, counters, *arrays)
+
+    monkeypatch.setattr(program, "kernel", lambda _written: latest_first)
+    np.testing.assert_allclose(fd.denoise(f, model), expected, atol=1e-5)
+
+
+def test_a_pipeline_has_few_barriers_and_rings_do_not_grow_with_the_height():
+    shape = SHIPPED.shapes["grey"]
+    plan = bands.plan_for(shape, 2048, 2048, 16)
+    assert plan.barriers < len(plan.turns) / 10
+    assert bands.plan_for(shape, 1024, 2048).arena == bands.plan_for(shape, 8192, 2048).arena
+
+
+@pytest.mark.parametrize("shape", [(37, 53), (300, 410)])
+def test_nothing_is_read_before_it_is_written(monkeypatch, shape):
+    f = picture(*shape)
+    expected = fd.denoise(f, WHITE)
+    monkeypatch.setattr(workspace, "empty", lambda _, __, size, dtype: np.full(size, np.nan, dtype))
+    np.testing.assert_array_equal(fd.denoise(f, WHITE), expected)
+
+
+def test_a_users_widest_network_matches_plain_numpy(tmp_path):
+    rng, arrays = np.random.default_rng(0), {}
+    for kind in networks.PLANES:
+        for name, shape in networks.layer_shapes(networks.shape_of(kind, (128, 80))).items():
+            arrays[f"{kind}/{name}"] = rng.normal(0, 0.02, shape).astype("f4")
+    np.savez(path := tmp_path / "wide.npz", **arrays)
+    f, kinds = picture(70, 230), networks.load(str(path)).kinds
+    expected = f + correction(kinds["grey"], f[..., None], [UNEVEN])[..., 0]
+    result = fd.denoise(f, fd.Learned(noise=UNEVEN, network=str(path)))
+    np.testing.assert_allclose(result, expected, atol=1e-5)
 
 
 @EACH_NETWORK

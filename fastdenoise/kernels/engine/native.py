@@ -40,11 +40,13 @@ def swap_float_mode(_typing: Any, mode: Any) -> Any:
     return types.int64(types.int64), emit
 
 
-def emit_prefetch(builder: Any, pointer: Any) -> None:
-    """Ask for a cache line of data to be read into L2. An invalid address does no harm."""
+def emit_prefetch(builder: Any, pointer: Any, near: bool = False) -> None:
+    """Ask for a cache line to be read into L2, or if `near` into L1. A bad address does no harm."""
     kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT, _INT, _INT])
     function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-    builder.call(function, [builder.bitcast(pointer, cgutils.voidptr_t), _INT(0), _INT(2), _INT(1)])
+    builder.call(
+        function, [builder.bitcast(pointer, cgutils.voidptr_t), _INT(0), _INT(2 + near), _INT(1)]
+    )
 
 
 @intrinsic

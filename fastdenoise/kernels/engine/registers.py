@@ -14,6 +14,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from fastdenoise.kernels.engine import native
 from fastdenoise.kernels.engine.lanes import Lanes
 
 # A group has GROUP channels, and a float has FLOAT bytes.
@@ -59,6 +60,13 @@ def _opaque(builder: Any, value: Any) -> Any:
     It would otherwise keep a pointer for each pixel of a square, far more than there are registers.
     """
     return builder.asm(ir.FunctionType(_INDEX, [_INDEX]), "", "=r,0", [value], side_effect=False)
+
+
+def _align_stack(builder: Any) -> None:
+    """Align the function's stack to a cache line, or each spilled register would straddle two."""
+    slot = cgutils.alloca_once(builder, _INDEX)
+    slot.align = GROUP * FLOAT
+    builder.asm(ir.FunctionType(ir.VoidType(), [slot.type]), "", "r", [slot], side_effect=True)
 
 
 def _emit_tile(builder: Any, args: Any, start: Any, rows: int, groups: int) -> None:
@@ -121,27 +129,37 @@ class Square:
     """Stands for a square of pixels. `square[y, x]` is one register's worth of its channels."""
 
     def __init__(self, builder: Any, block: Any, number: Any, channel: Any, lanes: int) -> None:
-        rows, self.step, advance = cgutils.unpack_tuple(builder, block)
+        rows, step, advance = cgutils.unpack_tuple(builder, block)
         self.builder, self.rows, self.lanes = builder, cgutils.unpack_tuple(builder, rows), lanes
-        self.first, self.channel = builder.mul(number, advance), channel
+        first = builder.mul(number, advance)
+        start = _opaque(builder, builder.add(first, channel))
+        self._corner = builder.sub(start, channel)
+        self._column = functools.cache(
+            lambda x: _opaque(builder, builder.add(start, builder.mul(step, _INDEX(x))))
+        )
 
-    def _offset(self, x: int) -> Any:
-        builder = self.builder
-        start = builder.add(self.first, self.channel)
-        return _opaque(builder, builder.add(start, builder.mul(self.step, _INDEX(x))))
+    def _place(self, place: tuple[int, int] | int) -> tuple[Any, Any]:
+        """Return the address and the offset of (y, x), or of a constant number of bytes."""
+        if isinstance(place, int):
+            return self.rows[0], self.builder.add(self._column(0), _INDEX(place))
+        return self.rows[place[0]], self._column(place[1])
 
-    def __getitem__(self, place: tuple[int, int]) -> Lanes:
-        return _load(self.builder, self.rows[place[0]], self._offset(place[1]), self.lanes)
+    def __getitem__(self, place: tuple[int, int] | int) -> Lanes:
+        return _load(self.builder, *self._place(place), self.lanes)
 
-    def __setitem__(self, place: tuple[int, int], value: Lanes) -> None:
-        _store(value, self.rows[place[0]], self._offset(place[1]))
+    def __setitem__(self, place: tuple[int, int] | int, value: Lanes) -> None:
+        _store(value, *self._place(place))
+
+    def prefetch(self, place: tuple[int, int] | int, ahead: int) -> None:
+        """Start to fetch what lies so many bytes beyond a place."""
+        address, offset = self._place(place)
+        offset = self.builder.add(offset, _INDEX(ahead))
+        native.emit_prefetch(self.builder, _pointer(self.builder, address, offset, _INDEX), True)
 
     def repeated(self, y: int, index: int) -> Lanes:
         """Return the float at `index` in a row of the square, repeated over a register."""
-        # Or all these values would be loaded before the loop over channels, and be spilled.
-        never = self.builder.lshr(_opaque(self.builder, self.channel), _INDEX(32))
-        start = self.builder.add(self.rows[y], self.builder.add(self.first, never))
-        return _repeated(self.builder, start, index * FLOAT, self.lanes)
+        offset = self.builder.add(self._corner, _INDEX(index * FLOAT))
+        return _repeated(self.builder, self.rows[y], offset, self.lanes)
 
 
 def on_squares(formula: Callable[..., None]) -> Any:
@@ -154,6 +172,7 @@ def on_squares(formula: Callable[..., None]) -> Any:
     @intrinsic
     def apply(_typing: Any, blocks: Any, _squares: Any, _channels: Any) -> Any:
         def emit(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+            _align_stack(builder)
             lanes, each = _register_lanes(context), cgutils.unpack_tuple(builder, args[0])
             span = _INDEX(0), builder.mul(args[2], _INDEX(FLOAT)), _INDEX(lanes * FLOAT)
             with (

@@ -95,7 +95,8 @@ class Packed:
         self._terms = np.full((len(self.kinds), _MOST_TERMS, layers.TERM), layers.NONE, np.intp)
         self._is_bias = np.zeros(self._terms.shape[:2], bool)
         # The weights start with a row of zeros, which stands for the rows beyond the image.
-        fixed, varying, starts = [np.zeros(layers.ROW)], list[np.ndarray](), {"": 0}
+        fixed: list[np.ndarray] = [np.zeros(layers.ROW)]
+        varying, starts = list[np.ndarray](), {"": 0}
         for name, values in weights.items():
             pieces = varying if "bias" in name else fixed
             starts[name] = FLOAT * sum(piece.shape[-1] for piece in pieces)

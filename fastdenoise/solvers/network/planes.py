@@ -28,7 +28,7 @@ BATCH_PIXELS = 2**22
 # Up to this many pixels, a thread for each plane beats all threads on one.
 SMALL_PLANE = 2**18
 # So many turns of the schedule, about a megapixel, run between two chances to answer Ctrl-C.
-TURNS = 512
+TURNS = 1024
 # A pixel costs the network this many times what it costs a stencil's pass.
 _WORK = 16
 # The largest value, in units of the noise. Larger ones would overflow, and mean nothing more.
@@ -159,7 +159,7 @@ class Planes:
     ) -> None:
         self.network = networks.load(str(model.network), model.checksum)
         self.images, self.out = as_planes(images, stack.axes), as_planes(out, stack.axes)
-        self.memory, weights = stack.workspace, stack.per_pixel.get("weight")
+        self.memory, weights = stack.workspace or Workspace(), stack.per_pixel.get("weight")
         self.weights = None if weights is None else as_planes(weights, stack.axes)
         self.progress = stack.progress
         self.ratio, self.periodic = slice_ratio(stack), stack.options.boundary == "periodic"
