@@ -16,13 +16,13 @@ from fastdenoise.kernels.layers import COLUMNS, REPEATS, WIDTH
 from fastdenoise.kernels.winograd import SIDE
 
 # A band has about this many pixels. An image of up to WHOLE_PIXELS is one band.
-BAND_PIXELS, WHOLE_PIXELS = 2**14, 2**16
+BAND_PIXELS, WHOLE_PIXELS = 2**14, 2**14
 # Beyond this many threads the layers form a pipeline, whose bands grow up to that many threads.
 FEW_THREADS, MANY_THREADS = 4, 32
-# A turn is one layer's work on one band. Its row holds the layer, its rows, and the number of its
-# first job. A job waits for those before AFTER, and for STRIDE more with each column of jobs that
-# lies to its left. TURN is the row's length.
-LAYER, FIRST, END, JOB, AFTER, STRIDE, TURN = range(7)
+# A turn is one layer's work on one band. Its row holds the layer, its rows, the rows in each job,
+# and the number of its first job. A job waits for those before AFTER, and for STRIDE more with each
+# column of jobs that lies to its left. TURN is the row's length.
+LAYER, FIRST, END, ROWS, JOB, AFTER, STRIDE, TURN = range(8)
 # A cache line holds this many floats.
 _LINE = 16
 
@@ -123,10 +123,12 @@ def plan_for(shape: graph.Shape, height: int, width: int, threads: int = 1) -> P
         pace = _pace(shape, band, pipelined)
         rings, (rounds, layer, first, end) = pace.rings.clip(max=heights), _bands(pace, heights).T
     tensors, arena = _tensors(network, sides, rings)
-    down = -(-(end - first) // SIDE)
+    # Three lines of squares fill a narrow layer's register tiles, but are hard to share.
+    rows = np.where(tensors[layer, WIDTH] < COLUMNS * (threads == 1), 3 * SIDE, SIDE)
+    down = -(-(end - first) // rows)
     starts = np.r_[0, np.cumsum(down * -(-tensors[layer, WIDTH] // COLUMNS))]
     turns = np.zeros((len(starts), TURN), np.intp)
-    turns[:-1, :JOB], turns[:, JOB] = np.c_[layer, first, end], starts
+    turns[:-1, :JOB], turns[:, JOB] = np.c_[layer, first, end, rows], starts
     if pipelined:
         turns[:, AFTER] = starts[np.r_[np.searchsorted(rounds, rounds), -1]]
     else:

@@ -21,7 +21,7 @@ START, RING, PITCH, HEIGHT, WIDTH, CHANNELS, REPEATS = range(7)
 # offset of its first pixel, the floats that it reads, and the address of its weights.
 TENSOR, FINER, DOWN, ACROSS, INNER, TAPS, TERM = range(7)
 NONE = -1
-# A job is four rows of this many columns. Both kinds of register tile must divide it, and its half.
+# A job is a few rows of this many columns. Both kinds of register tile must divide it, and its half.
 COLUMNS = 2 * RUN * SIDE
 # A row has this many spare pixels at its end, for the tiles that overhang it, and one before it.
 SPARE = 2 * PIXELS
@@ -48,12 +48,16 @@ def clamped(row: int, tensor: Any) -> int:
 @jit.minor_helper
 def pad(arena: Any, tensor: Any, row: int, first: int, end: int) -> None:
     """Fill the pixels beside a row, if `first` to `end` includes its ends."""
-    channels, repeats = tensor[CHANNELS], tensor[REPEATS]
-    left, right = place(tensor, row, -1), place(tensor, row, end)
-    for c in range(channels * (first == 0)):
-        arena[left + c] = arena[left + channels + c] if repeats else 0
-    for c in range(channels * SIDE * (end == tensor[WIDTH])):
-        arena[right + c] = arena[right - channels + c] if repeats else 0
+    channels, left, right = tensor[CHANNELS], place(tensor, row, -1), place(tensor, row, end)
+    before, after = channels * (first == 0), channels * (end == tensor[WIDTH])
+    for c in range(before):
+        arena[left + c] = 0
+    for c in range(after * SIDE):
+        arena[right + c] = 0
+    for c in range(before * tensor[REPEATS]):
+        arena[left + c] = arena[left + channels + c]
+    for c in range(after * tensor[REPEATS]):
+        arena[right + c] = arena[right - channels + c]
 
 
 @jit.minor_helper
@@ -104,6 +108,16 @@ def _block(rows: Any, channels: int) -> Any:
     return rows, channels * FLOAT, SIDE * channels * FLOAT
 
 
+@jit.helper
+def _stretch(line: int, across: int, start: int, stop: int, top: int, first: int) -> Any:
+    """Return the part of the squares from `start` to `stop` that lies in one line of a patch.
+
+    That is its first row and column, its place in the run, and its number of squares.
+    """
+    low, high = greater(start, line * across), lesser(stop, (line + 1) * across)
+    return top + line * SIDE, first + (low - line * across) * SIDE, low - start, high - low
+
+
 @registers.on_squares
 def _sort_and_evaluate(source: Square, points: Square) -> None:
     each = winograd.both_ways(winograd.evaluate, lambda y, x: source[y, x].odd_rectified())
@@ -129,45 +143,40 @@ def step_for(planes: int) -> Any:
             pixels.prefetch((SIDE + y, x), _PIXELS_AHEAD)
 
     def step(
-        arena: Any, out: Any, tensors: Any, terms: Any, zeros: int, scratch: Any, row: int,
-        first: int, end: int,
+        arena: Any, out: Any, tensors: Any, terms: Any, zeros: int, scratch: Any, top: int,
+        bottom: int, first: int, end: int,
     ) -> None:  # fmt: skip
-        """Write four rows of onto + taps ∗ sort(source) + levels @ bias, which are its terms.
+        """Write a patch of onto + taps ∗ sort(source) + levels @ bias, which are its terms.
 
-        The convolution is Winograd's, on one run of 4×4 squares at a time.
+        The convolution is Winograd's, on one run of 4×4 squares at a time. In a narrow patch, a
+        run goes on in the next row of squares.
         """
         source, onto = at(tensors, terms[TENSOR]), at(tensors, terms[TERM + TENSOR])
-        levels, taps = at(tensors, terms[2 * TERM + TENSOR]), terms[TAPS]
-        inner, channels, run = source[CHANNELS], out[CHANNELS], address(scratch, ROW)
-        pixel = channels * FLOAT
-        bias = (terms[2 * TERM + TAPS],), pixel, np.intp(0)
-        for start in range(first, end, RUN * SIDE):
-            squares = lesser(RUN, (end - start + SIDE - 1) // SIDE)
-            above = _row(arena, source, row - 1, start - 1, zeros)
-            below = _row(arena, source, row + SIDE, start - 1, zeros)
-            given = (above, *_four_rows(arena, source, row, start - 1, zeros), below)
-            points = (run + POINT_BYTES,), pixel, inner * FLOAT
-            _sort_and_evaluate((_block(given, inner), points), squares, inner)
+        levels, inner, channels = at(tensors, terms[2 * TERM + TENSOR]), terms[INNER], out[CHANNELS]
+        run, given, pixel = address(scratch, ROW), inner * FLOAT, channels * FLOAT
+        across, bias = -((first - end) // SIDE), ((terms[2 * TERM + TAPS],), pixel, np.intp(0))
+        squares = across * -((top - bottom) // SIDE)
+        for start in range(0, squares, RUN):
+            stop = lesser(start + RUN, squares)
+            for line in range(start // across, (stop - 1) // across + 1):
+                y, x, k, count = _stretch(line, across, start, stop, top, first)
+                above = _row(arena, source, y - 1, x - 1, zeros)
+                below = _row(arena, source, y + SIDE, x - 1, zeros)
+                rows = (above, *_four_rows(arena, source, y, x - 1, zeros), below)
+                points = (run + POINT_BYTES + k * given,), given, given
+                _sort_and_evaluate((_block(rows, inner), points), count, inner)
             # Each product replaces the point before its own, which is still in the nearest cache.
             for point in range(POINTS):
-                right, target = taps + point * inner * pixel, run + point * POINT_BYTES
-                for k in range(0, squares, PIXELS):
-                    left = target + POINT_BYTES + k * inner * FLOAT
-                    _product(
-                        left,
-                        inner * FLOAT,
-                        FLOAT,
-                        right,
-                        target + k * pixel,
-                        pixel,
-                        inner,
-                        channels,
-                        False,
-                    )
-            pixels = _four_rows(arena, onto, row, start, zeros)
-            written = _four_rows(arena, out, row, start, address(scratch, 0))
-            noise = _block(_four_rows(arena, levels, row, start, zeros), levels[CHANNELS])
-            blocks = ((run,), pixel, pixel), noise, bias, _block(pixels + written, channels)
-            interpolate(blocks, squares, channels)
+                taps, target = terms[TAPS] + point * inner * pixel, run + point * POINT_BYTES
+                for k in range(0, stop - start, PIXELS):
+                    left, result = target + POINT_BYTES + k * given, target + k * pixel
+                    _product(left, given, FLOAT, taps, result, pixel, inner, channels, False)
+            for line in range(start // across, (stop - 1) // across + 1):
+                y, x, k, count = _stretch(line, across, start, stop, top, first)
+                old = _four_rows(arena, onto, y, x, zeros)
+                new = _four_rows(arena, out, y, x, address(scratch, 0))
+                noise = _block(_four_rows(arena, levels, y, x, zeros), levels[CHANNELS])
+                products = (run + k * pixel,), pixel, pixel
+                interpolate((products, noise, bias, _block(old + new, channels)), count, channels)
 
     return jit.helper(jit.renamed(step, str(planes)))

@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 
 from fastdenoise.kernels import ends, guides, layers
-from fastdenoise.kernels.bands import AFTER, END, FIRST, JOB, LAYER, STRIDE, TURN
+from fastdenoise.kernels.bands import AFTER, END, FIRST, JOB, LAYER, ROWS, STRIDE, TURN
 from fastdenoise.kernels.engine import native
 from fastdenoise.kernels.engine.native import at, greater, lesser
 from fastdenoise.kernels.engine.threads import Kernel
 from fastdenoise.kernels.graph import COARSER_LEVEL, LEVEL, LOAD, MIX, POOL, RISE, STEP, STORE
 from fastdenoise.kernels.layers import COLUMNS, TENSOR, TERM, WIDTH
-from fastdenoise.kernels.winograd import SIDE
 
 # The counters hold the next job to take, and from this index on whether each job is finished.
 FLAGS = 16
@@ -40,17 +39,17 @@ def kernel(written: int) -> Kernel:
         while job < jobs:
             while turn[TURN + JOB] <= job:
                 turn = at(turn, TURN)
-            number, down = job - turn[JOB], (turn[END] - turn[FIRST] + SIDE - 1) // SIDE
+            number, down = job - turn[JOB], -((turn[FIRST] - turn[END]) // turn[ROWS])
             while finished < lesser(turn[AFTER] + number // down * turn[STRIDE], turn[JOB]):
                 native.wait_for(counters, FLAGS + finished - base, 1)
                 finished += 1
             kind, terms = at(kinds, turn[LAYER])[0], at(table, turn[LAYER])
             own, source = at(tensors, turn[LAYER]), at(tensors, terms[TENSOR])
-            top, first = turn[FIRST] + number % down * SIDE, number // down * COLUMNS
-            end = lesser(first + COLUMNS, own[WIDTH])
+            top, first = turn[FIRST] + number % down * turn[ROWS], number // down * COLUMNS
+            bottom, end = lesser(top + turn[ROWS], turn[END]), lesser(first + COLUMNS, own[WIDTH])
             if kind == STEP:
-                step(floats, own, tensors, terms, zeros, spare, top, first, end)
-            for row in range(greater(top, 0), lesser(top + SIDE, turn[END])):
+                step(floats, own, tensors, terms, zeros, spare, top, bottom, first, end)
+            for row in range(greater(top, 0), bottom):
                 if kind == MIX or kind == RISE:  # noqa: SIM109
                     layers.mix(floats, own, tensors, terms, kind == RISE, row, first, end)
                 elif kind == LOAD:

@@ -75,8 +75,8 @@ def test_jobs_give_the_same_image_in_any_order_that_the_plan_allows(
     def latest_first(_tasks, turns, _counters, *arrays, **_more):
         jobs = np.arange(turns[-1, bands.JOB])
         own = np.searchsorted(turns[:, bands.JOB], jobs, "right") - 1
-        _, first, end, start, after, stride = turns[own].T
-        needs = np.minimum(after + (jobs - start) // -(-(end - first) // 4) * stride, start)
+        _, first, end, rows, start, after, stride = turns[own].T
+        needs = np.minimum(after + (jobs - start) // -(-(end - first) // rows) * stride, start)
         waiting = np.ones(len(jobs), bool)
         while waiting.any():
             job = np.flatnonzero(waiting & (needs <= waiting.argmax()))[-1]
