@@ -1,15 +1,16 @@
 """Scores an image's quality, as scikit-image does at its default settings."""
 
 import math
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
+from fastdenoise.common.parameters import check_choice
 from fastdenoise.core import axes
 
 __all__ = ["psnr", "ssim"]
-# SSIM's window is this many pixels a side.
-_WINDOW = 7
+# These are the weights of SSIM's windows along one axis.
+_WINDOWS = {"uniform": np.ones(7), "gaussian": np.exp(-np.square(np.arange(-5, 6) / 1.5) / 2)}
 
 
 def _pair(a: Any, b: Any, data_range: float | None) -> tuple[np.ndarray, np.ndarray, float]:
@@ -64,13 +65,13 @@ def psnr(reference: Any, image: Any, data_range: float | None = None) -> float:
     return -10 * math.log10(error) if error else math.inf
 
 
-def _box_mean(values: np.ndarray) -> np.ndarray:
-    """Return the mean of each window that lies wholly inside `values`."""
+def _local_mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return the weighted mean of each window that lies wholly inside `values`."""
     for axis in range(values.ndim):
         lines = np.moveaxis(values, axis, 0)
-        count = len(lines) - _WINDOW + 1
-        total = sum((lines[i : i + count] for i in range(1, _WINDOW)), lines[:count])
-        values = np.moveaxis(total / _WINDOW, 0, axis)
+        count = len(lines) - len(weights) + 1
+        total = sum(weight * lines[i : i + count] for i, weight in enumerate(weights))
+        values = np.moveaxis(total / weights.sum(), 0, axis)
     return values
 
 
@@ -79,8 +80,9 @@ def ssim(
     image: Any,
     data_range: float | None = None,
     channel_axis: int | str | None = "auto",
+    window: Literal["uniform", "gaussian"] = "uniform",
 ) -> float:
-    """Return the mean structural similarity (Wang et al.) over all whole 7-pixel windows.
+    """Return the mean structural similarity over all windows that lie wholly inside the image.
 
     Parameters
     ----------
@@ -90,6 +92,9 @@ def ssim(
         The span of possible intensities. By default it is that of an integer reference's type.
     channel_axis : int or None, default "auto"
         As for `denoise`. The channels' scores are averaged.
+    window : {"uniform", "gaussian"}, default "uniform"
+        "uniform" is 7 pixels wide, as in scikit-image. "gaussian" is 11 wide with a σ of 1.5, as in
+        Wang et al., "Image Quality Assessment: From Error Visibility to Structural Similarity".
 
     Returns
     -------
@@ -102,18 +107,19 @@ def ssim(
     1.0
     """
     a, b, peak = _pair(reference, image, data_range)
+    check_choice("window", window, tuple(_WINDOWS))
     if isinstance(channel_axis, str):
         channel_axis = axes.unnamed_channel(a.shape)
     if channel_axis is not None:
         pairs = zip(np.moveaxis(a, channel_axis, 0), np.moveaxis(b, channel_axis, 0), strict=True)
-        return float(np.mean([ssim(x, y, peak, None) for x, y in pairs]))
-    if min(a.shape) < _WINDOW:
-        raise ValueError(f"SSIM needs {_WINDOW} pixels along each axis, but the shape is {a.shape}")
+        return float(np.mean([ssim(x, y, peak, None, window) for x, y in pairs]))
+    if min(a.shape) < (side := len(weights := _WINDOWS[window])):
+        raise ValueError(f"SSIM needs {side} pixels along each axis, but the shape is {a.shape}")
     a, b = a / peak, b / peak
-    mean_a, mean_b = _box_mean(a), _box_mean(b)
-    unbiased = 1 / (1 - _WINDOW**-a.ndim)
+    mean_a, mean_b = _local_mean(a, weights), _local_mean(b, weights)
+    unbiased = 1 / (1 - side**-a.ndim) if window == "uniform" else 1
     power, cross = mean_a**2 + mean_b**2, mean_a * mean_b
-    variances = unbiased * (_box_mean(a * a + b * b) - power)
-    covariance = unbiased * (_box_mean(a * b) - cross)
+    variances = unbiased * (_local_mean(a * a + b * b, weights) - power)
+    covariance = unbiased * (_local_mean(a * b, weights) - cross)
     brightness = (2 * cross + 0.01**2) / (power + 0.01**2)
     return _mean(brightness * (2 * covariance + 0.03**2) / (variances + 0.03**2))

@@ -75,6 +75,12 @@ class Options:
     device: str | None = None
     noise: Any = None
     doubt: str = "keep"
+    history: bool = False
+
+    @property
+    def is_watched(self) -> bool:
+        """Return whether each iteration is looked at, so that a solver must stop after each."""
+        return self.history or self.callback is not None
 
     @property
     def knows_noise(self) -> bool:
@@ -84,7 +90,7 @@ class Options:
     def for_network(self) -> "Options":
         """Return the options without those that steer a solver, or change its strength."""
         reset: dict[str, Any] = dict.fromkeys(("tol", "max_iter", "bounds", "callback", "out"))
-        return replace(self, stop="auto", strength=1.0, **reset)
+        return replace(self, stop="auto", strength=1.0, history=False, **reset)
 
     def __post_init__(self) -> None:
         if self.noise is not None:
@@ -92,6 +98,7 @@ class Options:
                 raise ValueError("give either sigma or noise, not both")
             object.__setattr__(self, "noise", as_noise(self.noise))
         check_choice("doubt", self.doubt, ("keep", "remove"))
+        check_choice("history", self.history, (False, True))
         if self.device is not None:
             object.__setattr__(self, "device", check_device(self.device))
         if self.bounds is not None:
@@ -203,9 +210,15 @@ class DeblurOptions(WholeOptions, LargeOptions, total=False):
 
 
 class DenoiseOptions(WholeOptions, LargeOptions, total=False):
-    """Lists the options of `denoise` and `solve`."""
+    """Lists the options of `denoise`."""
 
     region: slice | tuple[slice, ...] | None
+
+
+class SolveOptions(DenoiseOptions, total=False):
+    """Lists the options of `solve`."""
+
+    history: bool
 
 
 class DestripeOptions(AxisOptions, total=False):
@@ -249,6 +262,14 @@ class Result:
         model left nothing to measure.
     devices : dict or None
         Where each step ran, by its name, if the call had a device.
+    solver : str or None
+        The algorithm that ran, such as "admm", "primal-dual", "fixed-point" or "network". Several
+        are separated by commas. It is None if there was nothing to solve.
+    history : dict of ndarray, or None
+        With ``history=True``, a value for each iteration: the "objective", the "step"
+        ‖u⁺ − u‖, and the "time" in seconds so far. A primal-dual solver adds its "gap", ADMM its
+        "primal_residual" and "dual_residual", and a fixed-point solver its "residual". The arrays
+        are empty if no solver iterated.
     """
 
     image: Any = field(repr=False)
@@ -259,3 +280,5 @@ class Result:
     error_bound: float | None
     noise: Noise | None = field(default=None, repr=False)
     devices: dict[str, str] | None = field(default=None, repr=False)
+    solver: str | None = field(default=None, repr=False)
+    history: dict[str, np.ndarray] | None = field(default=None, repr=False)

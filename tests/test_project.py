@@ -21,7 +21,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
     "__main__",
     "cli plugin",
-    "api compat torch",
+    "api compat torch jit",
     "fitting trust",
     "run",
     "io",

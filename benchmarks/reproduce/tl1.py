@@ -9,12 +9,14 @@ from .. import scenes
 
 SIGMA, TRIALS = 0.1, 60
 OPTIONS = {"boundary": "periodic"}
+# The paper cites Wang et al., whose window this is.
+SSIM = {"data_range": 1, "window": "gaussian"}
 METHODS = {
     "ℓ1": fd.TV(isotropic=False),
     "ℓ1 − ℓ2": fd.L1L2(),
-    "MCP": fd.MCP(),
+    "MCP": fd.MCP(solver="admm"),
     "LOG+TV": fd.LogTV(),
-    "TL1": fd.TL1(),
+    "TL1": fd.TL1(solver="admm"),
 }
 # (SSIM, PSNR) in the order of METHODS.
 PRINTED = {
@@ -44,7 +46,8 @@ PRINTED = {
 
 def run(report):
     report.say(
-        f"## TL1\n\nσ = {SIGMA}. Every method gets {TRIALS} Bayesian trials for the best SSIM."
+        f"## TL1\n\nσ = {SIGMA}. Every method gets {TRIALS} Bayesian trials for the best SSIM,"
+        " with a Gaussian window."
     )
     rows, results = [], []
     for (name, side), printed in PRINTED.items():
@@ -52,11 +55,11 @@ def run(report):
         f = scenes.gaussian(clean, SIGMA)
         results.append({"clean": clean, "noisy": f})
         for (method, model), (ssim, psnr) in zip(METHODS.items(), printed, strict=True):
-            best = fd.tune(f, model, clean, "ssim", trials=TRIALS, data_range=1, **OPTIONS).model
+            best = fd.tune(f, model, clean, "ssim", trials=TRIALS, **SSIM, **OPTIONS).model
             u = results[-1][method] = fd.denoise(f, best, **OPTIONS)
-            halved = fd.metrics.ssim(*(downscale_local_mean(one, 2) for one in (clean, u)), 1)
+            halved = fd.metrics.ssim(*(downscale_local_mean(one, 2) for one in (clean, u)), **SSIM)
             scores = (
-                f"{fd.metrics.ssim(clean, u, 1):.4f} ({ssim:.4f})",
+                f"{fd.metrics.ssim(clean, u, **SSIM):.4f} ({ssim:.4f})",
                 f"{halved:.4f}",
                 f"{scenes.psnr(clean, u):.2f} ({psnr:.2f})",
             )

@@ -43,7 +43,7 @@ def deblur(
     model : str or Model, default "auto"
         "auto" is `RichardsonLucy` for volumes, sparse planes, and mostly dark ones whose noise
         grows with the light. Else it is Learned, or TV2 on flat shapes and nearly noiseless images.
-        You may also name "rl", Learned, TV, TV2, TL1, MCP, L1L2, LogTV or L1TV.
+        You may also name "rl", Learned, TV, TV2, TL1, MCP, L1L2, LogTV, L1TV or Penalized.
     **options
 
     Returns

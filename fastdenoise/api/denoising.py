@@ -6,19 +6,21 @@ from typing import Any, Unpack, overload
 import numpy as np
 from numpy.typing import NDArray
 
-from fastdenoise.api import shortcut
 from fastdenoise.api.docstrings import with_options
 from fastdenoise.core import wrappers
 from fastdenoise.core.source import Source
 from fastdenoise.models import Model
-from fastdenoise.options import LARGE_OPTIONS, DenoiseOptions, Result
-from fastdenoise.run import lazy, planning, region, whole
+from fastdenoise.options import LARGE_OPTIONS, DenoiseOptions, Result, SolveOptions
+from fastdenoise.run import lazy, planning, region, repeats, whole
 
 
 def run(
     image: Any, model: str | Model, options: Any, describes: bool, by_product: str = ""
 ) -> Result:
     """Do what `solve` does, but describe the noise only if asked to."""
+    key = None if by_product else repeats.key_of(image, model, options)
+    if key and (repeat := repeats.find(key)):
+        return repeat(image, options.get("out"))
     given = planning.with_series_axis(model, dict(options))
     if (part := given.pop("region", None)) is not None:
         return region.solve(
@@ -26,7 +28,10 @@ def run(
         )
     source = Source(image, given, by_product=by_product)
     planning.check_device(source, asked := planning.request(source, model))
-    return whole.run(source, planning.plan(source, asked, describes=describes))
+    result = whole.run(source, plan := planning.plan(source, asked, describes=describes))
+    if key:
+        repeats.keep(key, source, asked, plan)
+    return result
 
 
 def of_any_kind(image: Any, model: str | Model, options: Any, by_product: str = "") -> Any:
@@ -47,8 +52,8 @@ def of_any_kind(image: Any, model: str | Model, options: Any, by_product: str = 
     return run(image, model, options, False, by_product).image
 
 
-@with_options(DenoiseOptions)
-def solve(image: Any, model: str | Model = "auto", **options: Unpack[DenoiseOptions]) -> Result:
+@with_options(SolveOptions)
+def solve(image: Any, model: str | Model = "auto", **options: Unpack[SolveOptions]) -> Result:
     """Denoise an image as `denoise` does, and report what was measured, chosen and reached.
 
     Parameters
@@ -122,6 +127,4 @@ def denoise(image: Any, model: str | Model = "auto", **options: Unpack[DenoiseOp
     >>> fd.denoise([0.0, 1.0], fd.TV(0.25), tol=1e-6).round(4)
     array([0.25, 0.75])
     """
-    if (result := shortcut.denoise(image, model, options)) is not None:
-        return result
     return of_any_kind(image, model, options)

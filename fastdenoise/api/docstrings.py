@@ -58,6 +58,8 @@ out : ndarray, optional
     An array that receives the result, rounded and clipped if it holds integers.
 callback : callable, optional
     It is given an `Iterate` after each iteration of each channel, and returns True to stop.
+history : bool, default False
+    Whether to record each iteration in the result's `history`. That takes longer.
 region : tuple of slice, optional
     Return only this part of the result, as a plain array. Only it and a margin are solved.
 """

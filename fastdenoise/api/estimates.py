@@ -2,6 +2,7 @@
 
 import math
 import sys
+from collections.abc import Sequence
 from typing import Any, Literal, Unpack
 
 import numpy as np
@@ -183,13 +184,15 @@ def tune(
     reference: ArrayLike | None = None,
     metric: Literal["psnr", "ssim"] = "psnr",
     *,
+    fixed: str | Sequence[str] = (),
     trials: int = 40,
     seed: int = 0,
     data_range: float | None = None,
+    window: Literal["uniform", "gaussian"] = "uniform",
     progress: bool | None = None,
     **options: Unpack[SolverOptions],
 ) -> bayes.Tuning:
-    """Search all of a model's parameters by Bayesian optimisation. It needs the `tune` extra.
+    """Search a model's parameters by Bayesian optimisation. It needs the `tune` extra.
 
     Parameters
     ----------
@@ -201,12 +204,16 @@ def tune(
         The clean image. Without it, the search minimises `sure`.
     metric : {"psnr", "ssim"}, default "psnr"
         The score against the reference, which the search maximises.
+    fixed : sequence of str, optional
+        The parameters that keep their first value, as in ``tune(image, TL1(a=1), fixed=("a",))``.
     trials : int, default 40
         How many models to try.
     seed : int, default 0
         The seed of the search.
     data_range : float, optional
         The metric's range of intensities. By default it is the reference's.
+    window : {"uniform", "gaussian"}, default "uniform"
+        The window of `metrics.ssim`.
     progress : bool, optional
         Whether to show a progress bar. By default it shows on a terminal.
     **options
@@ -237,6 +244,7 @@ def tune(
     tunable = models.Squared | models.PoissonTV | models.L1TV | models.Learned
     if not (asked.is_plain and isinstance(asked.denoiser, tunable)) or "weight" in asked.per_pixel:
         raise ValueError('tune needs one model with a scalar weight, such as "tl1" or "scad"')
+    free = bayes.free_parameters(asked.denoiser, [fixed] if isinstance(fixed, str) else fixed)
     layout = (source := Source(image, dict(options), LARGE_OPTIONS, cpu_only="tune")).layout
     if source.levels is not None:
         raise ValueError("tune takes no map of sigma; give one number")
@@ -260,7 +268,7 @@ def tune(
         result = screened(trial).apply(stack)[0]
         if metric == "psnr":
             return metrics.psnr(clean, result, span)
-        each = [metrics.ssim(a, b, span, 0) for a, b in zip(clean, result, strict=True)]
+        each = [metrics.ssim(a, b, span, 0, window) for a, b in zip(clean, result, strict=True)]
         return float(np.mean(each))
 
     def by_sure(trial: models.Model) -> float:
@@ -280,6 +288,6 @@ def tune(
             estimate = risk.Risk(patches, probe)
         shown = sys.stderr.isatty() if progress is None else progress
         score = by_sure if reference is None else against_reference
-        best, tried = bayes.optimise(start, score, reference is not None, trials, seed, shown)
+        best, tried = bayes.optimise(start, free, score, reference is not None, trials, seed, shown)
     each = [one._replace(model=stored.to_model(screened(one.model))) for one in tried]
     return bayes.Tuning(stored.to_model(screened(best)), each)

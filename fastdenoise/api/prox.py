@@ -41,6 +41,16 @@ def _check(asked: Recipe, options: Options) -> None:
         raise ValueError("only Learned takes sigma; give any other model a weight instead")
 
 
+def _sigmas(source: Source) -> np.ndarray:
+    """Return the `sigma` of each pixel, laid out as a stack."""
+    layout, sigma = source.layout, source.options.sigma
+    if sigma is None:
+        raise ValueError("renoise adds noise of the level sigma, so it needs Learned and sigma=")
+    levels = 1 if source.levels is None else source.expand({"sigma": source.levels})["sigma"][...]
+    levels = layout.stack(np.broadcast_to(levels, layout.shape), layout.real)
+    return levels * np.reshape(sigma, (-1, *[1] * len(layout.space))).astype(layout.real)
+
+
 @with_options(ProxOptions)
 class Prox:
     """Computes the proximal map of a model's regulariser: argmin ½‖u − x‖² + tau·weight·R(u).
@@ -56,6 +66,10 @@ class Prox:
         The shape of the arrays that it will be given.
     dtype : dtype, default float32
         Their type.
+    renoise : bool, default False
+        Whether to add fresh noise of tau·sigma to `x` before each call of `Learned`. Use it for
+        plug-and-play, where the network otherwise invents patterns as its input grows clean. The
+        noise is seeded, so a run repeats.
     **options
 
     Examples
@@ -70,12 +84,16 @@ class Prox:
         model: str | models.Model,
         shape: int | Sequence[int],
         dtype: DTypeLike = "float32",
+        *,
+        renoise: bool = False,
         **options: Unpack[ProxOptions],
     ) -> None:
-        self._arguments, self._lock = (model, shape, dtype, options), threading.Lock()
+        self._arguments: Any = model, shape, dtype, {"renoise": renoise, **options}
+        self._lock, self._random = threading.Lock(), np.random.default_rng(0)
         blank = np.broadcast_to(np.zeros((), dtype), np.atleast_1d(shape).tolist())
         source = Source(blank, dict(options), tuple(ProxOptions.__annotations__))
         _check(stored.to_recipe(model), source.options)
+        self._sigma = _sigmas(source) if renoise else None
         planning.check_device(source, asked := planning.request(source, model))
         stack = planning.whole(source, asked)
         self._recipe = choose.fill_in(asked, Measurement(stack))
@@ -128,6 +146,12 @@ class Prox:
             layouts.check_out(given["out"], self._layout)
         with self._lock, threads.limit(options.threads):
             x, stack = self._load(x)
+            if self._sigma is not None:
+                noise = (
+                    tau * self._sigma * self._random.standard_normal(self._sigma.shape, np.float32)
+                )
+                device = stack.options.device if stack.is_on_device else None
+                stack = stack.holding(stack.images + devices.send(noise, device))
             stacked, outcome = self._recipe.with_strength(tau).apply(stack)
             warn_unless_converged(outcome, options)
             spare = workspace.empty(stack.workspace, "unstacked", self.shape, self.dtype)
@@ -151,4 +175,5 @@ class Prox:
     def reset(self) -> None:
         """Forget the last call, so that the next starts cold."""
         with self._lock:
+            self._random = np.random.default_rng(0)
             self._stack = dataclasses.replace(self._stack, workspace=workspace.Workspace())

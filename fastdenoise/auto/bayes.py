@@ -1,8 +1,8 @@
-"""Tunes all of a model's parameters by Bayesian optimisation, with Optuna's Parzen estimator."""
+"""Tunes a model's parameters by Bayesian optimisation, with Optuna's Parzen estimator."""
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,8 +32,22 @@ def _times(value: Any, factor: float) -> Any:
     return tuple(entry * factor for entry in value) if isinstance(value, tuple) else value * factor
 
 
+def free_parameters(model: Model, fixed: Sequence[str]) -> dict[str, Any]:
+    """Return the rules of the parameters to search, by name, without those that are `fixed`."""
+    if unknown := [name for name in fixed if name not in model.values()]:
+        known = ", ".join(model.values())
+        raise ValueError(f"fixed names {unknown[0]!r}, but {model.name} has only {known}")
+    rules = {"weight": {"search": (1 / WEIGHT_REACH, WEIGHT_REACH)}} | {
+        f.name: dict(f.metadata) for f in dataclasses.fields(model) if "search" in f.metadata
+    }
+    if not (free := {name: rule for name, rule in rules.items() if name not in fixed}):
+        raise ValueError(f"all that can be tuned is fixed; leave one of {', '.join(rules)} free")
+    return free
+
+
 def optimise(
     start: Any,
+    free: dict[str, Any],
     score: Callable[[Model], float],
     maximise: bool,
     count: int,
@@ -44,21 +58,19 @@ def optimise(
     from tqdm.auto import trange
 
     optuna = extras.need("optuna", "tune")
-    rules = {f.name: f.metadata for f in dataclasses.fields(start) if "search" in f.metadata}
-    ranges = {"weight": (1 / WEIGHT_REACH, WEIGHT_REACH)} | {
-        n: r["search"] for n, r in rules.items()
-    }
+    ranges = {name: rule["search"] for name, rule in free.items()}
+    rules = {name: rule for name, rule in free.items() if name != "weight"}
     space = {n: optuna.distributions.FloatDistribution(*r, log=True) for n, r in ranges.items()}
 
     def build(point: dict[str, float]) -> Model:
-        weight = _times(start.weight, point["weight"])
+        weight = _times(start.weight, point.get("weight", 1))
         level = tuple(w or 1.0 for w in weight) if isinstance(weight, tuple) else weight
         shapes = {
             n: _times(level, point[n]) if "per_weight" in r else point[n] for n, r in rules.items()
         }
         return start.replace(weight=weight, **shapes)  # type: ignore[no-any-return]
 
-    first = {"weight": 1.0}
+    first = {"weight": 1.0} if "weight" in free else {}
     for name, rule in rules.items():
         value = np.max(getattr(start, name)) / (np.max(start.weight) if "per_weight" in rule else 1)
         first[name] = float(np.clip(value, *ranges[name]))

@@ -22,10 +22,14 @@ from fastdenoise.pipeline.recipe import Recipe
 FAR_OFF, GLANCE = 30, 256
 
 
+def _largest(weight: Any) -> float:
+    return weight if isinstance(weight, float) else float(np.max(weight))
+
+
 def _smooths(asked: Recipe) -> bool:
     """Return whether the recipe has a denoiser, whose weight is unset or not 0."""
     weight = getattr(asked.denoiser, "weight", None)
-    return bool(asked.denoiser and (weight is None or np.any(weight)))
+    return bool(asked.denoiser and (weight is None or _largest(weight)))
 
 
 def smooths_fills(stack: Stack, asked: Recipe) -> bool:
@@ -55,7 +59,7 @@ def _given_weight(asked: Recipe) -> float:
     model, is_wrapped = asked.denoiser, asked.series or asked.levels or asked.impulses
     if not isinstance(model, models.Squared) or is_wrapped or asked.transform:
         return 0
-    return 0 if model.weight is None else float(np.max(model.weight))
+    return 0 if model.weight is None else _largest(model.weight)
 
 
 def _is_too_small_for(dtype: np.dtype, weight: float) -> bool:
@@ -75,7 +79,7 @@ def _is_far_off(level: float, noise: float, span: float, factor: float) -> bool:
     return noise > 0 and (level < noise / factor or level > max(span, factor * noise))
 
 
-def seems_far_off(level: float, images: np.ndarray, span: float) -> bool:
+def _seems_far_off(level: float, images: np.ndarray, span: float) -> bool:
     """Return whether a weight or a sigma may not suit the images, by a glance that costs little."""
     if not (0 < level < span / (5 * FAR_OFF) or level > 2 * span > 0):
         return False
@@ -97,7 +101,7 @@ def about_scale(stack: Stack, asked: Recipe, dtype: np.dtype) -> None:
         name, level = "sigma", float(np.max(stack.options.sigma))
     elif not level or _is_too_small_for(dtype, level):
         return
-    if not seems_far_off(level, stack.images, span := stack.extent.high - stack.extent.low):
+    if not _seems_far_off(level, stack.images, span := stack.extent.high - stack.extent.low):
         return
     # The glance takes texture for noise, and the estimator does not.
     patches = dataclasses.replace(sample.of(stack), options=Options())
@@ -107,6 +111,13 @@ def about_scale(stack: Stack, asked: Recipe, dtype: np.dtype) -> None:
             f"a {name} of {level:g} is far {'below' if level < noise else 'above'} this image's "
             f"noise, which is about {noise:.2g}; give it in the image's own units"
         )
+
+
+def about_pixels(stack: Stack, asked: Recipe, dtype: np.dtype) -> None:
+    """Give the warnings that depend on the pixels, for a plan that was made without them."""
+    if not asked.screen:
+        about_unscreened(stack, asked)
+    about_scale(stack, asked, dtype)
 
 
 def about_stripes(stack: Stack, patches: Stack) -> None:

@@ -16,7 +16,7 @@ from fastdenoise.core.problem import Stack
 from fastdenoise.noise import draws
 from fastdenoise.pipeline.recipe import Recipe
 from fastdenoise.solvers import iterative
-from fastdenoise.solvers.admm import splitting
+from fastdenoise.solvers.admm import custom, splitting
 
 # Trials run on about this many pixels.
 PIXELS = 2**16
@@ -100,7 +100,8 @@ class Search:
         """Return about how many iterations the solver needs. Fewer would hide oversmoothing."""
         if model.name in ("scad", "satv"):
             return 2 * self._iterations(models.TV(model.weight))
-        count = max({"tv": 28, "tv2": 40, "tgv": 120}.get(model.name, 20) * model.weight, 12)
+        weight = model.weight / custom.weakness(model, 1.0)
+        count = max({"tv": 28, "tv2": 40, "tgv": 120}.get(model.name, 20) * weight, 12)
         if type(model) in splitting.SPLITS:
             # ADMM first blurs every edge, and takes the longer to restore it the higher it is.
             count += 18 * math.log2(max(self.step / LOW_STEP, 1))
@@ -128,7 +129,7 @@ class Search:
         """Return `model`, whose set parameters are in the image's units, with the best weight."""
         # On noise alone the risk is too level for a walk to get far from a photograph's weight.
         blank = abs(self.stack.images).mean(dtype=float) < 1.05 * math.sqrt(2 / math.pi)
-        start = _start(model.name) * (4 if blank else 1)
+        start = _start(model.name) * (4 if blank else 1) * custom.weakness(model, self.sigma)
         weight = self._best(family(rescaled(model, 1 / self.sigma)), start)[1].weight
         return family(model)(weight)
 

@@ -18,6 +18,7 @@ from fastdenoise.options import Options
 from fastdenoise.pipeline.recipe import Recipe
 from fastdenoise.pipeline.transform import Anscombe, Transform
 from fastdenoise.solvers import iterative, table
+from fastdenoise.solvers.admm import custom
 from fastdenoise.solvers.deconvolution import deblur
 from fastdenoise.solvers.l1tv import inpaint
 from fastdenoise.solvers.network import networks
@@ -200,12 +201,13 @@ def for_deblurring(found: Measurement, model: models.Squared) -> models.Squared:
         data = data[np.isfinite(data)]
         contrast = (float(np.std(data, dtype=float)) if data.size else 0.0) or 1.0
         new = models.for_channel(model, channel)
+        weakness = custom.weakness(new, contrast / 3)
         if new.weight is None:
             # Even a noise-free image needs some weight where the blur has erased everything.
             sigma = max(one.noise.sigma, 2e-3 * contrast)
             gain = DEBLUR_WEIGHTS.get(model.name, DEFAULT_DEBLUR_WEIGHT)
-            new = new.replace(weight=gain * sigma * sigma / math.hypot(contrast, sigma))
+            new = new.replace(weight=weakness * gain * sigma * sigma / math.hypot(contrast, sigma))
         if getattr(new, "rho", 0) is None:
-            new = new.replace(rho=deblur.penalty(new.weight, contrast))
+            new = new.replace(rho=deblur.penalty(new.weight / weakness, contrast))
         each.append(models.with_shapes(new, contrast / 3))
     return each[0] if stack.color == "coupled" else models.from_channels(each)

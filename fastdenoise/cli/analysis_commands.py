@@ -256,6 +256,9 @@ def tune(
 @click.option(
     "--output", "-o", type=flags.PATH, required=True, help="The sheet, such as sheet.png."
 )
+@click.option(
+    "--history", type=flags.PATH, help="Also plot how the solvers converge, in this file."
+)
 @_overwrite
 @flags.series
 @flags.stripes()
@@ -266,6 +269,7 @@ def compare(
     names: tuple[str, ...],
     more_names: tuple[str, ...],
     output: str,
+    history: str | None,
     overwrite: bool,
     **given: Any,
 ) -> None:
@@ -275,7 +279,11 @@ def compare(
     typed = ",".join(names + more_names or ["auto", "tv", "tl1", "scad"]).split(",")
     chosen = [(name, _model_named(name)) for name in typed]
     check_picture(output, overwrite, source, reference, keeps=True)
-    reading = _reading(given)
+    if history:
+        if Path(history).resolve() == Path(output).resolve():
+            raise ValueError("--history and --output name the same file; give each its own")
+        check_picture(history, overwrite, source, reference, keeps=True)
+    reading, histories = _reading(given), {}
     values, options = reading.first(source)
     clean = reading.first(reference)[0] if reference else None
 
@@ -298,7 +306,19 @@ def compare(
         shown = figures.plane(result, options)
         panels.append(figures.Panel(title, shown, noisy - shown))
         say(title.replace("\n", ", "))
+        # Of two runs, the first may have to compile what it measures.
+        for _ in range(2 * bool(history)):
+            solved = fd.solve(values, model, history=True, **options)
+            if solved.history and len(solved.history["time"]):
+                histories[f"{name} by {solved.solver}"] = solved.history
     if clean is not None:
         panels.append(figures.Panel("reference", figures.plane(clean, options), None))
     figures.sheet(panels, output)
     say(f"sheet: {output}")
+    if history and not histories:
+        raise ValueError(
+            "none of these models iterates, so there is no history; name one such as tv"
+        )
+    if history:
+        figures.history_plot(histories, history)
+        say(f"history: {history}")

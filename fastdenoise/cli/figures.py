@@ -92,3 +92,26 @@ def risk_plot(weights: list[float], scores: list[float], best: int, label: str, 
     axes.set(xscale="log", xlabel="weight", ylabel=label)
     axes.legend()
     save(figure, path)
+
+
+def history_plot(histories: dict[str, dict[str, np.ndarray]], path: str) -> None:
+    """Plot each model's objective, step, and gap or residuals, against iterations and time."""
+    figure = new(12, 6.5)
+    titles = "objective, above its least", "step", "gap or residuals"
+    grid = figure.subplots(2, len(titles), sharey="col")
+    for number, (model, history) in enumerate(histories.items()):
+        lines = [("objective", 0, history["objective"] - history["objective"].min())]
+        lines += [
+            (n, 1 + (n != "step"), v) for n, v in history.items() if n not in ("objective", "time")
+        ]
+        for name, column, values in lines:
+            look = {"color": f"C{number}", "linestyle": "--" if name == "dual_residual" else "-"}
+            label = f"{model}, {name.replace('_', ' ')}" if column == 2 else model
+            shown = np.where(values > 0, values, np.nan)
+            grid[0, column].plot(np.arange(len(values)) + 1, shown, label=label, **look)
+            grid[1, column].plot(1000 * history["time"], shown, **look)
+    for (above, below), title in zip(grid.T, titles, strict=True):
+        above.set(title=title, xlabel="iteration", yscale="log")
+        below.set(xlabel="milliseconds")
+        above.legend(fontsize=8)
+    save(figure, path)

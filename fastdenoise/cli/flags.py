@@ -134,7 +134,11 @@ parameters = group(
         default=None,
         help="tv, l1tv: penalise the gradient's length, or each axis by itself.",
     ),
-    _flag("--solver", type=click.Choice(models.L1_SOLVERS), help="l1tv: the algorithm."),
+    _flag(
+        "--solver",
+        type=click.Choice([*models.L1_SOLVERS, "primal-dual"]),
+        help="l1tv: any but primal-dual. tl1, mcp: admm or primal-dual.",
+    ),
     _flag(
         "--operator",
         type=click.Choice(models.L1_OPERATORS),

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastdenoise.core import devices
+from fastdenoise.core import devices, history
+from fastdenoise.core.history import Columns, History
 from fastdenoise.core.workspace import Workspace
 from fastdenoise.kernels import transfer
 from fastdenoise.kernels.engine.scheme import Geometry
@@ -29,7 +30,7 @@ class Problem:
     `span` is the range of the pixels, if it is known. `route` is 0 for the model's plain iteration,
     None to let the solver take a shortcut, or the shortcut that it took on a sample. `kept` is
     where it may leave things for the next solve. Unless `measured`, no one reads the objective or
-    the error bound, and the iteration count is fixed.
+    the error bound, and the iteration count is fixed. Each iteration is added to a `history`.
     """
 
     image: np.ndarray
@@ -44,6 +45,7 @@ class Problem:
     route: int | None = 0
     kept: dict[str, Any] | None = None
     measured: bool = True
+    history: History | None = None
 
     @property
     def periodic(self) -> bool:
@@ -179,11 +181,18 @@ class Outcome(NamedTuple):
     interrupted: bool = False
     missing: int = 0
     route: int = 0
+    solver: str | None = None
+    history: Columns | None = None
 
 
 def combine(outcomes: Sequence[Outcome]) -> Outcome:
     """Return the outcomes of several problems as one."""
+    if len(outcomes) == 1:
+        return outcomes[0]._replace(route=0)
     errors = [outcome.squared_error for outcome in outcomes]
+    solvers = (name for one in outcomes if one.solver for name in one.solver.split(", "))
+    histories = [outcome.history for outcome in outcomes if outcome.history]
+    resting = sum(outcome.objective for outcome in outcomes if not outcome.history)
     return Outcome(
         max(outcome.iterations for outcome in outcomes),
         all(outcome.converged for outcome in outcomes),
@@ -191,4 +200,6 @@ def combine(outcomes: Sequence[Outcome]) -> Outcome:
         None if None in errors else sum(error or 0.0 for error in errors),
         any(outcome.interrupted for outcome in outcomes),
         sum(outcome.missing for outcome in outcomes),
+        solver=", ".join(dict.fromkeys(solvers)) or None,
+        history=history.joined(histories, resting) if histories else None,
     )

@@ -1,34 +1,43 @@
 """Keeps memory between solves, for a caller who repeats them on one shape."""
 
 import threading
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
 
 import numpy as np
 
+T = TypeVar("T")
+
 
 class Workspace:
-    """Holds reusable arrays, and in `problems` what each image's solver kept for a warm start."""
+    """Holds reusable arrays, and whatever else a solver has prepared.
 
-    def __init__(self) -> None:
+    If it `is_warm`, it also holds the result, and in `problems` what each image's solver kept for a
+    warm start. Otherwise no result depends on an earlier one.
+    """
+
+    def __init__(self, is_warm: bool = True) -> None:
+        self.is_warm = is_warm
         self.problems: dict[Any, dict[str, Any]] = {}
-        self._arrays: dict[Any, np.ndarray] = {}
+        self._kept: dict[Any, Any] = {}
 
-    def array(self, name: Any, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-        """Return the kept array of this name, shape and dtype, which starts uninitialised."""
-        key = name, shape, np.dtype(dtype)
-        if key not in self._arrays:
-            self._arrays[key] = np.empty(shape, dtype)
-        return self._arrays[key]
+    def kept(self, key: Hashable, make: Callable[[], T]) -> T:
+        """Return what `make` returned when this key was first asked for.
+
+        A pool's threads come and go, so only the caller's own thread gets what is kept.
+        """
+        if threading.current_thread().name.startswith("fastdenoise"):
+            return make()
+        if (found := self._kept.get(key)) is None:
+            found = self._kept[key] = make()
+        return found  # type: ignore[no-any-return]
 
 
 def empty(space: Workspace | None, name: str, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """Return an uninitialised array, from the workspace if there is one.
-
-    A pool's threads come and go, so only the caller's own thread gets kept memory.
-    """
-    if space is None or threading.current_thread().name.startswith("fastdenoise"):
+    """Return an uninitialised array that may become a result, from a warm workspace if any."""
+    if space is None or not space.is_warm:
         return np.empty(shape, dtype)
-    return space.array(name, shape, dtype)
+    return space.kept((name, shape, np.dtype(dtype)), lambda: np.empty(shape, dtype))
 
 
 def like(space: Workspace | None, name: str, array: np.ndarray) -> np.ndarray:

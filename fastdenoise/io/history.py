@@ -3,7 +3,7 @@
 from typing import Any
 
 from fastdenoise import __version__
-from fastdenoise.models import Model, per_pixel
+from fastdenoise.models import Model, Penalized, parts, per_pixel
 
 # The line is stored under this name, in a format that has attributes or fields.
 HISTORY = "fastdenoise"
@@ -14,7 +14,7 @@ LONGEST = 6000
 def line(made_by: Model | str) -> str:
     """Return the version, the model in words and, if short, the JSON that `--settled` takes."""
     words = f"fastdenoise {__version__}: {made_by}"
-    if isinstance(made_by, str) or per_pixel(made_by):
+    if isinstance(made_by, str) or per_pixel(made_by) or Penalized in map(type, parts(made_by)):
         return words
     return f"{words} {text}" if len(text := made_by.to_json()) <= LONGEST else words
 

@@ -45,9 +45,10 @@ class Splitting(Scheme):
         "resume": ADJOINT,
         "constrain": POINTWISE,
         "objective": FORWARD,
+        "stationarity": ADJOINT,
     }
-    fused: ClassVar = ("split", "after")
-    scalars: ClassVar = ("reach", "low", "high")
+    fused: ClassVar[tuple[str, ...]] = ("split", "after")
+    scalars: ClassVar[tuple[str, ...]] = ("reach", "low", "high")
     term_scalars: ClassVar = ("rho", "step", "shape", "threshold", "weight")
     sums: ClassVar = (*Scheme.sums, "fidelity")
 
@@ -132,6 +133,17 @@ class Splitting(Scheme):
         """Set u = f − rho·Bᵀb, to start on a new f from the old multipliers."""
         for channel in () if self.splits_data else self.channels:
             at.store("u", channel, at.load("f", channel) - self._adjoints(at, channel))
+
+    def stationarity(self, at: Pixel) -> None:
+        """Add the square of the dual residual, u − f + rho·Bᵀb, to the sum `change`."""
+        for channel in self.channels:
+            split = self.splits_data
+            data = (
+                at.load("data_dual", channel)
+                if split
+                else at.load("u", channel) - at.load("f", channel)
+            )
+            at.add("change", lanes.squares([data + self._adjoints(at, channel)]))
 
     def constrain(self, at: Pixel) -> None:
         """Impose the constraints on the result, as ADMM meets them only in the limit."""

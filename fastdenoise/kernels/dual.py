@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from fastdenoise.kernels import prox
 from fastdenoise.kernels.engine import lanes
@@ -14,6 +14,26 @@ from fastdenoise.kernels.engine.pixel import Pixel
 from fastdenoise.kernels.engine.scheme import ADJOINT, BOTH, FORWARD, Scheme
 
 Reader = Callable[[int, Offset], Lanes]
+# The over-relaxation of the primal-dual iterations, which nearly halves their number.
+RELAXATION = 1.8
+# The first τ and the assumed strong convexity, for a start from u = f.
+COLD = 0.4, 0.5
+
+
+def next_step(step: float, convexity: float) -> float:
+    """Return the primal step τ of the next iteration."""
+    return step / math.sqrt(1 + 2 * convexity * step)
+
+
+def steps(done: Any, step: Any, following: Any, norm: float) -> tuple[Any, Any, Any, Any]:
+    """Return relax, pull, momentum and the dual step, for one iteration or an array of them.
+
+    `step` and `following` are its τ and the next one's, and `norm` is ‖B‖².
+    """
+    # The first step brings a warm start's multiplier inside its new ball.
+    relax = 1 + (RELAXATION - 1) * (done > 0)
+    momentum = (1 + following / step) / RELAXATION - 1
+    return relax, RELAXATION * step / (1 + step), momentum, 1 / (norm * step)
 
 
 def excess(

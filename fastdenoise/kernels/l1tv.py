@@ -11,13 +11,29 @@ to 4 of Micchelli et al., "Proximity algorithms for the L1/TV image denoising mo
 """
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
+
+import numpy as np
 
 from fastdenoise.kernels import prox
 from fastdenoise.kernels.engine import lanes
 from fastdenoise.kernels.engine.lanes import Lanes
 from fastdenoise.kernels.engine.pixel import Pixel
 from fastdenoise.kernels.engine.scheme import ADJOINT, FORWARD, Scheme
+
+# The paper's α is for this span of intensities, and its β for this ‖B‖².
+PAPER_RANGE, PAPER_NORM = 255, 8
+
+
+def threshold(iteration: Any, period: int, start: float, maximum: float) -> Any:
+    """Return the paper's soft threshold 1/α, for one iteration or an array of them."""
+    doublings = np.minimum(np.maximum(iteration // period, 0), 1000)
+    return 1 / np.minimum(start * 2.0**doublings, maximum)
+
+
+def envelope_steps(reach: Any, weight: float, norm: float) -> tuple[Any, Any]:
+    """Return dual_step and step of Algorithm 2, for the soft threshold `reach` and ‖B‖²."""
+    return 2 / (norm * reach * weight), reach * weight
 
 
 def constrain(at: Pixel, channel: int, u: Lanes, trusting: bool, bounded: bool = True) -> Lanes:

@@ -10,6 +10,10 @@ from fastdenoise.kernels.engine.threads import Kernel, share, worthwhile
 
 # A scan keeps this many running minima and maxima side by side.
 _BLOCK = 512
+# The largest value on the unit scale, by item size. It keeps sums of squares finite.
+LIMITS = {4: 1e15, 8: 1e140}
+# The unit scale's centre is the median of about this many pixels.
+SAMPLE = 64
 
 
 @jit.helper

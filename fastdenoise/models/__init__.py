@@ -33,6 +33,7 @@ from fastdenoise.models.names import (
 )
 from fastdenoise.models.nonconvex import L1L2, MCP, SATV, SCAD, TL1, LogTV
 from fastdenoise.models.optics import PSF, Microscope
+from fastdenoise.models.penalized import Penalized
 from fastdenoise.models.stripes import Stripes
 from fastdenoise.models.wrappers import (
     Destriped,
@@ -72,6 +73,7 @@ __all__ = [
     "Mixed",
     "Model",
     "Number",
+    "Penalized",
     "PoissonTV",
     "RichardsonLucy",
     "Screened",

@@ -1,6 +1,7 @@
 """Defines the base classes of the models, and reads and sets their values by channel."""
 
 import dataclasses
+import functools
 import json
 import math
 from dataclasses import dataclass
@@ -8,12 +9,14 @@ from typing import Any, ClassVar, Self, TypeAlias, TypeVar
 
 import numpy as np
 
+from fastdenoise.common.functions import fingerprint
 from fastdenoise.common.parameters import PER_PIXEL, check_choice, check_number, number
 from fastdenoise.common.patterns import StripePattern
 from fastdenoise.common.profiles import NoiseProfile
 
 M = TypeVar("M", bound="Model")
 Number: TypeAlias = Any  # a float, a tuple with one float per channel, or None
+_fields: Any = functools.cache(dataclasses.fields)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,10 +33,12 @@ class Model:
                 object.__setattr__(self, entry.name, check_number(name, value, entry.metadata))
             elif entry.type is bool:
                 check_choice(name, value, (True, False))
+            elif "choices" in entry.metadata:
+                check_choice(name, value, entry.metadata["choices"])
 
     def values(self) -> dict[str, Any]:
         """Return the parameters by name."""
-        return {entry.name: getattr(self, entry.name) for entry in dataclasses.fields(self)}
+        return {entry.name: getattr(self, entry.name) for entry in _fields(type(self))}
 
     def _key(self) -> tuple[Any, ...]:
         return tuple(
@@ -44,7 +49,7 @@ class Model:
         )
 
     def __eq__(self, other: object) -> bool:
-        return type(other) is type(self) and self._key() == other._key()
+        return other is self or (type(other) is type(self) and self._key() == other._key())
 
     def __hash__(self) -> int:
         return hash(self._key())
@@ -77,7 +82,8 @@ class Squared(Model):
 def of_model(model: Model, with_arrays: bool = False) -> dict[str, Any]:
     """Return a model as plain data, with None for an infinite bound.
 
-    A per-pixel array is given only by its shape, unless `with_arrays`.
+    A per-pixel array is given only by its shape and a function by its fingerprint, unless
+    `with_arrays`. A function is then refused.
     """
 
     def plain(value: Any) -> Any:
@@ -90,13 +96,20 @@ def of_model(model: Model, with_arrays: bool = False) -> dict[str, Any]:
             return [None if entry in (-math.inf, math.inf) else plain(entry) for entry in value]
         if isinstance(value, Model):
             return of_model(value, with_arrays)
+        if callable(value):
+            if with_arrays:
+                raise TypeError(
+                    "a Penalized model has no JSON form, as its functions are code; store its "
+                    "weight and rho, and keep the functions in your script"
+                )
+            return {"function": fingerprint(value)}
         return value.item() if isinstance(value, np.generic) else value
 
     # An unfinished run compares its record, which lacks the parameters that are newer than it.
     unset = [
         f.name
         for f in dataclasses.fields(model)
-        if f.metadata.get("optional") and getattr(model, f.name) is None
+        if f.metadata.get("optional") and getattr(model, f.name) == f.default
     ]
     return {
         "model": model.name,
@@ -122,7 +135,7 @@ def with_shapes(model: Squared, scale: Number = None) -> Squared:
 
 def per_channel(model: Model) -> dict[str, tuple[float, ...]]:
     """Return the parameters that have one value per channel."""
-    entries = (entry.name for entry in dataclasses.fields(model) if entry.metadata.get("number"))
+    entries = (entry.name for entry in _fields(type(model)) if entry.metadata.get("number"))
     return {name: value for name in entries if isinstance(value := getattr(model, name), tuple)}
 
 

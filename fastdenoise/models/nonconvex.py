@@ -1,14 +1,28 @@
 """Defines the models whose penalty spares large edges."""
 
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
 
 from fastdenoise.common.parameters import check_count, check_number, number
 from fastdenoise.models.base import Number, Squared
 
 
-@dataclass(frozen=True, eq=False)
-class TL1(Squared):
+class _WithSolver(Squared):
+    """Leaves the solver out of a model's `repr`, unless it was named."""
+
+    def __repr__(self) -> str:
+        each = (f"{name}={value!r}" for name, value in self.values().items() if value != "auto")
+        return f"{type(self).__name__}({', '.join(each)})"
+
+
+def _solver(*others: str) -> Any:
+    """Return the field that names a model's solver: "auto", "admm" or one of the `others`."""
+    rules = {"choices": ("auto", "admm", *others), "optional": True}
+    return field(default="auto", metadata=rules)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TL1(_WithSolver):
     """Transformed L1: R = Σ a·abs(t) / (a + abs(t)) over the differences t.
 
     Parameters
@@ -19,6 +33,10 @@ class TL1(Squared):
         In the image's units. As it grows, R becomes anisotropic TV.
     rho : float, default 3
         ADMM's penalty, which changes how it converges.
+    solver : {"auto", "admm", "primal-dual"}, default "auto"
+        "admm" is the paper's algorithm. "primal-dual" is faster, but needs a convex objective: in
+        a plane, `a` above 17.8·weight. "auto" takes it for such an objective, unless `tol`,
+        `max_iter` or `stop` is given. The two stop at slightly different images.
 
     References
     ----------
@@ -34,19 +52,20 @@ class TL1(Squared):
     name: ClassVar = "tl1"
     a: Number = number(above=0, per_weight=20, search=(1, 200))
     rho: Number = number(above=0, fallback=3.0, search=(1, 20))
+    solver: str = _solver("primal-dual")
 
     @classmethod
-    def from_paper(cls, a: float, mu: float, lam: float) -> "TL1":
+    def from_paper(cls, a: float, mu: float, lam: float, solver: str = "auto") -> "TL1":
         """Return the model with the paper's shape a, fidelity μ and ADMM penalty λ."""
         a, mu, lam = (
             check_number(name, value, {"above": 0})
             for name, value in (("a", a), ("mu", mu), ("lam", lam))
         )
-        return cls((a + 1) / (a * mu), a, lam / mu)
+        return cls((a + 1) / (a * mu), a, lam / mu, solver)
 
 
-@dataclass(frozen=True, eq=False)
-class MCP(Squared):
+@dataclass(frozen=True, eq=False, repr=False)
+class MCP(_WithSolver):
     """Minimax concave penalty: abs(t) − t²/(2γ) on each difference t up to γ, then γ/2.
 
     Parameters
@@ -57,6 +76,10 @@ class MCP(Squared):
         In the image's units. Larger steps keep their full height.
     rho : float, default 3
         ADMM's penalty, which changes how it converges.
+    solver : {"auto", "admm", "primal-dual"}, default "auto"
+        "admm" is the paper's algorithm. "primal-dual" is faster, but needs a convex objective: in
+        a plane, `gamma` above 8.9·weight. "auto" takes it for such an objective, unless `tol`,
+        `max_iter` or `stop` is given. The two stop at slightly different images.
 
     References
     ----------
@@ -72,10 +95,11 @@ class MCP(Squared):
     name: ClassVar = "mcp"
     gamma: Number = number(above=0, per_weight=12, search=(2, 200))
     rho: Number = number(above=0, fallback=3.0, search=(1, 20))
+    solver: str = _solver("primal-dual")
 
 
-@dataclass(frozen=True, eq=False)
-class L1L2(Squared):
+@dataclass(frozen=True, eq=False, repr=False)
+class L1L2(_WithSolver):
     """Anisotropic minus isotropic TV: R = Σ‖∇u‖₁ − alpha·‖∇u‖₂.
 
     Parameters
@@ -86,6 +110,8 @@ class L1L2(Squared):
         The share of the isotropic part, from 0 to 1.
     rho : float, default 3
         ADMM's penalty, which changes how it converges.
+    solver : {"auto", "admm"}, default "auto"
+        Both mean ADMM, which is the only solver for this model.
 
     References
     ----------
@@ -102,10 +128,11 @@ class L1L2(Squared):
     couples: ClassVar = False
     alpha: Number = number(least=0, most=1, fallback=0.25, search=(0.01, 1))
     rho: Number = number(above=0, fallback=3.0, search=(1, 20))
+    solver: str = _solver()
 
 
-@dataclass(frozen=True, eq=False)
-class LogTV(Squared):
+@dataclass(frozen=True, eq=False, repr=False)
+class LogTV(_WithSolver):
     """Logarithmic TV with a second-order term: it suits photographs with strong edges.
 
     R = Σ a·log(1 + ‖∇u‖₂/a) + second·Σ‖∇²u‖_F.
@@ -120,6 +147,8 @@ class LogTV(Squared):
         The share of the second order.
     rho : float, default 2
         ADMM's penalty, which changes how it converges.
+    solver : {"auto", "admm"}, default "auto"
+        Both mean ADMM, which is the only solver for this model.
 
     Examples
     --------
@@ -131,6 +160,7 @@ class LogTV(Squared):
     a: Number = number(above=0, per_weight=3, search=(1, 200))
     second: Number = number(1 / 3, least=0, search=(0.02, 3))
     rho: Number = number(above=0, fallback=2.0, search=(1, 20))
+    solver: str = _solver()
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,20 +14,24 @@ __all__ = ["model_from_json", "of_model", "to_model"]
 _OTHERS: tuple[type[Model], ...] = (
     models.Stabilized, models.Mixed, models.Screened, models.Uneven, models.Specks,
     models.Series, models.Stripes, models.Destriped, models.Skewed, models.Tilted,
-    models.RichardsonLucy,
+    models.RichardsonLucy, models.Penalized,
     *models.CHOICES.values(),
 )  # fmt: skip
 _CLASSES = models.BY_NAME | {model.name: model for model in _OTHERS}
 
 
-def to_model(record: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
-    """Return the model that `of_model` recorded, given the per-pixel `arrays` that it lacks."""
+def to_model(record: dict[str, Any], arrays: dict[str, Any]) -> Model:
+    """Return the model that `of_model` recorded, given the `arrays` and functions that it lacks."""
 
     def value_of(name: str, value: Any) -> Any:
         if isinstance(value, dict) and "array" in value:
             if "values" not in value and name not in arrays:
                 raise ValueError(f"its {name} is an array, whose values it does not hold")
             return np.array(value["values"]) if "values" in value else arrays[name]
+        if isinstance(value, dict) and "function" in value:
+            if name not in arrays:
+                raise ValueError("a Penalized model has no JSON form, as its functions are code")
+            return arrays[name]
         if isinstance(value, dict):
             return to_model(value, arrays)
         if name == "bounds" and value:

@@ -11,8 +11,10 @@ import numpy as np
 
 from fastdenoise.core import devices, sample
 from fastdenoise.core.problem import Stack
+from fastdenoise.kernels import patterns
+from fastdenoise.kernels.patterns import SIDE
 
-# The full search for fills takes `SAMPLE` pixels, and the two quick tests `FEW` and `GLANCE`.
+# The full search for fills takes `SAMPLE` pixels, and a quick test `FEW`. It needs `GLANCE`.
 SAMPLE, FEW, GLANCE = 2**15, 512, 64
 # A fill lies this far from the data, in multiples of their range: `RUN_GAP` if it comes in runs,
 # and `LONE_GAP` if in lone pixels, which nearer than that are hot pixels.
@@ -45,26 +47,19 @@ def _fills_above(values: np.ndarray, before: np.ndarray, extreme: float) -> list
     return []
 
 
-def has_no_fills(ordered: np.ndarray, low: float, high: float) -> bool:
-    """Return whether a few pixels, in rising order, rule out any fill from `low` to `high`."""
-    if len(ordered) < GLANCE // 2:
-        return False
-    bottom, top = float(ordered[len(ordered) // 16]), float(ordered[-1 - len(ordered) // 16])
-    widest = max(high - top, bottom - low, 2 * float((ordered[1:] - ordered[:-1]).max()))
-    return widest <= RUN_GAP * (top - bottom)
-
-
 def _may_have_fills(flat: np.ndarray, low: float, high: float) -> bool:
     """Return whether a few pixels leave a gap that is wide enough for a fill.
 
     They make gaps look wider, and the data's range narrower, so this errs towards yes.
     """
-    seen = np.sort(np.append(devices.to_host(flat[:: len(flat) // FEW | 1]), (low, high)))
-    gaps = np.diff(seen := seen[np.isfinite(seen)])
-    seen = seen[np.append(True, gaps > 0)]
-    if len(seen) < 4 * MOST_FILLS:
+    seen = np.concatenate((devices.to_host(flat[:: len(flat) // FEW | 1]), (low, high)))
+    seen.sort()
+    seen = seen[seen.searchsorted(low) : seen.searchsorted(high) + 1]
+    gaps = seen[1:] - seen[:-1]
+    # Each distinct value but the greatest is the last one before a gap.
+    if len(ends := gaps.nonzero()[0]) + 1 < 4 * MOST_FILLS:
         return True
-    return bool(gaps.max() > RUN_GAP * (seen[-1 - MOST_FILLS] - seen[MOST_FILLS]))
+    return bool(gaps.max() > RUN_GAP * (seen[ends[-MOST_FILLS]] - seen[ends[MOST_FILLS]]))
 
 
 def fills(stack: Stack) -> tuple[float, ...]:
@@ -113,35 +108,20 @@ class Unseen(NamedTuple):
 
 @functools.cache
 def _spread(shape: tuple[int, int], count: int) -> np.ndarray:
-    """Return the flat indices of count² blocks of 10×10 all over a plane, as (y, x, block)."""
+    """Return the flat indices of count² blocks all over a plane, as (block, y, x)."""
     rows, columns = (
-        np.arange(10)[:, None] + ((np.arange(count) + 0.5) / count * (size - 10)).astype(int)
+        np.arange(SIDE)[:, None] + ((np.arange(count) + 0.5) / count * (size - SIDE)).astype(int)
         for size in shape
     )
-    return (rows[:, None, :, None] * shape[1] + columns[None, :, None, :]).reshape(10, 10, -1)
-
-
-def _alternating(x: np.ndarray) -> np.ndarray:
-    """Return the second difference along axis 0, with alternating signs, and axes 0, 1 swapped."""
-    x = x[2:] + x[:-2] - 2 * x[1:-1]
-    x[::2] *= -1
-    return x.swapaxes(0, 1)
+    places = rows.T[:, None, :, None] * shape[1] + columns.T[None, :, None, :]
+    return np.ascontiguousarray(places.reshape(-1, SIDE, SIDE))
 
 
 def _pattern(blocks: np.ndarray) -> float | None:
-    """Return how strongly most of (y, x, block) repeats every two pixels; None if few vary."""
-
-    def score(values: np.ndarray, powers: np.ndarray) -> float | None:
-        scores = np.sort(values[powers > 0])
-        enough = len(scores) > max(8, int(np.count_nonzero(powers == 0)))
-        return float(scores[len(scores) // 2]) if enough else None
-
-    with np.errstate(all="ignore"):
-        down, across = _alternating(blocks), _alternating(blocks.swapaxes(0, 1))
-        signals = np.array([_alternating(down), down[:8], across[:8]]).reshape(3, 64, -1)
-        powers = (signals * signals).sum(1)
-        both, *each = map(score, signals.sum(1) ** 2 / powers, powers)
-    return None if both is None else max(both, min(one or 0.0 for one in each))
+    """Return how strongly most of (block, y, x) repeats every two pixels; None if few vary."""
+    patterns.scores(1, blocks, np.empty(len(blocks)), found := np.empty(3))
+    both, *each = found.tolist()
+    return None if both < 0 else max(both, min(each))
 
 
 def mosaic_score(stack: Stack, nodata: tuple[float, ...] = ()) -> float:
@@ -155,5 +135,5 @@ def mosaic_score(stack: Stack, nodata: tuple[float, ...] = ()) -> float:
         return glance
     planes = sample.of(stack).images[:, 0]
     places = _spread(planes.shape[1:], max(3, math.ceil(16 / math.sqrt(len(planes)))))
-    blocks = np.concatenate([plane.take(places) for plane in planes], axis=2).astype(float)
+    blocks = np.concatenate([plane.take(places) for plane in planes]).astype(float)
     return _pattern(np.where(np.isin(blocks, nodata), np.nan, blocks)) or 0.0

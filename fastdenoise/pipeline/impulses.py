@@ -21,7 +21,8 @@ class Repair(Denoise):
     def run(self, stack: Stack, watch: Watch | None, rest: Rest) -> Solved:
         repaired, first = super().run(stack, watch, unchanged)
         out, then = rest(stack.holding(repaired), watch)
-        return out, combine([first, then])._replace(objective=then.objective)
+        both = combine([first._replace(history=None), then])
+        return out, both._replace(objective=then.objective, history=then.history)
 
     def peak_bytes(self, size: Size, rest: int) -> int:
         return max(super().peak_bytes(size, 0), rest) + size.nbytes

@@ -59,7 +59,7 @@ def request(source: Source, asked: Recipe) -> Recipe:
     if not (asked.denoiser and plain.is_plain and table.of(asked.denoiser).deblurs):
         raise ValueError(
             f"{type(stored.to_model(asked)).__name__} cannot deblur; "
-            "use rl, learned, tv, tv2, tl1, mcp, l1l2, logtv or l1tv"
+            "use rl, learned, tv, tv2, tl1, mcp, l1l2, logtv, l1tv or Penalized"
         )
     if "weight" in asked.per_pixel:
         raise ValueError("deblur takes no per-pixel weight; give a map of sigma")

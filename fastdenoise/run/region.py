@@ -72,9 +72,7 @@ def solve(source: Source, model: str | models.Model, region: Any, describes: boo
                 break
     if not (planning.needs_pixels(source, asked) or source.is_on_device):
         # The plan has seen no pixel.
-        misfits.about_scale(stack, asked, source.pixels.dtype)
-        if not asked.screen:
-            misfits.about_unscreened(stack, asked)
+        misfits.about_pixels(stack, asked, source.pixels.dtype)
     warn_unless_converged(outcome, source.options)
     plan = plan.having_found(fills)
     inner = (slice(s.start - w.start, s.stop - w.start) for s, w in zip(spans, window, strict=True))
@@ -82,4 +80,4 @@ def solve(source: Source, model: str | models.Model, region: Any, describes: boo
     report = outcome.iterations, outcome.converged, math.nan, None, plan.noise
     image = np.asanyarray(image[tuple(inner)])
     image = source.wrap(image) if source.is_on_device else image
-    return Result(image, plan.model, *report, plan.devices())
+    return Result(image, plan.model, *report, plan.devices(), outcome.solver)

@@ -185,7 +185,8 @@ class Stream:
         return Settled(plan, tiling, asked | record)
 
     def _resumed(self, patches: Stack, record: dict[str, Any], asked: dict[str, Any]) -> Settled:
-        model = records.to_model(record["settled"], self.asked.per_pixel)
+        given = self.asked.denoiser.values() if self.asked.denoiser else {}
+        model = records.to_model(record["settled"], given | self.asked.per_pixel)
         counts = IterationCounts(record["iterations"], fixed=True)
         recipe, converged = stored.to_recipe(model), record["converged"]
         plan = planning.resumed(

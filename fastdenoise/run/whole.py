@@ -14,7 +14,7 @@ from fastdenoise.core import layout as layouts
 from fastdenoise.core.problem import Outcome
 from fastdenoise.core.source import Source
 from fastdenoise.kernels.engine import threads
-from fastdenoise.options import Iterate, Result
+from fastdenoise.options import Iterate, Options, Result
 from fastdenoise.run.plan import Plan, warn_unless_converged
 from fastdenoise.solvers.base import Watch
 
@@ -89,9 +89,21 @@ def run(source: Source, plan: Plan) -> Result:
         if psf is not None or output.progress:
             stack = dataclasses.replace(stack, psf=psf, progress=output.progress)
         stacked, outcome = recipe.apply(stack, watch)
-    if bound := outcome.squared_error if source.psf is None else None:
-        known = stacked.size - outcome.missing
-        bound = math.sqrt(bound / known * (1 + source.layout.is_complex))
+    image, where = output.finish(stacked, outcome), plan.devices(source.is_on_device)
+    outcome = outcome if source.psf is None else outcome._replace(squared_error=None)
+    return result_of(image, plan.model, plan, outcome, source.options, where)
+
+
+def result_of(
+    image: Any, model: models.Model, plan: Plan, outcome: Outcome, options: Options,
+    where: dict[str, str] | None = None,
+) -> Result:  # fmt: skip
+    """Return the image with the solver's report."""
+    if bound := outcome.squared_error:
+        known = math.prod(plan.layout.stacked) - outcome.missing
+        bound = math.sqrt(bound / known * (1 + plan.layout.is_complex))
+    history = outcome.history
+    if options.history and not history:
+        history = {name: np.empty(0) for name in ("objective", "step", "time")}
     report = outcome.iterations, outcome.converged, outcome.objective, bound, plan.noise
-    where = plan.devices(source.is_on_device)
-    return Result(output.finish(stacked, outcome), plan.model, *report, where)
+    return Result(image, model, *report, where, outcome.solver, history)

@@ -11,7 +11,9 @@ import numpy as np
 
 from fastdenoise import models
 from fastdenoise.core import devices, transforms, workspace
+from fastdenoise.core.history import History
 from fastdenoise.core.problem import IterationCounts, Outcome, Problem, Stack, combine, scan
+from fastdenoise.kernels.dual import RELAXATION
 from fastdenoise.kernels.engine import threads
 from fastdenoise.kernels.engine.lanes import VECTOR_BYTES
 from fastdenoise.solvers.base import Method, Reach, Size, Solved, Watch, solve_transformed
@@ -20,8 +22,6 @@ from fastdenoise.solvers.shared import grid
 # A model that has a weight.
 W = TypeVar("W", bound=models.Squared | models.PoissonTV | models.L1TV)
 
-# The over-relaxation of the primal-dual iterations, which nearly halves their number.
-RELAXATION = 1.8
 # Chroma has less detail than luma, so one weight is worth this much more there.
 CHROMA_GAIN = 2.0
 # Up to this many pixels, a thread for each image beats all threads on one.
@@ -51,6 +51,7 @@ def each_problem(
     pass it in `rest`, with the (item, channel) pairs that are still to do.
     """
     images, halt, memory = stack.images, threading.Event(), stack.workspace
+    kept = memory.problems if memory and memory.is_warm else None
     width = images.shape[1] if stack.color == "coupled" else 1
     places = [(i, c) for i in range(len(images)) for c in range(0, images.shape[1], width)]
     out, places = rest or (new_result(stack), places)
@@ -67,9 +68,11 @@ def each_problem(
         values = stack.per_pixel[array][part] if array in stack.per_pixel else None
         problem = Problem(
             images[part], out[part], stack.spacing, stack.options, False, values, report, stack.psf,
-            route=None, kept=memory.problems.setdefault(place, {}) if memory else None,
+            route=None, kept=kept.setdefault(place, {}) if kept is not None else None,
+            history=History() if stack.options.history else None,
         )  # fmt: skip
-        return solver(problem, place[1])
+        outcome = solver(problem, place[1])
+        return outcome._replace(history=problem.history.columns()) if problem.history else outcome
 
     def run_alone(place: tuple[int, int]) -> Outcome:
         with threads.taking_turns(turn):
@@ -82,7 +85,7 @@ def each_problem(
     few = len(places) < 4 * sharing and sharing >= workers
     workers = threads.at_once(len(places), workers, sharing)
     in_turn = workers == 1 or few or pixels > SMALL_IMAGE or stack.is_on_device
-    if in_turn or stack.options.callback:
+    if in_turn or stack.options.is_watched:
         return out, combine([run(place) for place in places])
     pool, turn = threads.executor(workers), threading.Lock()
     try:

@@ -18,7 +18,9 @@ Absolute Deviation Penalty for Denoising Blocky Images", sections 3 (SCAD) and 2
 2w. `kernels.dual.Reweighted` computes c.
 """
 
+import contextlib
 import math
+from collections.abc import Callable
 
 from fastdenoise import models
 from fastdenoise.core.problem import Outcome, Problem
@@ -42,14 +44,24 @@ class _Rounds:
     def measure(self) -> Sums:
         return self.grid.run(("measure",))
 
-    def solve(self, ceiling: float = math.inf) -> None:
-        """Run one round, with its share of the iterations that are left."""
+    def solve(
+        self, ceiling: float = math.inf, objective: Callable[[], float] | None = None
+    ) -> None:
+        """Run one round, with its share of the iterations that are left.
+
+        A history records the model's own `objective`, or by default that of the round.
+        """
         so_far, self.left = self.outcome, self.left - 1
         if so_far.interrupted:
             return
         budget = (self.rule.max_iter - so_far.iterations) // (self.left + 1)
         steps = descent.Descent(self.grid, self.rule._replace(max_iter=budget), ceiling=ceiling)
-        new = stopping.iterate(self.grid, steps.rule, steps.advance, so_far.iterations)
+
+        def measure() -> dict[str, float]:
+            found = descent.measures(steps.sums, self.grid.unit)
+            return found | {"objective": objective()} if objective else found
+
+        new = stopping.iterate(self.grid, steps.rule, steps.advance, so_far.iterations, measure)
         self.outcome = new._replace(
             iterations=so_far.iterations + new.iterations,
             converged=so_far.converged and new.converged,
@@ -57,7 +69,7 @@ class _Rounds:
 
     def finish(self, objective: float) -> Outcome:
         self.grid.store()
-        return self.outcome._replace(objective=objective * self.grid.unit * self.grid.unit)
+        return self.outcome._replace(objective=objective, solver=descent.NAME)
 
 
 class _Reweighting(Iterative[W]):
@@ -78,12 +90,19 @@ class Scad(_Reweighting[models.SCAD]):
     def solve(self, problem: Problem, model: models.SCAD) -> Outcome:
         rounds = _Rounds(problem, model.weight, model.steps)
         rounds.grid.set(shape=min(model.a, rounds.grid.limit))
+
+        def objective() -> float:
+            # The stage that measures the penalty also sets the weights, which a round still needs.
+            fields = rounds.grid
+            with fields.keeping("weight") if problem.history else contextlib.nullcontext():
+                penalty = fields.run(("scad",))["penalty"]
+            return (rounds.measure()["residual"] / 2 + penalty) * fields.unit * fields.unit
+
         for _ in range(model.steps):
             rounds.grid.run(("scad",))
             # An inexact solve still lowers SCAD's objective if it lowers the majoriser.
-            rounds.solve(ceiling=descent.objective(rounds.measure()))
-        penalty = rounds.grid.run(("scad",))["penalty"]
-        return rounds.finish(rounds.measure()["residual"] / 2 + penalty)
+            rounds.solve(descent.objective(rounds.measure()), objective)
+        return rounds.finish(objective())
 
     def regulariser(self, problem: Problem, model: models.SCAD) -> tuple[grid.Grid, float]:
         fields = self._grid(problem, model)
@@ -102,7 +121,7 @@ class Adaptive(_Reweighting[models.SATV]):
         fields.set(shape=max(fields.length(model.e), 1 / fields.limit))
         fields.run(("satv",))
         rounds.solve()
-        return rounds.finish(descent.objective(rounds.measure()))
+        return rounds.finish(descent.measures(rounds.measure(), fields.unit)["objective"])
 
     def regulariser(self, problem: Problem, model: models.SATV) -> tuple[grid.Grid, float]:
         # There is no first solve here, so the weights come from the image itself.

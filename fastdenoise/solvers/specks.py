@@ -41,7 +41,7 @@ class Despeckling(Method[models.Specks]):
             watch(1, 1, out.copy)
         changed = (out != stack.images) & np.isfinite(out)
         removed = abs(out[changed] - stack.images[changed]).sum(dtype=float)
-        return out, Outcome(1, True, float(removed))
+        return out, Outcome(1, True, float(removed), solver="median")
 
     def halo(self, model: models.Specks, counts: IterationCounts, ndim: int) -> Reach:
         return Reach(0, int(abs(offsets_in(ndim == 1)[0]).max()))

@@ -39,6 +39,7 @@ METHODS: dict[type, Method[Any]] = {
     **dict.fromkeys(
         (models.TL1, models.MCP, models.L1L2, models.LogTV), admm.Splitting(deblur.penalised)
     ),
+    models.Penalized: admm.Custom(deblur.penalised),
     models.SCAD: scad.Scad(),
     models.SATV: scad.Adaptive(),
     models.L1TV: l1tv.Absolute(deblur.absolute),

@@ -229,3 +229,26 @@ def test_inside_pyproximals_solvers(solver):
             fit, ours, pylops.Identity(99), start, 0.9, 1.0, niter=150
         )
     assert fit(x) + ours(x) == pytest.approx(best, rel=1e-3)
+
+
+def test_renoise_adds_seeded_noise_of_the_level_in_use():
+    x = np.dstack([noisy(48, 56, seed=k) for k in range(2)])
+    arguments = "learned", x.shape, "f8"
+    prox, plain = (fd.Prox(*arguments, sigma=(0.1, 0.2), renoise=on) for on in (True, False))
+    fresh = np.random.default_rng(0).standard_normal((2, 48, 56), "f4").transpose(1, 2, 0)
+    first = prox(given := x.copy(), 0.5)
+    np.testing.assert_allclose(first, plain(x + fresh * (0.05, 0.1), 0.5), atol=1e-5)
+    np.testing.assert_array_equal(given, x)
+    assert abs(prox(x, 0.5) - first).max() > 0.01
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(prox))(x, 0.5), first)
+    prox.reset()
+    np.testing.assert_array_equal(prox(x, 0.5), first)
+    with pytest.raises(ValueError, match="needs Learned and sigma"):
+        fd.Prox(fd.TV(1), x.shape, renoise=True)
+
+
+def test_renoise_follows_a_map_of_sigma():
+    x, sigma = noisy(48, 56), np.where(np.indices((48, 56))[1] < 28, 0.0, 0.1)
+    result = fd.Prox("learned", x.shape, "f8", sigma=sigma, renoise=True)(x)
+    np.testing.assert_allclose(result[:, :26], x[:, :26], atol=1e-9)
+    assert np.std(result[:, 32:]) < 0.1

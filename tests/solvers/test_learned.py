@@ -12,11 +12,10 @@ from scipy import ndimage
 import fastdenoise as fd
 from benchmarks import scenes
 from fastdenoise.common.profiles import NoiseProfile
-from fastdenoise.core import workspace
 from fastdenoise.kernels import bands, program
 from fastdenoise.models import records
 from fastdenoise.pipeline import stored
-from fastdenoise.solvers.network import networks
+from fastdenoise.solvers.network import networks, packing
 from tests.conftest import python, slow
 from tests.naive_network import OPPONENT, correction
 from training.recipes import RECIPES
@@ -101,8 +100,8 @@ def test_a_pipeline_has_few_barriers_and_rings_do_not_grow_with_the_height():
 def test_nothing_is_read_before_it_is_written(monkeypatch, shape):
     f = picture(*shape)
     expected = fd.denoise(f, WHITE)
-    monkeypatch.setattr(workspace, "empty", lambda _, __, size, dtype: np.full(size, np.nan, dtype))
-    np.testing.assert_array_equal(fd.denoise(f, WHITE), expected)
+    monkeypatch.setattr(packing, "aligned", lambda size: np.full(size, np.nan, "f4"))
+    np.testing.assert_array_equal(fd.denoise(f, WHITE, progress=False), expected)
 
 
 def test_a_users_widest_network_matches_plain_numpy(tmp_path):

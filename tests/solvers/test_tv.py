@@ -138,6 +138,14 @@ def test_metrics_agree_with_scikit_image(shape, axis):
     assert fd.metrics.ssim(a, b, data_range=1) == pytest.approx(expected)
 
 
+@pytest.mark.parametrize(("shape", "axis"), [((30, 41), None), ((20, 21, 3), -1)])
+def test_ssims_gaussian_window_is_that_of_wang_et_al(shape, axis):
+    a, b = noisy(*shape), noisy(*shape, seed=1)
+    paper = {"gaussian_weights": True, "sigma": 1.5, "use_sample_covariance": False}
+    expected = metrics.structural_similarity(a, b, data_range=1, channel_axis=axis, **paper)
+    assert fd.metrics.ssim(a, b, 1, window="gaussian") == pytest.approx(expected)
+
+
 def test_metrics_take_their_range_from_integers_and_skip_missing_pixels():
     assert fd.metrics.psnr(np.uint8([0, 255]), np.uint8([255, 0])) == 0
     assert fd.metrics.psnr([0, np.nan], [0.1, 5], data_range=1) == pytest.approx(20)

@@ -12,6 +12,14 @@ from fastdenoise.kernels.engine.operators import HERE, Offset
 
 _INT, _INDEX, _DOUBLE = ir.IntType(32), cgutils.intp_t, ir.DoubleType()
 
+# These scalars hold an address, in pieces of so many bits that float32 keeps them exactly.
+ADDRESS, _BITS = ("address0", "address1", "address2"), 22
+
+
+def address_scalars(address: int) -> dict[str, float]:
+    """Return the scalars that tell `Pixel.pass_rows_on` where its numbers are."""
+    return {name: (address >> _BITS * k) % 2**_BITS for k, name in enumerate(ADDRESS)}
+
 
 class Names(NamedTuple):
     """Lists the fields, scalars and sums that a stage may refer to."""
@@ -60,6 +68,7 @@ class Pixel:
         self._builder = builder
         self._vector = self._loop.phi(_INDEX)
         self._x = self._loop.mul(self._vector, _INDEX(self._count))
+        self._passes_on = False
         self._totals: dict[str, Any] = {}
         self._written: dict[tuple[str, int], tuple[Any, Lanes]] = {}
         # The (index, length, stride) of each axis within y.
@@ -199,6 +208,26 @@ class Pixel:
         total = Lanes(self._loop, self._loop.load(slot)) + where(self.inside([]), value, 0)
         self._loop.store(total.value, slot)
 
+    def pass_rows_on(self) -> None:
+        """Let a C function change the rows that were stored, once the loop has ended.
+
+        It takes a row, its length, and the float64 numbers at `ADDRESS`. The first of those is the
+        function's own address.
+        """
+        self._passes_on = True
+
+    def _call_on_rows(self) -> None:
+        b, row, address = self._builder, self._row, _INDEX(0)
+        for k, name in enumerate(ADDRESS):
+            piece = b.load(b.gep(row.scalars, [_INDEX(self._names.scalars.index(name))]))
+            address = b.or_(address, b.shl(b.fptosi(piece, _INDEX), _INDEX(_BITS * k)))
+        numbers = b.inttoptr(address, _DOUBLE.as_pointer())
+        kind = ir.FunctionType(ir.VoidType(), [row.arena.type, _INDEX, numbers.type])
+        function = b.inttoptr(b.fptosi(b.load(numbers), _INDEX), kind.as_pointer())
+        first, last = (b.mul(end, _INDEX(self._count)) for end in (row.first, row.last))
+        for start, _ in self._written.values():
+            b.call(function, [b.gep(start, [first]), b.sub(last, first), numbers])
+
     def emit(self, stages: Iterable[Callable[["Pixel"], None]]) -> None:
         """Emit the whole loop at the builder's position. The row must not be empty."""
         for stage in stages:
@@ -214,6 +243,8 @@ class Pixel:
         b.position_at_end(done)
         for name, slot in self._totals.items():
             self._flush(name, b.load(slot))
+        if self._passes_on:
+            self._call_on_rows()
         with b.if_then(row.periodic):
             for start, _ in self._written.values():
                 last = b.gep(start, [b.sub(row.width, _INDEX(1))])

@@ -87,9 +87,13 @@ class Scheme:
         """Return whether B reads behind as well as ahead."""
         return any(term.operator == "hessian" for term in self.terms)
 
+    @property
+    def fuses(self) -> bool:
+        return bool(self.fused) and not self.centred
+
     def loops(self) -> list[tuple[str, ...]]:
         """Return the stages in each loop of the kernel. The fused pair, if any, comes last."""
-        return [*((name,) for name in self.stages), *([] if self.centred else [self.fused])]
+        return [*((name,) for name in self.stages), *[self.fused] * self.fuses]
 
     @property
     def channels(self) -> range:

@@ -98,9 +98,6 @@ def limit(threads: int | None) -> Iterator[None]:
     try:
         _pool.callers.add(me)
         _local.threads = threads or outer
-        if outermost and not threads:
-            # Counting takes longer than a small kernel, so it is done once in a call.
-            _local.cores = resources.cores()
         yield
     finally:
         _local.threads = outer
@@ -157,6 +154,9 @@ def allowed() -> int:
     """Return this thread's limit, or else its share of the cores among the calls in progress."""
     if not (count := getattr(_local, "threads", None)):
         cores = _pool.shared or getattr(_local, "cores", None) or resources.cores()
+        if not _pool.shared and threading.get_ident() in _pool.callers:
+            # Counting takes longer than a small kernel, so it is done once in a call.
+            _local.cores = cores
         count = cores // max(1, len(_pool.callers))
     most: int = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
     return max(1, min(count, most))

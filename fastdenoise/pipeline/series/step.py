@@ -57,6 +57,7 @@ def check(series: Series | None, denoiser: models.Model, layout: Layout, options
     refused = {
         "bounds": options.bounds,
         "callback": options.callback,
+        "history": options.history,
         'boundary="periodic"': options.boundary == "periodic",
         'color="coupled"': layout.color == "coupled",
         "more than 3 spatial axes": len(layout.space) > 3,

@@ -1,4 +1,4 @@
-"""Runs TL1, MCP, L1L2 and LogTV by the ADMM of `splitting`."""
+"""Runs TL1, MCP, L1L2, LogTV and Penalized by the ADMM of `splitting`."""
 
 import math
 
@@ -21,8 +21,18 @@ class Splitting(iterative.Iterative[splitting.Penalised]):
         splits = splitting.SPLITS[type(model)](model)
         grid = grids.create(splitting.scheme(problem, splits), problem, model.weight)
         splitting.configure(grid, splits)
-        return grid, grid.run(("objective",))["penalty"]
+        return grid, splitting.objective_sums(grid)["penalty"]
 
     def spread(self, model: splitting.Penalised, iterations: int) -> float:
         # The linear solve diffuses, so the distance grows as a square root.
         return 8 + 3 * math.sqrt(float(np.max(model.rho)) * iterations)
+
+
+class Custom(Splitting):
+    """Runs a user's own penalty, which only the CPU's kernels can call."""
+
+    has_tensor_form = False
+
+    def fields(self, model: splitting.Penalised, ndim: int) -> int:
+        # NumPy takes the objective, on differences in float64.
+        return super().fields(model, ndim) + 7

@@ -20,25 +20,32 @@ from typing import Any, NamedTuple, TypeAlias
 from fastdenoise import models
 from fastdenoise.core.problem import Outcome, Problem
 from fastdenoise.kernels.admm import Splitting
+from fastdenoise.kernels.custom import Custom
 from fastdenoise.kernels.engine import operators
 from fastdenoise.kernels.engine.scheme import Term
 from fastdenoise.kernels.prox import PENALTIES
+from fastdenoise.solvers.admm import custom
 from fastdenoise.solvers.admm.u_step import linear_solver
 from fastdenoise.solvers.primal_dual import dual
 from fastdenoise.solvers.shared import grids, stopping
 from fastdenoise.solvers.shared.grid import Grid
+from fastdenoise.solvers.shared.scaled import Sums
 
-Penalised: TypeAlias = models.TL1 | models.MCP | models.L1L2 | models.LogTV
+Penalised: TypeAlias = models.TL1 | models.MCP | models.L1L2 | models.LogTV | models.Penalized
 RULE = stopping.Rule(tol=2e-3, max_iter=2000)
 
 
 class Split(NamedTuple):
-    """Describes one term of the regulariser, weight·penalty(Bu), with ADMM's penalty `rho`."""
+    """Describes one term of the regulariser, weight·penalty(Bu), with ADMM's penalty `rho`.
+
+    The penalty of a user's `own` model takes the place of the term's.
+    """
 
     term: Term
     weight: float
     rho: float
     shape: float = 1.0
+    own: models.Penalized | None = None
 
 
 def second_order(model: models.Squared, rho: float) -> list[Split]:
@@ -57,11 +64,13 @@ SPLITS: dict[type, Callable[[Any], list[Split]]] = {
         Split(Term("gradient", True, "log"), m.weight, m.rho, m.a),
         *second_order(m, m.rho),
     ],
+    models.Penalized: lambda m: [Split(Term("gradient", False), m.weight, m.rho, own=m)],
 }
 
 
 def scheme(problem: Problem, splits: list[Split], blurred: bool = False) -> Splitting:
-    return Splitting(problem.geometry, tuple(split.term for split in splits), blurred=blurred)
+    kind = Custom if splits[0].own else Splitting
+    return kind(problem.geometry, tuple(split.term for split in splits), blurred=blurred)
 
 
 def configure(grid: Grid, splits: list[Split], data_rho: float = 1.0) -> float:
@@ -71,7 +80,9 @@ def configure(grid: Grid, splits: list[Split], data_rho: float = 1.0) -> float:
     it is an upper bound, which adds a proximal term and leaves the solution the same.
     """
     laplacian = 0.0
-    for index, (term, weight, rho, shape) in enumerate(splits):
+    for index, (term, weight, rho, shape, own) in enumerate(splits):
+        if own:
+            custom.attach(grid, own)
         if term.penalty != "l1l2":  # whose shape is a ratio
             shape = max(grid.length(shape), 1 / grid.limit)
         step = grid.length(weight / rho)
@@ -88,15 +99,43 @@ def configure(grid: Grid, splits: list[Split], data_rho: float = 1.0) -> float:
     return laplacian
 
 
+def objective_sums(grid: Grid) -> Sums:
+    """Return the `fidelity` and the weighted `penalty`, on the unit scale."""
+    sums = grid.run(("objective",))
+    return {**sums, "penalty": custom.total(grid) / grid.unit**2} if grid.attached else sums
+
+
+def objective(grid: Grid) -> float:
+    """Return the objective with a squared fidelity, in the image's units."""
+    sums = objective_sums(grid)
+    return (sums["fidelity"] + sums["penalty"]) * grid.unit * grid.unit
+
+
+def _measurer(grid: Grid, value: Callable[[Grid], float]) -> stopping.Measure:
+    """Return what gives the objective and ADMM's residuals. The primal one, Bu − d, is b⁺ − b."""
+    moves = stopping.Moves(grid, *grid.multipliers())
+
+    def measure() -> dict[str, float]:
+        with grid.keeping("u"):
+            found = {"objective": value(grid), "primal_residual": moves() * grid.unit}
+        return found | {"dual_residual": grid.run(("stationarity",))["change"] ** 0.5 * grid.unit}
+
+    return measure
+
+
 def run(
-    grid: Grid, u_step: Callable[[], float], rule: stopping.Rule, warm: bool = False
-) -> Outcome:
-    """Iterate from d = b = 0, or, if `warm`, from the d that fits the grid's u."""
+    grid: Grid, u_step: Callable[[], float], rule: stopping.Rule, warm: bool = False,
+    value: Callable[[Grid], float] = objective,
+) -> Outcome:  # fmt: skip
+    """Iterate from d = b = 0, or, if `warm`, from the d that fits the grid's u.
+
+    `value` returns the objective, and may impose constraints on u.
+    """
     sums = grid.run(("before", "split" if warm else "first_split", "after"))
     for term in () if warm else grid.scheme.term_indices:
         grid.fill(f"dual{term}", 0)
 
-    convex = all(term.penalty == "l1" for term in grid.scheme.terms)
+    convex = all(term.penalty == "l1" for term in grid.scheme.terms) and not grid.attached
     plateau = stopping.Plateau(grid.problem, 10, 10)
 
     def advance(done: int, count: int) -> float:
@@ -110,20 +149,31 @@ def run(
             return 0.0
         return stopping.change_excess(grid, {**sums, **last}, rule.tol)
 
-    return stopping.iterate(grid, rule, advance)
+    measure = _measurer(grid, value) if grid.problem.history else dict
+    outcome = stopping.iterate(grid, rule, advance, measure=measure)
+    return outcome._replace(objective=value(grid), solver="admm")
 
 
-def objective(grid: Grid) -> float:
-    """Return the objective with a squared fidelity, in the image's units."""
-    sums = grid.run(("objective",))
-    return (sums["fidelity"] + sums["penalty"]) * grid.unit * grid.unit
+def _takes_primal_dual(problem: Problem, model: Penalised) -> bool:
+    """Return whether to run the primal-dual iteration, which is faster where both agree."""
+    if isinstance(model, models.Penalized):
+        return False
+    if model.solver == "auto":
+        options = problem.options
+        default_rule = options.tol is None and options.max_iter is None and options.stop == "auto"
+        is_free = problem.route is None and default_rule
+        return bool(problem.route or (is_free and dual.is_convex(problem, model)))
+    if model.solver == "primal-dual" and not dual.is_convex(problem, model):
+        raise ValueError(
+            f'solver="primal-dual" needs a convex objective, which {model!r} does not '
+            'give here; raise its shape parameter, or use solver="admm"'
+        )
+    return model.solver == "primal-dual"
 
 
 def solve(problem: Problem, model: Penalised) -> Outcome:
-    """Minimise by ADMM, or by the faster primal-dual iteration where both find the same result."""
-    options = problem.options
-    default_rule = options.tol is None and options.max_iter is None and options.stop == "auto"
-    if problem.route or (problem.route is None and default_rule and dual.is_convex(problem, model)):
+    """Minimise by the model's solver."""
+    if _takes_primal_dual(problem, model):
         return dual.solve(problem, model)._replace(route=1)
     splits, memory = SPLITS[type(model)](model), {} if problem.kept is None else problem.kept
     grid = grids.reuse_or_create(scheme(problem, splits), problem, model.weight)
@@ -134,4 +184,4 @@ def solve(problem: Problem, model: Penalised) -> Outcome:
         grid.run(("resume",))
     outcome = run(grid, memory["u_step"], RULE.given(problem), grid.warm)
     grid.store()
-    return outcome._replace(objective=objective(grid))
+    return outcome

@@ -122,8 +122,7 @@ class Scene:
     ) -> Outcome:
         grid.assign("observed", self.observed)
         u_step = _UStep(grid, np.asarray(self.photograph.psf), max(laplacian, 1e-9), self.bounds)
-        outcome = splitting.run(grid, u_step, rule.given(self.photograph), warm=True)
-        outcome = outcome._replace(objective=objective(grid))
+        outcome = splitting.run(grid, u_step, rule.given(self.photograph), True, objective)
         self._crop(grid.store)
         return outcome
 
@@ -155,6 +154,8 @@ def total_variation(problem: Problem, model: models.TV | models.TV2) -> Outcome:
 
 def penalised(problem: Problem, model: splitting.Penalised) -> Outcome:
     """Deblur with one of the non-convex penalties of `splitting`."""
+    if getattr(model, "solver", None) == "primal-dual":
+        raise ValueError('only ADMM can deblur; use solver="admm"')
     return squared(problem, splitting.SPLITS[type(model)](model))
 
 

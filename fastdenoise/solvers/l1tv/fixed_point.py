@@ -26,6 +26,7 @@ import numpy as np
 from fastdenoise import models
 from fastdenoise.core import devices
 from fastdenoise.core.problem import Outcome, Problem
+from fastdenoise.kernels import l1tv
 from fastdenoise.kernels.admm import Splitting
 from fastdenoise.kernels.engine import operators
 from fastdenoise.kernels.engine.scheme import Scheme, Term
@@ -36,8 +37,6 @@ from fastdenoise.solvers.admm.u_step import linear_solver
 from fastdenoise.solvers.shared import grids, pyramid, stopping
 from fastdenoise.solvers.shared.grid import Grid
 
-# The paper's α is for this span of intensities, and its β for this ‖B‖².
-PAPER_RANGE, PAPER_NORM = 255, 8
 TOL, MAX_ITER = 1e-4, 5000
 FTVD_RULE = stopping.Rule(tol=1e-4, max_iter=MAX_ITER)
 
@@ -83,23 +82,20 @@ def _fixed_point(grid: Grid, model: models.L1TV) -> Outcome:
     """Run Algorithms 1 to 4. A cycle is the last iteration's b-step and this one's u-step."""
     start, maximum = model.alphas
     norm = sum(operators.norm_squared(t.operator, grid.problem.spacing) for t in terms(model))
-    level, envelope = grid.length(model.data_range / PAPER_RANGE), model.solver == "envelope"
+    level, envelope = grid.length(model.data_range / l1tv.PAPER_RANGE), model.solver == "envelope"
     doublings = math.ceil(math.log2(maximum / start))
-
-    def thresholds(iterations: np.ndarray) -> np.ndarray:
-        """Return the soft threshold 1/α of each iteration, on the unit scale."""
-        doubled = 2.0 ** np.clip(iterations // model.period, 0, doublings)
-        return np.asarray(level / np.minimum(start * doubled, maximum))
 
     def advance(done: int, count: int) -> float:
         k = np.arange(done + 1, done + count + 1)
-        reach, before, earlier = thresholds(k), thresholds(k - 1), thresholds(k - 2)
-        step = reach * model.weight
+        reach, before, earlier = (
+            level * l1tv.threshold(k - back, model.period, start, maximum) for back in range(3)
+        )
+        dual_step, step = l1tv.envelope_steps(reach, model.weight, norm)
         if envelope:
-            tables = {"dual_step": 2 / (norm * step), "step": step}
+            tables = {"dual_step": dual_step, "step": step}
         else:
             # The multiplier is kept times β, so it is rescaled whenever β doubles.
-            dual_step = np.where(k > 1, PAPER_NORM / norm / before, 0)
+            dual_step = np.where(k > 1, l1tv.PAPER_NORM / norm / before, 0)
             primal_step = step * before / reach
             tables = {"dual_step": dual_step, "keep": earlier / before, "step": primal_step}
         grid.set(knee=norm * step[-1] / 2 if envelope else 0)
@@ -113,10 +109,17 @@ def _fixed_point(grid: Grid, model: models.L1TV) -> Outcome:
     first = (doublings + 1) * model.period
     rule = stopping.Rule(TOL, MAX_ITER, first, lambda _done, _excess: model.period, first)
     rule, plateau = rule.given(grid.problem), stopping.Plateau(grid.problem, first, model.period)
-    outcome = stopping.iterate(grid, rule, advance)
-    sums = grid.run(("objective",))
-    objective = sums["fidelity"] + model.weight * sums["penalty"]
-    return outcome._replace(objective=objective * grid.unit)
+
+    def objective() -> float:
+        sums = grid.run(("objective",))
+        return float(sums["fidelity"] + model.weight * sums["penalty"]) * grid.unit
+
+    def measure() -> dict[str, float]:
+        return {"objective": objective(), "residual": moves[0]()}
+
+    moves = [stopping.Moves(grid, *grid.multipliers())] if grid.problem.history else []
+    outcome = stopping.iterate(grid, rule, advance, measure=measure)
+    return outcome._replace(objective=objective(), solver=model.solver)
 
 
 def configure_ftvd(grid: Grid, model: models.L1TV) -> float:
@@ -145,8 +148,7 @@ def solve(problem: Problem, model: models.L1TV) -> Outcome:
     elif model.solver == "admm":
         grid = _grid(Splitting(geometry, terms(model), "absolute", trusting), problem, model, free)
         u_step = linear_solver(grid, configure_ftvd(grid, model))
-        outcome = splitting.run(grid, u_step, FTVD_RULE.given(problem), warm=True)
-        outcome = outcome._replace(objective=ftvd_objective(grid))
+        outcome = splitting.run(grid, u_step, FTVD_RULE.given(problem), True, ftvd_objective)
         grid.store()
     else:
         memory, bounded = model.solver == "fixed-point", bool(model.bounds)

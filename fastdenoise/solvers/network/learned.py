@@ -1,5 +1,6 @@
 """Denoises a stack with the network, on the host or on a device."""
 
+import functools
 import math
 
 import numpy as np
@@ -32,6 +33,13 @@ def _without_holes(stack: Stack, noise: tuple[NoiseProfile, ...], colour: bool) 
     return filled
 
 
+@functools.lru_cache(maxsize=16)
+def _conditioning(
+    noise: tuple[NoiseProfile, ...], weights: tuple[float, ...]
+) -> Conditioning | None:
+    return Conditioning.of(list(noise), list(weights))
+
+
 def _is_constant(images: np.ndarray) -> bool:
     if not devices.holds(images):
         return transfer.is_constant(images)
@@ -57,7 +65,7 @@ def solve(stack: Stack, model: models.Learned) -> tuple[np.ndarray, Outcome]:
     planes = _kind_for(stack)(stack, whole, out, model)
     jobs: list[Job] = []
     for channel in [slice(3)] if colour else [slice(c, c + 1) for c in range(len(noise))]:
-        conditioning = Conditioning.of(list(noise[channel]), weights[channel])
+        conditioning = _conditioning(noise[channel], tuple(weights[channel]))
         each = (images[:, c] for c in range(images.shape[1])[channel])
         if not conditioning or all(map(_is_constant, each)):
             out[:, channel] = images[:, channel]
@@ -69,4 +77,6 @@ def solve(stack: Stack, model: models.Learned) -> tuple[np.ndarray, Outcome]:
     if missing:
         holes = ~np.isfinite(images)
         np.copyto(out, images, where=holes.any(axis=1, keepdims=True) if colour else holes)
-    return out, Outcome(int(bool(jobs)), True, change / 2, missing=missing)
+    return out, Outcome(
+        int(bool(jobs)), True, change / 2, missing=missing, solver="network" if jobs else None
+    )

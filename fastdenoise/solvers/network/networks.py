@@ -28,6 +28,7 @@ from fastdenoise.solvers.network.packing import Packed
 FOLDER = Path(__file__).parent / "weights"
 # A stored model names its network, so a file here never changes once it is released.
 SHIPPED = ("stencil-1", "stencil-2", "fast-1")
+_PATHS = {name: FOLDER / f"{name}.npz" for name in SHIPPED}
 DEFAULT, FAST = "stencil-2", "fast-1"
 # The array in which `fit` leaves its notes, as the bytes of some JSON.
 NOTES = "notes"
@@ -143,7 +144,7 @@ def _load_user_file(path: Path, name: str) -> Network:
 
 def load(name: str, checksum: str | None = None) -> Network:
     """Return a shipped network by its name, or the user's by its path."""
-    path = FOLDER / f"{name}.npz" if name in SHIPPED else Path(name)
+    path = _PATHS.get(name) or Path(name)
     network = _cached(path, ()) if name in SHIPPED else _load_user_file(path, name)
     if checksum not in (None, network.checksum):
         raise ValueError(

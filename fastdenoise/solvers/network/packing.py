@@ -18,9 +18,9 @@ Arrays = dict[str, np.ndarray]
 _MOST_TERMS = 7
 
 
-def aligned(size: int, spare: np.ndarray | None = None) -> np.ndarray:
-    """Return `size` floats that start on a cache line, within `spare` if that is given."""
-    spare = np.empty(size + GROUP, np.float32) if spare is None else spare
+def aligned(size: int) -> np.ndarray:
+    """Return `size` floats that start on a cache line."""
+    spare = np.empty(size + GROUP, np.float32)
     return spare[-spare.ctypes.data % 64 // 4 :][:size]
 
 

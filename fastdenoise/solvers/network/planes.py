@@ -9,7 +9,6 @@ import numpy as np
 from fastdenoise import models
 from fastdenoise.common import profiles
 from fastdenoise.common.profiles import NoiseProfile
-from fastdenoise.core import workspace
 from fastdenoise.core.problem import Stack, as_planes
 from fastdenoise.core.workspace import Workspace
 from fastdenoise.kernels import balance, bands, ends, graph, layers, program
@@ -70,7 +69,8 @@ class Conditioning(NamedTuple):
 
 def tasks_for(pixels: int) -> int:
     """Return how many threads are worth using on so many pixels."""
-    return threads.worthwhile(_WORK * pixels // 4)
+    # Two threads pay on a far smaller plane than many do.
+    return max(threads.worthwhile(_WORK * pixels // 4), min(threads.worthwhile(_WORK * pixels), 2))
 
 
 def working_bytes(shape: graph.Shape, height: int, width: int, tasks: int) -> int:
@@ -92,45 +92,44 @@ def _halve_weights(weights: np.ndarray | None, planes: int) -> np.ndarray:
     return np.ascontiguousarray(np.moveaxis(np.sqrt(pairs[..., ::2] + pairs[..., 1::2]) / 2, 0, 2))
 
 
-def _run_plane(
-    packed: packing.Packed, conditioning: Conditioning, description: np.ndarray, image: np.ndarray,
-    planes: np.ndarray, weights: np.ndarray | None, out: np.ndarray,
-    memory: Workspace | None = None, progress: Callable[[int], Any] | None = None,
-) -> float:  # fmt: skip
-    """Write `out` from the `planes` of `image`, both (plane, y, x). Return ‖out − input‖²."""
-    tasks = tasks_for(out[0].size)
-    plan = bands.plan_for(packed.shape, *image.shape[1:], tasks)
+class Runner:
+    """Runs one network on planes of one size. It holds working memory, for one plane at a time."""
 
-    def aligned_buffer(name: str, count: int) -> np.ndarray:
-        return packing.aligned(count, workspace.empty(memory, name, (count + GROUP,), np.float32))
+    def __init__(self, packed: packing.Packed, height: int, width: int, tasks: int) -> None:
+        self.packed, self.tasks, count = packed, tasks, packed.shape.written
+        self.plan = plan = bands.plan_for(packed.shape, height, width, tasks)
+        arena = packing.aligned(plan.arena + tasks * layers.SCRATCH)
+        scratch = arena[plan.arena :].reshape(tasks, -1)
+        self.memory = plan.tensors, arena, scratch, packed.weights.ctypes.data
+        self.levels = np.empty((*plan.tensors[0, [layers.HEIGHT, layers.WIDTH]], count), "f4")
+        down, across = (-(-side // ends.CELL) for side in (height, width))
+        self.sums = np.empty((down * ends.CELL // 2, across, count, 2))
 
-    height, width = plan.tensors[0, [layers.HEIGHT, layers.WIDTH]]
-    levels = workspace.empty(memory, "levels", (height, width, len(out)), np.float32)
-    down, across = (-(-side // ends.CELL) for side in image.shape[1:])
-    sums = workspace.empty(memory, "sums", (down * ends.CELL // 2, across, len(out), 2), float)
-    sums.fill(0)
-    source, target = ends.strided(image, False), ends.strided(out, True)
-    arena = aligned_buffer("arena", plan.arena + tasks * layers.SCRATCH)
-    # The table points into the biases, which must therefore stay alive.
-    terms, _biases = packed.terms(description)
-    arrays = arena, arena[plan.arena :].reshape(tasks, -1), packed.weights.ctypes.data
-    factors = _halve_weights(weights, len(out))
-    for first in range(0, len(plan.turns) - 1, TURNS):
-        turns = plan.turns[first : first + TURNS + 1]
-        program.kernel(len(out))(
-            tasks, turns, program.counters_for(turns), packed.kinds, terms,
-            plan.tensors, *arrays, conditioning.curves, factors, source, planes,
-            conditioning.scaling, target, levels, sums, updates=_WORK * out.size,
-        )  # fmt: skip
-        if progress:
-            first, end = turns[[0, -1], bands.JOB] * out.size // plan.turns[-1, bands.JOB]
-            progress(int(end - first))
-    rates, changes = balance.excess(sums), np.empty(out.shape[1])
-    spare, unit = np.empty((tasks, GROUP)), float(conditioning.scaling[ends.UNIT])
-    balance.kernel(len(out))(
-        tasks, source, int(planes[0]), levels, rates, unit, spare, target, changes
-    )
-    return float(changes.sum())
+    def __call__(
+        self, conditioning: Conditioning, terms: np.ndarray, image: np.ndarray, planes: np.ndarray,
+        weights: np.ndarray | None, out: np.ndarray, progress: Callable[[int], Any] | None = None,
+    ) -> float:  # fmt: skip
+        """Write `out` from the `planes` of `image`, both (plane, y, x). Return ‖out − input‖²."""
+        tasks, count, every = self.tasks, len(out), self.plan.turns
+        source, target = ends.strided(image, False), ends.strided(out, True)
+        noise = conditioning.curves, _halve_weights(weights, count)
+        self.sums.fill(0)
+        for first in range(0, len(every) - 1, TURNS):
+            turns = every[first : first + TURNS + 1]
+            program.kernel(count)(
+                tasks, turns, program.counters_for(turns), self.packed.kinds, terms, *self.memory,
+                *noise, source, planes, conditioning.scaling, target, self.levels, self.sums,
+                updates=_WORK * out.size,
+            )  # fmt: skip
+            if progress:
+                first, end = turns[[0, -1], bands.JOB] * out.size // every[-1, bands.JOB]
+                progress(int(end - first))
+        rates, changes = balance.excess(self.sums), np.empty(out.shape[1])
+        spare, unit = np.empty((tasks, GROUP)), float(conditioning.scaling[ends.UNIT])
+        balance.kernel(count)(
+            tasks, source, int(planes[0]), self.levels, rates, unit, spare, target, changes
+        )
+        return float(changes.sum())
 
 
 def slice_ratio(stack: Stack) -> float | None:
@@ -178,15 +177,21 @@ class Planes:
 
         def run() -> float:
             packed, present = self.network.packed(kind), planes[1:] != layers.NONE
-            ratio = self.ratio if kind == "volume" else None
-            description = profiles.conditioning(conditioning.spectra, ratio, present)
-            noise = packed, conditioning, description
+            ratio, spectra = self.ratio if kind == "volume" else None, conditioning.spectra
+            # The table points into the biases, which must therefore stay alive.
+            terms, _biases = self.memory.kept(
+                (packed, spectra.tobytes(), ratio, present.tobytes()),
+                lambda: packed.terms(profiles.conditioning(spectra, ratio, present)),
+            )
+            height, width = (side + 2 * reach * self.periodic for side in image.shape[1:])
+            size = packed, height, width, tasks_for(height * width)
+            runner = self.memory.kept(size, lambda: Runner(*size))
             if not self.periodic:
-                return _run_plane(*noise, image, planes, weights, out, self.memory, self.progress)
+                return runner(conditioning, terms, image, planes, weights, out, self.progress)
             wide = wrapped(image[planes])
             order = np.where(planes < 0, planes, np.arange(len(planes)))
             result = np.empty_like(wide[: len(out)])
-            _run_plane(*noise, wide, order, wrapped(weights), result)
+            runner(conditioning, terms, wide, order, wrapped(weights), result)
             out[...] = result[:, reach:-reach, reach:-reach]
             return float(np.sum(np.square(out - image[planes[: len(out)]], dtype=float)))
 

@@ -21,10 +21,10 @@ import numpy as np
 from fastdenoise.kernels import dual
 from fastdenoise.kernels.engine import operators
 from fastdenoise.kernels.engine.scheme import Scheme
-from fastdenoise.solvers.iterative import RELAXATION
 from fastdenoise.solvers.shared import stopping
 from fastdenoise.solvers.shared.scaled import ScaledProblem, Sums
 
+NAME = "primal-dual"
 RULE = stopping.Rule(tol=0.06, max_iter=10_000, first=24, ahead=dual.ahead)
 
 
@@ -42,14 +42,14 @@ class Pace(NamedTuple):
 
 # The paces from u = f and from a warm start. They gave the lowest error and the tightest bound on
 # photographs. The bound holds whatever they are.
-COLD, WARM = Pace(0.4, 0.5), Pace(0.19, 0.33)
+COLD, WARM = Pace(*dual.COLD), Pace(0.19, 0.33)
 
 
 @functools.lru_cache(maxsize=64)
 def _primal_steps(pace: Pace, count: int) -> np.ndarray:
     steps = [pace.first]
     for _ in range(count):
-        steps.append(max(steps[-1] / math.sqrt(1 + 2 * pace.convexity * steps[-1]), pace.least))
+        steps.append(max(dual.next_step(steps[-1], pace.convexity), pace.least))
     return np.array(steps)
 
 
@@ -59,23 +59,25 @@ def tables(
     """Return the kernel's scalars for `count` iterations after the first `done`."""
     steps = _primal_steps(pace, 1 << (done + count).bit_length())[done : done + count + 1]
     step, norms = steps[:-1], [operators.norm_squared(t.operator, spacing) for t in scheme.terms]
-    found = {
-        # The first step brings a warm start's multiplier inside its new ball.
-        "relax": np.where(np.arange(done, done + count), RELAXATION, 1),
-        "pull": RELAXATION * step / (1 + step),
-        "momentum": (1 + steps[1:] / step) / RELAXATION - 1,
-    }
+    *each, dual_step = dual.steps(np.arange(done, done + count), step, steps[1:], 1)
+    found = dict(zip(("relax", "pull", "momentum"), each, strict=True))
     if "slide" in scheme.scalars:
         norms = [norms[0] + pace.slide, norms[0] * pace.slide]
-        found["slide"] = RELAXATION * pace.slide * step
+        found["slide"] = dual.RELAXATION * pace.slide * step
     if "stride" in scheme.scalars:
         found["stride"] = step
     # Convergence needs step·Σ dual_step·‖B‖² ≤ 1; the terms share that equally.
-    return found | {f"step{t}": 1 / (len(norms) * norm * step) for t, norm in enumerate(norms)}
+    return found | {f"step{t}": dual_step / (len(norms) * norm) for t, norm in enumerate(norms)}
 
 
 def objective(sums: Sums) -> float:
     return sums["residual"] / 2 + sums["penalty"]
+
+
+def measures(sums: Sums, unit: float) -> dict[str, float]:
+    """Return the objective and the duality gap, in the image's units."""
+    gap = sums["gap"] + sums["mismatch"] / 2
+    return {"objective": objective(sums) * unit * unit, "gap": gap * unit * unit}
 
 
 def error_bound(sums: Sums, dtype: np.dtype, width: int) -> float:
@@ -85,10 +87,10 @@ def error_bound(sums: Sums, dtype: np.dtype, width: int) -> float:
     √(gap − ‖u − v‖²/4) of the midpoint of u and v.
     """
     eps, quarter = float(np.finfo(dtype).eps), sums["mismatch"] / 4
-    gap = np.maximum(sums["gap"], 0) + 2 * eps * sums["rounding"]
+    gap = (sums["gap"] + abs(sums["gap"])) / 2 + 2 * eps * sums["rounding"]
     # Along a row, the sums are taken in the image's own precision.
-    distance = (np.sqrt(gap + quarter) + np.sqrt(quarter)) * (1 + eps * width)
-    return distance + eps * np.sqrt(sums["size"])  # type: ignore[no-any-return]
+    distance = ((gap + quarter) ** 0.5 + quarter**0.5) * (1 + eps * width)
+    return distance + eps * sums["size"] ** 0.5  # type: ignore[no-any-return]
 
 
 class Descent:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from fastdenoise.options import Options
 from fastdenoise.solvers.primal_dual import coarse, descent, rings
 from fastdenoise.solvers.primal_dual.descent import COLD, RULE, WARM, Descent, Pace
 from fastdenoise.solvers.shared import grid, grids, stopping
-from fastdenoise.solvers.shared.scaled import ScaledProblem
+from fastdenoise.solvers.shared.scaled import ScaledProblem, Sums
 
 # Up to this many pixels a plane is solved in the cache, and from that many on in rings.
 SMALL, LARGE = 2**14, 2**20
@@ -134,7 +135,7 @@ def _begin(problem: Problem, setup: Setup, weight: float) -> tuple[ScaledProblem
         if rule.tol and free:
             first = _sampled_count(problem, setup, weight, rule)
             setup = setup._replace(rule=setup.rule._replace(first=first))
-        if not problem.options.callback and (free or not rule.tol):
+        if not problem.options.is_watched and (free or not rule.tol):
             configure(scaled := rings.Rings(scheme, problem, weight), setup, weight)
             return scaled, setup
     fields = grids.reuse_or_create(scheme, problem, weight)
@@ -150,11 +151,18 @@ def _begin(problem: Problem, setup: Setup, weight: float) -> tuple[ScaledProblem
     return fields, setup
 
 
-def _descend(scaled: ScaledProblem, setup: Setup) -> tuple[Outcome, Descent]:
+def _descend(
+    scaled: ScaledProblem, setup: Setup, measures: Callable[[Sums, float], dict[str, float]]
+) -> tuple[Outcome, Sums]:
+    """Run the iteration, and return its outcome and its last sums."""
     steps = Descent(scaled, setup.rule.given(scaled.problem), setup.pace)
-    outcome = stopping.iterate(scaled, steps.rule, steps.advance)
+
+    def measure() -> dict[str, float]:
+        return measures(steps.sums, scaled.unit)
+
+    outcome = stopping.iterate(scaled, steps.rule, steps.advance, measure=measure)
     scaled.store()
-    return outcome, steps
+    return outcome._replace(objective=measure()["objective"], solver=descent.NAME), steps.sums
 
 
 def solve(problem: Problem, model: models.Squared, proven: bool = False) -> Outcome:
@@ -165,15 +173,13 @@ def solve(problem: Problem, model: models.Squared, proven: bool = False) -> Outc
     scaled, setup = _begin(problem, setup, model.weight * peak)
     if weights is not None and isinstance(scaled, grid.Grid):
         scaled.assign("weight", weights[:1] / peak)
-    outcome, steps = _descend(scaled, setup)
+    outcome, sums = _descend(scaled, setup, descent.measures)
     if bounds:
         # The way back from the unit scale rounds.
         np.clip(problem.out, *bounds, out=problem.out)
-    bound = descent.error_bound(steps.sums, scaled.dtype, problem.image.shape[-1]) * scaled.unit
+    bound = descent.error_bound(sums, scaled.dtype, problem.image.shape[-1]) * scaled.unit
     return outcome._replace(
-        objective=descent.objective(steps.sums) * scaled.unit * scaled.unit,
-        route=setup.depth,
-        squared_error=float(bound * bound) if proven else None,
+        route=setup.depth, squared_error=float(bound * bound) if proven else None
     )
 
 
@@ -194,6 +200,9 @@ def solve_counts(problem: Problem, model: models.PoissonTV) -> Outcome:
     setup, mean = Setup(Poisson(problem.geometry, (Term(),)), pace=POISSON_PACE), total / known.size
     fields = grids.create(setup.scheme, dataclasses.replace(problem, span=0.0), mean, centre=0.0)
     fields.set(weight0=min(model.weight, fields.limit), floor=fields.length(mean))
-    outcome, steps = _descend(fields, setup)
-    value = (steps.sums["fidelity"] + steps.sums["penalty"]) * fields.unit
-    return outcome._replace(objective=value - total * math.log(fields.unit))
+
+    def measures(sums: Sums, unit: float) -> dict[str, float]:
+        value = (sums["fidelity"] + sums["penalty"]) * unit - total * math.log(unit)
+        return {"objective": value, "gap": (sums["gap"] + sums["mismatch"] / 2) * unit}
+
+    return _descend(fields, setup, measures)[0]

@@ -8,6 +8,7 @@ import numpy as np
 from fastdenoise import models
 from fastdenoise.core import devices
 from fastdenoise.core.problem import Outcome, Problem, Stack, combine
+from fastdenoise.core.workspace import Workspace
 from fastdenoise.solvers import iterative
 from fastdenoise.solvers.base import Solved, Watch
 from fastdenoise.solvers.primal_dual import descent, dual, small
@@ -52,15 +53,19 @@ class SecondOrder(PrimalDual[models.TV | models.TV2]):
         self, stack: Stack, each: list[models.TV | models.TV2], watch: Watch | None
     ) -> Solved:
         square = stack.spacing == (1, 1) and stack.psf is None and stack.color != "coupled"
-        alone = not (stack.counts or stack.workspace or stack.per_pixel or stack.is_on_device)
+        is_warm = stack.workspace and stack.workspace.is_warm
+        alone = not (stack.counts or is_warm or stack.per_pixel or stack.is_on_device)
         sides = stack.images.shape[2:]
         if not (square and alone and all(small.suits(sides, one, stack.options) for one in each)):
             return super().each_image(stack, each, watch)
         out, outcomes, places = iterative.new_result(stack), list[Outcome](), []
         for channel, model in enumerate(each):
-            images = np.require(stack.images[:, channel], requirements=["C", "W"])
+            images = stack.images[:, channel]
+            images = images if images.flags.carray else images.copy()
             part = out[:, channel] if len(each) == 1 else np.empty_like(images)
-            done, left = small.solve(images, part, model, stack.options)
+            done, left = small.solve(
+                images, part, model, stack.options, stack.workspace or Workspace()
+            )
             out[:, channel] = part
             outcomes += done
             places += [(item, channel) for item in left]

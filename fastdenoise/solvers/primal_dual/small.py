@@ -1,13 +1,14 @@
 """Solves TV and TV2 on one or many small planes, in a single call of `kernels.small`."""
 
 import functools
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
 from fastdenoise import models
 from fastdenoise.core.problem import Outcome
-from fastdenoise.kernels import small
+from fastdenoise.core.workspace import Workspace
+from fastdenoise.kernels import small, transfer
 from fastdenoise.kernels.engine import threads, wavefront
 from fastdenoise.kernels.engine.lanes import VECTOR_BYTES
 from fastdenoise.kernels.engine.scheme import Geometry
@@ -26,7 +27,7 @@ def suits(shape: tuple[int, ...], model: models.Squared, options: Options) -> bo
     plain = options.boundary == "reflect" and options.stop == "auto" and not options.bounds
     fits = len(shape) == 2 and shape[0] * shape[1] <= dual.SMALL
     weighted = isinstance(model.weight, float)
-    return bool(plain and fits and weighted and model.weight > 0 and not options.callback)
+    return bool(plain and fits and weighted and model.weight > 0 and not options.is_watched)
 
 
 @functools.lru_cache(maxsize=32)
@@ -34,13 +35,6 @@ def _table(setup: dual.Setup, dtype: np.dtype) -> np.ndarray:
     varying = descent.tables(setup.scheme, (1.0, 1.0), setup.pace, 0, MOST_ITERATIONS)
     scalars = np.ones(len(setup.scheme.parameters()), dtype)
     return scaled.tabulate(setup.scheme, scalars, MOST_ITERATIONS, varying)
-
-
-class Results(NamedTuple):
-    """Holds a row for each image, with the columns of `kernels.small`, and its sorted sample."""
-
-    rows: np.ndarray
-    samples: np.ndarray
 
 
 class Solver:
@@ -55,7 +49,7 @@ class Solver:
         tol = setup.rule.tol if options.tol is None else options.tol
         most = options.max_iter or setup.rule.max_iter
         first = min(setup.rule.first, most)
-        limits = tol, most, first, np.finfo(dtype).eps, scaled.LIMITS[dtype.itemsize]
+        limits = tol, most, first, np.finfo(dtype).eps, transfer.LIMITS[dtype.itemsize]
         rule = np.array([*limits, *(model.weight * share for share in setup.multiples)], float)
         lanes, fields = VECTOR_BYTES // dtype.itemsize, [*self.scheme.fields().values()][-1].stop
         row = grid.pitch(-(-shape[1] // lanes)) * lanes
@@ -69,35 +63,46 @@ class Solver:
         self._arguments = rule, table, arenas, scalars, sums, sizes, self._counter
         self._kernel = small.kernel(self.scheme)
 
-    def __call__(self, images: np.ndarray, outs: np.ndarray) -> Results:
-        """Solve (item, y, x) into `outs`, but skip items that have holes or converge slowly."""
+    def __call__(self, images: np.ndarray, outs: np.ndarray) -> np.ndarray:
+        """Solve (item, y, x) into `outs`, but skip items that have holes or converge slowly.
+
+        It returns a row for each item, with the columns of `kernels.small`.
+        """
         samples = scaled.sorted_sample(images.reshape(len(images), -1))
         rows = np.empty((len(images), small.SUMS + len(self.scheme.sums)))
         rows[:, small.CENTRE], self._counter[0] = samples[:, samples.shape[1] // 2], 0
         self._kernel(self.tasks, images, outs, rows, *self._arguments)
-        return Results(rows, samples)
+        return rows
 
     def outcome(self, rows: np.ndarray) -> Outcome:
         """Return the combined outcome of the `rows` of solved images."""
-        sums = dict(zip(self.scheme.sums, rows[:, small.SUMS :].T, strict=True))
-        unit = rows[:, small.UNIT]
+        # Arithmetic on one image's plain numbers is several times as fast as on arrays.
+        columns: Any = rows[0].tolist() if len(rows) == 1 else rows.T
+        sums, unit = (
+            dict(zip(self.scheme.sums, columns[small.SUMS :], strict=True)),
+            columns[small.UNIT],
+        )
         with np.errstate(over="ignore"):
-            objective = descent.objective(sums) * unit * unit
-            bounds = np.square(descent.error_bound(sums, self.dtype, self.width) * unit)
-            totals = float(np.sum(objective)), float(bounds.sum())
-        iterations = int(rows[:, small.ITERATIONS].max())
-        return Outcome(iterations, bool(rows[:, small.CONVERGED].all()), *totals)
+            bound = descent.error_bound(sums, self.dtype, self.width) * unit
+            found = np.array([descent.objective(sums) * unit * unit, bound * bound])
+            objective, error = (found if len(rows) == 1 else found.sum(axis=1)).tolist()
+        iterations, converged = (
+            rows[:, small.ITERATIONS].tolist(),
+            rows[:, small.CONVERGED].tolist(),
+        )
+        return Outcome(int(max(iterations)), all(converged), objective, error, solver=descent.NAME)
 
 
 def solve(
-    images: np.ndarray, outs: np.ndarray, model: models.Squared, options: Options
+    images: np.ndarray, outs: np.ndarray, model: models.Squared, options: Options, memory: Workspace
 ) -> tuple[list[Outcome], list[int]]:
     """Solve (item, y, x). Return the outcomes, and the items left to the general solver."""
-    tasks, outcomes, left = min(len(images), threads.worthwhile(images.size)), [], []
-    solver = Solver(images.shape[1:], images.dtype, model, options, tasks)
+    tasks, outcomes, left = min(len(images), threads.worthwhile(images.size)), [], list[int]()
+    arguments = images.shape[1:], images.dtype, model
+    solver = memory.kept((*arguments, tasks), lambda: Solver(*arguments, options, tasks))
     for first in range(0, len(images), count := tasks * PIXELS_PER_CALL // images[0].size):
-        rows = solver(images[first : first + count], outs[first : first + count]).rows
-        done = rows[:, small.ITERATIONS] > 0
-        outcomes += [solver.outcome(rows[done])] if done.any() else []
-        left += (first + np.flatnonzero(~done)).tolist()
+        rows = solver(images[first : first + count], outs[first : first + count])
+        if undone := [k for k, ran in enumerate(rows[:, small.ITERATIONS].tolist()) if not ran]:
+            rows, left = np.delete(rows, undone, 0), left + [first + k for k in undone]
+        outcomes += [solver.outcome(rows)] if len(rows) else []
     return outcomes, left

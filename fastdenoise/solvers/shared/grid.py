@@ -1,8 +1,10 @@
 """Stores the fields of one solve at full size, and runs stages on them."""
 
+import contextlib
 import functools
 import itertools
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -62,8 +64,11 @@ def _passes(
 class Grid(ScaledProblem):
     """Holds a problem's fields on the unit scale in `arena`, as (z, y, field, padded x).
 
-    It is `warm` if it still has the multipliers of an earlier solve.
+    It is `warm` if it still has the multipliers of an earlier solve. What its kernel reads by
+    address is `attached`.
     """
+
+    attached: Any = None
 
     def __init__(
         self, scheme: Scheme, problem: Problem, typical: float, centre: float | None = None
@@ -112,6 +117,21 @@ class Grid(ScaledProblem):
         """Fill a field from (component, *space), without rescaling."""
         self[name][...] = as_volume(values)
         self.wrap(name)
+
+    @contextlib.contextmanager
+    def keeping(self, name: str) -> Iterator[None]:
+        """Put a field back as it was, once the block ends."""
+        values = self.read(name)
+        yield
+        self.assign(name, values)
+
+    def read(self, name: str) -> np.ndarray:
+        """Return a copy of a field on the host, as (component, *space)."""
+        return self[name].copy().reshape(-1, *self.problem.image.shape[1:])
+
+    def multipliers(self) -> list[str]:
+        """Return the names of the fields that hold multipliers."""
+        return [name for name in self.fields if "dual" in name]
 
     def fill(self, name: str, value: float) -> None:
         self.arena[:, :, self.fields[name], : self.width] = value

@@ -14,20 +14,16 @@ from fastdenoise.kernels.engine.scheme import Scheme
 
 Sums = Mapping[str, float]
 
-# The largest value on the unit scale, by item size. It keeps sums of squares finite.
-LIMITS = {4: 1e15, 8: 1e140}
-_SAMPLE = 64
-
 
 def sorted_sample(flat: np.ndarray) -> np.ndarray:
     """Return about 64 evenly spaced values along the last axis, in rising order."""
-    return np.sort(devices.to_host(flat[..., :: flat.shape[-1] // _SAMPLE | 1]))
+    return np.sort(devices.to_host(flat[..., :: flat.shape[-1] // transfer.SAMPLE | 1]))
 
 
 def _finite_sample(image: np.ndarray) -> np.ndarray:
     sample = sorted_sample(flat := image.reshape(-1))
     sample = sample[np.isfinite(sample)]
-    return sample if sample.size > _SAMPLE // 4 else sorted_sample(flat[np.isfinite(flat)])
+    return sample if sample.size > transfer.SAMPLE // 4 else sorted_sample(flat[np.isfinite(flat)])
 
 
 @functools.cache
@@ -58,7 +54,7 @@ class ScaledProblem:
         self, scheme: Scheme, problem: Problem, typical: float, centre: float | None = None
     ) -> None:
         self.scheme = scheme
-        self.dtype, self.limit = problem.image.dtype, LIMITS[problem.image.itemsize]
+        self.dtype, self.limit = problem.image.dtype, transfer.LIMITS[problem.image.itemsize]
         self.fields, self._columns = name_tables(scheme)
         self.scalars = np.zeros(len(self._columns), self.dtype)
         for axis, size in zip(operators.axes(scheme.geometry.ndim), problem.spacing, strict=True):

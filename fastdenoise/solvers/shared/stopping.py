@@ -2,12 +2,15 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from fastdenoise.core.history import History
 from fastdenoise.core.problem import Outcome, Problem
 from fastdenoise.solvers.shared.scaled import ScaledProblem, Sums
+
+Measure = Callable[[], dict[str, float]]
 
 # The papers' tolerance, and so the default under stop="change".
 CHANGE_TOL = 1e-4
@@ -72,20 +75,47 @@ class Plateau:
         return self.last > PLATEAU * before
 
 
+class Moves:
+    """Measures how far some fields of a grid have moved since it was last called."""
+
+    def __init__(self, grid: Any, *names: str) -> None:
+        self.grid, self.names = grid, names
+        self._last = self._read()
+
+    def _read(self) -> list[np.ndarray]:
+        return [self.grid.read(name).astype(float) for name in self.names]
+
+    def __call__(self) -> float:
+        """Return the norm of the change, on the unit scale."""
+        before, self._last = self._last, self._read()
+        pairs = zip(before, self._last, strict=True)
+        return math.sqrt(sum(np.sum(np.square(new - old)) for old, new in pairs))
+
+
+def _recorder(grid: ScaledProblem, history: History, measure: Measure) -> Callable[[], None]:
+    moves = Moves(grid, "u")
+    return lambda: history.add(lambda: measure() | {"step": moves() * grid.unit})
+
+
 def iterate(
-    grid: ScaledProblem, rule: Rule, advance: Callable[[int, int], float], before: int = 0
-) -> Outcome:
+    grid: ScaledProblem, rule: Rule, advance: Callable[[int, int], float], before: int = 0,
+    measure: Measure = dict,
+) -> Outcome:  # fmt: skip
     """Call `advance(done, count)`, which returns the excess, until that is at most 1.
 
-    Tests fall on the same iterations with or without a callback, so it never changes the result.
-    `before` counts the iterations of earlier solves of the same problem.
+    Tests fall on the same iterations whether or not they are watched, so that never changes the
+    result. `before` counts the iterations of earlier solves of the same problem. `measure` gives
+    what a history records, besides the step and the time.
     """
     problem, done = grid.problem, 0
+    record = problem.history and _recorder(grid, problem.history, measure)
     due = min(rule.first, rule.max_iter) if rule.tol else rule.max_iter
     while done < rule.max_iter:
-        count = 1 if problem.options.callback else min(due - done, LONGEST_RUN)
+        count = 1 if problem.options.is_watched else min(due - done, LONGEST_RUN)
         ratio = advance(done, count)
         done += count
+        if record:
+            record()
         interrupted = bool(problem.report and problem.report(count, before + done, grid.store))
         converged = done == due and rule.tol > 0 and done >= rule.least and ratio <= 1
         if converged or interrupted:

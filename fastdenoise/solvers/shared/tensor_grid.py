@@ -98,6 +98,9 @@ class TensorGrid(Grid):
         each = (upload(values[k], self.device, self.dtype) for k in range(len(values)))
         self.tensors |= dict(zip(self._keys(name), each, strict=True))
 
+    def read(self, name: str) -> np.ndarray:
+        return torch.stack([self.tensors[key] for key in self._keys(name)]).cpu().numpy()
+
     def fill(self, name: str, value: float) -> None:
         like = self.tensors["f", 0]
         self.tensors |= {key: torch.full_like(like, value) for key in self._keys(name)}
