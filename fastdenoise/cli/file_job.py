@@ -8,12 +8,12 @@ import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
 from fastdenoise import io, models
-from fastdenoise.api import deblurring, denoising, repairing
+from fastdenoise.api import denoising
 from fastdenoise.auto import describing
 from fastdenoise.cli import by_products, files, hints
 from fastdenoise.cli.blurring import Blurring
@@ -33,9 +33,12 @@ from fastdenoise.options import Options
 from fastdenoise.pipeline import stored
 from fastdenoise.pipeline.by_products import UNCERTAINTY_COPIES
 from fastdenoise.pipeline.recipe import Recipe
-from fastdenoise.run import blurred, file_parts, large, planning, teams
+from fastdenoise.run import file_parts, planning, teams
 from fastdenoise.run.stage import staging
-from fastdenoise.run.stream import Request
+
+# Streaming, deblurring and inpainting are imported where they are used, for a quicker start.
+if TYPE_CHECKING:
+    from fastdenoise.run.stream import Request
 
 # A file of so many values gets a progress bar, if it is the only one.
 LARGE = 2**23
@@ -147,12 +150,13 @@ class FileJob:
         """Return the bytes that solving a picture whole takes, on the host and on any device."""
         options, recipe = samples.options() | {"color": None}, self._recipe
         layout, has_blur = Layout.of(samples.image.data, Options.parse(options)), bool(self.psf)
-        if self.psf and blurred.may_be_richardson_lucy(self.model or "auto"):
-            psf, given = self.psf(samples, self._options(samples))
-            recipe = blurred.for_costs(
-                Source(samples.image.data, given, None, samples.decode, psf=psf), recipe
-            )
-            has_blur = False
+        if self.psf:
+            from fastdenoise.run import blurred
+
+            if blurred.may_be_richardson_lucy(self.model or "auto"):
+                psf, given = self.psf(samples, self._options(samples))
+                source = Source(samples.image.data, given, None, samples.decode, psf=psf)
+                recipe, has_blur = blurred.for_costs(source, recipe), False
         on_device = recipe.device_bytes(layout) if self.device_memory else 0
         more = UNCERTAINTY_COPIES if "uncertainty" in self.extra_targets else 0
         copies = (more + len(self.extra_targets)) * math.prod(layout.stacked) * layout.real.itemsize
@@ -239,6 +243,8 @@ class FileJob:
         values, options = samples.decode(image.data), self._options(samples)
         noise, made = None, history.line(self._note)
         if self.order is not None:
+            from fastdenoise.api import repairing
+
             if (own := options.pop("mask", None)) is not None:
                 values = np.ma.MaskedArray(values, own)
             filled = repairing.inpaint(values, self.mask, order=self.order, **options)
@@ -249,6 +255,8 @@ class FileJob:
             if self.psf is None:
                 result = denoising.run(values, model, options, self.with_noise)
             else:
+                from fastdenoise.api import deblurring
+
                 psf, options = self.psf(samples, options)
                 result = deblurring.solve_blurred(values, psf, model, options, self.with_noise)
             filled, noise, made = result.image, result.noise, history.line(result.model)
@@ -279,7 +287,9 @@ class FileJob:
         # --axes steers the solve; the file keeps its own structure.
         return samples.holding(data).replace(axes=image.axes, color=image.color, note=self._note)
 
-    def _request(self, team: teams.Team) -> Request:
+    def _request(self, team: teams.Team) -> "Request":
+        from fastdenoise.run.stream import Request
+
         given = self.reading.overrides() | self.options | {"progress": self.progress}
         if not self.reading.series:
             given = planning.with_series_axis(self.model or "auto", given)
@@ -288,6 +298,8 @@ class FileJob:
 
     def _stream_frames(self, pair: Pair, team: teams.Team) -> Solved:
         """Stream a series of files. A tile needs a part of each, so they are joined first."""
+        from fastdenoise.run import large
+
         datasets = self.reading.dataset
         # The system's own temporary folder may lie in the memory.
         scratch = atomic.hidden_folder(Path(pair.outputs[0].target))
@@ -308,6 +320,8 @@ class FileJob:
 
     def _stream(self, pair: Pair, team: teams.Team) -> Solved:
         """Solve and write a file in tiles."""
+        from fastdenoise.run import large
+
         request = self._request(team)
         with contextlib.ExitStack() as closer:
             source, datasets = Path(pair.source), self.reading.dataset

@@ -1,6 +1,5 @@
 """Provides the commands about this installation: warmup and info."""
 
-import importlib.metadata
 import itertools
 import os
 import platform
@@ -114,6 +113,8 @@ def warmup(
 
 
 def _versions(names: str) -> str:
+    import importlib.metadata
+
     def version(name: str) -> str:
         try:
             return importlib.metadata.version(name)

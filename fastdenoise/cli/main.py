@@ -251,7 +251,8 @@ def main() -> None:
     """Run the command, and turn an error or an interrupt into one line and an exit code."""
     # A job's time limit should clean up as Ctrl-C does.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    # Collecting Numba's objects at exit would add a tenth to a short run.
+    # Searching Numba's objects for garbage, as they load or at exit, would slow a short run.
+    gc.set_threshold(500_000)
     atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):

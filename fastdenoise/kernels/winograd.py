@@ -32,7 +32,7 @@ TAPS = np.kron(_TAPS, _TAPS)
 
 def evaluated(taps: np.ndarray) -> np.ndarray:
     """Return G·g·Gᵀ as (point, in, out), for taps g of shape (3, 3, in, out)."""
-    return np.einsum("pt,tio->pio", TAPS, taps.reshape(9, *taps.shape[2:]))
+    return np.einsum("pt,tn->pn", TAPS, taps.reshape(9, -1)).reshape(POINTS, *taps.shape[2:])
 
 
 def evaluate(d: list[Lanes]) -> list[Lanes]:

@@ -80,8 +80,9 @@ class _DiskCache(caching.NullCache):
         checksum, payload = content[:32], content[32:]
         if hashlib.sha256(payload).digest() != checksum:
             return None
-        # Object code needs only the runtime; loading all of Numba's compiler takes 0.2 s more.
-        rtsys.initialize(target_context)
+        # Object code needs at most the runtime. Loading all of Numba's compiler takes 0.2 s more.
+        if b"NRT_" in payload:
+            rtsys.initialize(target_context)
         return compiler.CompileResult._rebuild(target_context, *pickle.loads(payload))
 
     def save_overload(self, sig: Any, data: Any) -> None:
@@ -179,6 +180,8 @@ def cached(function: Callable[..., Any], variant: str = "", **flags: Any) -> Any
     settings = {"nogil": True, "fastmath": set(FASTMATH), "error_model": "numpy"} | flags
     dispatcher: Any = numba.njit(function, **settings)
     dispatcher._cache = _DiskCache(function.__name__)
+    # Our kernels use no other package's extensions, and searching for those takes long.
+    dispatcher._compilation_chain_init_hook = lambda: None
     # With NUMBA_DISABLE_JIT it is a plain function.
     if hasattr(dispatcher, "compile"):
         dispatcher.compile = _without_collecting()(dispatcher.compile)

@@ -213,7 +213,7 @@ def _spread(function: int, tasks: int, data: int) -> None:
         native.run_task(function, np.intp(task), tasks, data)
 
 
-_loop = jit.cached(_spread, parallel=True)
+_loop = jit.cached(_spread, parallel=True, _nrt=False)
 
 
 @functools.cache
@@ -231,7 +231,12 @@ class Kernel:
     """Runs a serial worker `(task, tasks, *args)`, under `prange` when the pool is safe."""
 
     def __init__(self, worker: Callable[..., None], variant: str = "") -> None:
-        worker = jit.renamed(worker, variant)
+        self._worker, self._variant = worker, variant
+
+    @functools.cached_property
+    def _launch(self) -> Any:
+        """Return the compiled caller. It is made late, as a process needs few of the kernels."""
+        worker = jit.renamed(self._worker, self._variant)
         as_task = native.task_maker(jit.helper(worker))
 
         def launch(loop: int, first: int, step: int, tasks: int, args: tuple[Any, ...]) -> None:
@@ -242,7 +247,7 @@ class Kernel:
                 native.run_task(function, task, tasks, data)
 
         # Workers allocate nothing, and counting references to every row would cost a lock each.
-        self._launch = jit.cached(launch, worker.__name__, _nrt=False, no_cfunc_wrapper=True)
+        return jit.cached(launch, worker.__name__, _nrt=False, no_cfunc_wrapper=True)
 
     def __call__(self, tasks: int, *args: Any, updates: int = 0) -> None:
         """Run all the tasks, with a thread for each where possible.

@@ -85,18 +85,20 @@ def layer_shapes(shape: Shape) -> dict[str, tuple[int, ...]]:
 
 
 class Network:
-    """Holds a file's grey, colour and volume networks. `kinds` has their arrays by layer.
+    """Holds a file's grey, colour and volume networks.
 
     A file from `fit` names the kinds that were `tuned`, and may carry their `noise`.
     """
 
     def __init__(self, path: Path) -> None:
-        content = path.read_bytes()
+        self._content = content = path.read_bytes()
         self.checksum = hashlib.sha256(content).hexdigest()[:16]
         try:
-            arrays = arrays_in(content)
+            arrays = arrays_in(content, NOTES, *(f"{kind}/first" for kind in PLANES))
             self.shapes = {kind: shape_of(kind, widths_in(arrays, f"{kind}/")) for kind in PLANES}
-            self.kinds = {kind: _checked(kind, self.shapes[kind], arrays) for kind in PLANES}
+            # A shipped file is known to be sound, and a call needs only one of its networks.
+            if path not in _PATHS.values():
+                self.kinds = {kind: self._layers(kind) for kind in PLANES}
             notes = json.loads(arrays[NOTES].astype("u1").tobytes()) if NOTES in arrays else {}
             self.tuned: list[str] | None = dict(notes).get("tuned")
             self.noise = noise_from_json(text) if (text := notes.get("noise")) else None
@@ -109,9 +111,17 @@ class Network:
         # How far beyond an aligned tile a pixel can still change it.
         self.reach = max(shape.reach for shape in self.shapes.values()) + balance.REACH
 
+    def _layers(self, kind: str) -> dict[str, np.ndarray]:
+        return _checked(kind, self.shapes[kind], arrays_in(self._content, f"{kind}/"))
+
+    @functools.cached_property
+    def kinds(self) -> dict[str, dict[str, np.ndarray]]:
+        """Return each network's arrays by layer."""
+        return {kind: self._layers(kind) for kind in PLANES}
+
     def packed(self, kind: str) -> Packed:
         if kind not in self._packed:
-            self._packed[kind] = Packed(self.shapes[kind], self.kinds[kind])
+            self._packed[kind] = Packed(self.shapes[kind], self._layers(kind))
         return self._packed[kind]
 
 
