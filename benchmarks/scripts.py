@@ -87,27 +87,40 @@ def track_command():
     return np.divide(*took)
 
 
-def _plug_and_play(clean, renoise):
+# How the blur continues the image, and what the prior is told.
+BORDERS = {
+    "reflected": ("reflect", {}),
+    "periodic": ("wrap", {"boundary": "periodic"}),
+    "periodic, but not declared": ("wrap", {}),
+}
+
+
+def _plug_and_play(clean, renoise, border):
     """The PSNR at each proximal gradient step of deblurring."""
-    psf = scenes.gaussian_psf()
+    psf, (mode, options) = scenes.gaussian_psf(), BORDERS[border]
 
     def blurred(image):
-        return ndimage.convolve(image, psf, mode="wrap")
+        return ndimage.convolve(image, psf, mode=mode)
 
     x = f = scenes.gaussian(blurred(clean), 0.02)
-    prox, scores = fd.Prox("learned", f.shape, sigma=0.02, renoise=renoise), []
+    prox, scores = fd.Prox("learned", f.shape, sigma=0.02, renoise=renoise, **options), []
     for _ in range(10 if QUICK else 300):
         x = prox(x - blurred(blurred(x) - f))
         scores.append(scenes.psnr(clean, x))
     return scores
 
 
-@track("dB below the peak after 300 steps, the worst of three pictures", [False, True])
-def track_plug_and_play(renoise):
+@track(
+    "dB below the peak after 300 steps, the worst of three pictures",
+    [False, True],
+    list(BORDERS),
+)
+def track_plug_and_play(renoise, border):
     side = size(256)
-    pictures = [
-        scenes.photo(name)[:side, 100 : 100 + side] for name in ("camera", "astronaut", "chelsea")
+    names = "camera", "astronaut", "chelsea"
+    pictures = [scenes.photo(name)[:side, 100 : 100 + side] for name in names]
+    each = [
+        _plug_and_play(one.reshape(side, side, -1).mean(2), renoise, border) for one in pictures
     ]
-    each = [_plug_and_play(one.reshape(side, side, -1).mean(2), renoise) for one in pictures]
     print("peak and last:", [np.round([max(one), one[-1]], 2) for one in each])
     return max(max(one) - one[-1] for one in each)

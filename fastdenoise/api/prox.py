@@ -69,7 +69,8 @@ class Prox:
     renoise : bool, default False
         Whether to add fresh noise of tau·sigma to `x` before each call of `Learned`. Use it for
         plug-and-play, where the network otherwise invents patterns as its input grows clean. The
-        noise is seeded, so a run repeats.
+        noise is seeded, so a run repeats. If your operator wraps around the image, also pass
+        ``boundary="periodic"``.
     **options
 
     Examples

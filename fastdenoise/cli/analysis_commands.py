@@ -311,14 +311,12 @@ def compare(
             solved = fd.solve(values, model, history=True, **options)
             if solved.history and len(solved.history["time"]):
                 histories[f"{name} by {solved.solver}"] = solved.history
+    if history and not histories:
+        raise ValueError("none of these models iterates, so none has a history; add one such as tv")
     if clean is not None:
         panels.append(figures.Panel("reference", figures.plane(clean, options), None))
     figures.sheet(panels, output)
     say(f"sheet: {output}")
-    if history and not histories:
-        raise ValueError(
-            "none of these models iterates, so there is no history; name one such as tv"
-        )
     if history:
         figures.history_plot(histories, history)
         say(f"history: {history}")

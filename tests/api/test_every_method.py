@@ -28,6 +28,7 @@ BUILT = {
     fd.Screened: fd.Screened("tv"),
     fd.models.Uneven: fd.models.Uneven("tv", place=((0.5, 1), (2, 1), (1, 1))),
     fd.models.Auto: "auto",
+    fd.Penalized: fd.Penalized(value=abs),
     fd.models.Tilted: fd.models.Tilted(fd.TV2(), 0.1, -0.2),
     fd.models.Skewed: fd.models.Skewed(fd.TV2(), [[(-50, 0, 30), (-30, 0, 30)]]),
 }
@@ -133,7 +134,8 @@ def test_the_same_model_and_noise_which_replay_from_json(model):
     assert whole.noise == part.noise == large.noise
     # A field that the caller gives is divided out first.
     assert (whole.noise == fd.estimate_noise(image)) != isinstance(model, fd.models.Uneven)
-    replay = fd.solve(image, fd.model_from_json(whole.model.to_json()))
+    is_code = isinstance(model, fd.Penalized)
+    replay = fd.solve(image, whole.model if is_code else fd.model_from_json(whole.model.to_json()))
     assert (replay.model, replay.noise) == (whole.model, None)
     np.testing.assert_array_equal(replay.image, whole.image)
     assert len(str(whole.model)) < 80

@@ -66,6 +66,17 @@ def test_compare_takes_a_settled_models_file(command):
     assert (code, "mine.json (tv2)" in out) == (0, True)
 
 
+def test_compare_plots_a_history_only_where_a_model_iterates(command):
+    np.save("a.npy", noisy(64, 64))
+    words = "compare", "a.npy", "-o", "sheet.png", "--history"
+    code, _, err = command(*words, "steps.png", "--models", "learned")
+    assert (code, "none of these models iterates" in err) == (1, True)
+    assert "the same file" in command(*words, "sheet.png")[2]
+    assert not list(Path().glob("*.png"))
+    assert command(*words, "steps.png", "--models", "tv", "logtv", "learned")[0] == 0
+    assert fd.io.read("steps.png").data.std() > 10
+
+
 def test_the_damaged_frame_of_a_series_is_named(command):
     Path("in").mkdir()
     for number in range(4):

@@ -74,6 +74,12 @@ def test_the_gap_bounds_the_distance_to_the_least_objective():
     assert history["gap"][-1] < 1e-4 * history["gap"][0]
 
 
+def test_the_envelopes_objective_is_one_function_while_alpha_doubles():
+    objective = fd.solve(F, fd.L1TV(**L1), history=True).history["objective"]
+    assert objective[-1] == pytest.approx(objective.min(), rel=1e-3)
+    assert objective[0] > 1.05 * objective[-1]
+
+
 def test_channels_add_up_to_one_history():
     stack = np.array([F, 3 * F, 0 * F])
     whole = fd.solve(stack, fd.TV(0.1), batch_axes=0, history=True)

@@ -84,6 +84,8 @@ def _fixed_point(grid: Grid, model: models.L1TV) -> Outcome:
     norm = sum(operators.norm_squared(t.operator, grid.problem.spacing) for t in terms(model))
     level, envelope = grid.length(model.data_range / l1tv.PAPER_RANGE), model.solver == "envelope"
     doublings = math.ceil(math.log2(maximum / start))
+    # The objective is smoothed as at the last α throughout, so that its values can be compared.
+    grid.set(knee=norm * model.weight * level / maximum / 2 if envelope else 0)
 
     def advance(done: int, count: int) -> float:
         k = np.arange(done + 1, done + count + 1)
@@ -98,7 +100,6 @@ def _fixed_point(grid: Grid, model: models.L1TV) -> Outcome:
             dual_step = np.where(k > 1, l1tv.PAPER_NORM / norm / before, 0)
             primal_step = step * before / reach
             tables = {"dual_step": dual_step, "keep": earlier / before, "step": primal_step}
-        grid.set(knee=norm * step[-1] / 2 if envelope else 0)
         sums = grid.run(
             ("dual", "primal"), count - 1, ("dual", "measured_primal"), reach=reach, **tables
         )
