@@ -51,7 +51,12 @@ def compare(image, model, device, **options):
 
 def test_no_solver_is_left_out():
     tested = {type(model) for model in MODELS.values()} | {fd.Learned, fd.models.Specks}
+    tested.add(fd.Penalized)
     assert {kind for kind in table.METHODS if not issubclass(kind, fd.models.Choice)} <= tested
+
+
+def test_a_users_own_penalty_runs_on_the_cpu_and_says_so(device):
+    assert compare(PLANE, fd.Penalized(8, abs), device)[0].devices["denoiser"] == "cpu"
 
 
 @pytest.mark.parametrize("name", MODELS)
