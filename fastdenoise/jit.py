@@ -75,7 +75,7 @@ def tv(image: np.ndarray, weight: float, iterations: int, out: Any = None) -> np
 def l1tv(
     image: np.ndarray, weight: float, iterations: int, out: Any = None, data_range: float = 0.0
 ) -> np.ndarray:
-    """Return what ``fd.L1TV(weight, detect=False, data_range=...)`` gives after so many steps.
+    """Run that many iterations of ``fd.L1TV(weight, detect=False)``, and return the image.
 
     Parameters
     ----------
@@ -84,11 +84,11 @@ def l1tv(
     weight : float
         Larger removes larger specks. It has no unit.
     iterations : int
-        How many to run. The steps shrink over the first 100, so use at least 110.
+        How many to run. The solver refines its step size over the first 100, so use at least 110.
     out : ndarray of floats, optional
         As for `tv`.
     data_range : float, optional
-        The span of the intensities, which sets the size of the steps. By default it is the
+        The span of the intensities, which sets the step size. By default it is the
         distance from the least pixel to the greatest.
 
     Returns

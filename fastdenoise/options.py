@@ -16,6 +16,13 @@ from fastdenoise.common.kinds import Noise, as_noise
 from fastdenoise.common.parameters import check_choice, check_count, check_interval, check_number
 from fastdenoise.models import Model
 
+# Where the keywords belong that are often mistaken for options.
+_ELSEWHERE = {
+    "weight": "it belongs to the model, as in TV(weight=0.1)",
+    "solver": 'it belongs to the model, as in TL1(solver="admm")',
+    "history": "only solve takes it, for a whole image",
+}
+
 
 class ConvergenceWarning(UserWarning):
     """A solver ran out of iterations before it reached `tol`."""
@@ -127,7 +134,7 @@ class Options:
         """Return the options for these keyword arguments, which must be among `only`."""
         known = only or [entry.name for entry in fields(cls)]
         if unknown := sorted(set(given) - set(known)):
-            hint = " (it belongs to the model, as in TV(weight=0.1))" * (unknown[0] == "weight")
+            hint = f" ({_ELSEWHERE[unknown[0]]})" if unknown[0] in _ELSEWHERE else ""
             raise TypeError(
                 f"unknown option {unknown[0]!r}{hint}; the options are {', '.join(known)}"
             )
@@ -237,6 +244,8 @@ class MedianOptions(AxisOptions, total=False):
 
 AXIS_OPTIONS = tuple(AxisOptions.__annotations__)
 LARGE_OPTIONS = tuple(LargeOptions.__annotations__)
+# A function that returns only an image has nowhere to put a history.
+IMAGE_OPTIONS = tuple(entry.name for entry in fields(Options) if entry.name != "history")
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from fastdenoise.api.docstrings import with_options
 from fastdenoise.core import wrappers
 from fastdenoise.core.source import Source
 from fastdenoise.models import Model
-from fastdenoise.options import LARGE_OPTIONS, DeblurOptions, Result
+from fastdenoise.options import IMAGE_OPTIONS, LARGE_OPTIONS, DeblurOptions, Result
 from fastdenoise.run import blurred, lazy, planning, whole
 
 
@@ -17,7 +17,7 @@ def solve_blurred(
     if psf is None:
         raise TypeError("deblur needs a PSF: an array, a PSF or a Microscope")
     cpu_only = "" if blurred.may_be_richardson_lucy(model) else "deblur, other than by rl,"
-    source = Source(image, options, cpu_only=cpu_only, psf=psf)
+    source = Source(image, options, IMAGE_OPTIONS, cpu_only=cpu_only, psf=psf)
     asked = planning.request(source, model)
     planning.check_device(source)
     plan = planning.plan(source, asked, describes=describes)

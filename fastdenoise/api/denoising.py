@@ -10,7 +10,7 @@ from fastdenoise.api.docstrings import with_options
 from fastdenoise.core import wrappers
 from fastdenoise.core.source import Source
 from fastdenoise.models import Model
-from fastdenoise.options import LARGE_OPTIONS, DenoiseOptions, Result, SolveOptions
+from fastdenoise.options import IMAGE_OPTIONS, LARGE_OPTIONS, DenoiseOptions, Result, SolveOptions
 from fastdenoise.run import lazy, planning, region, repeats, whole
 
 
@@ -26,7 +26,7 @@ def run(
         return region.solve(
             Source(image, given, LARGE_OPTIONS, by_product=by_product), model, part, describes
         )
-    source = Source(image, given, by_product=by_product)
+    source = Source(image, given, None if describes else IMAGE_OPTIONS, by_product=by_product)
     planning.check_device(source, asked := planning.request(source, model))
     result = whole.run(source, plan := planning.plan(source, asked, describes=describes))
     if key:

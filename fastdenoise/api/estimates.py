@@ -223,7 +223,7 @@ def tune(
     model : Model
         The best that was tried.
     trials : list of (Model, float)
-        Every model with its score, in order.
+        Every model with its score, in order. Those that a named solver cannot run are left out.
 
     References
     ----------

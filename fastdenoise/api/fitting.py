@@ -66,9 +66,11 @@ def run(
         raise ValueError("give either repeats or a kind of pairs, not both")
     networks.load(network := networks.FAST if network == "fast" else network or networks.DEFAULT)
     form = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
+    # With None, the bar shows only on a terminal.
+    hidden = None if progress else True
     with (
         threads.limit(first.options.threads),
-        tqdm(total=1.0, desc="tuning", bar_format=form, leave=False, disable=not progress) as bar,
+        tqdm(total=1.0, desc="tuning", bar_format=form, leave=False, disable=hidden) as bar,
     ):
         settings = pairs, network, seconds, seed, device and check_device(device)
         request = fitting.Request(path, *settings, lambda done: bar.update(done - bar.n))
@@ -113,7 +115,7 @@ def fit(
     device : str or torch.device, optional
         Where to tune, such as "cuda". By default that is the CPU.
     progress : bool, default True
-        Whether to show a progress bar, and to print the gain.
+        Whether to show a progress bar on a terminal, and to print the gain.
     **options
 
     Returns

@@ -56,7 +56,8 @@ class Prox:
     """Computes the proximal map of a model's regulariser: argmin ½‖u − x‖² + tau·weight·R(u).
 
     It keeps its working memory, and starts each call from the last one's multiplier. So a result
-    depends on earlier calls, within the tolerance. Shapes such as TL1's `a` do not follow `tau`.
+    depends on earlier calls, within the tolerance. `tau` scales only the weight, and no other
+    parameter such as TL1's `a`. Nothing is measured, so `Learned` needs the option `sigma`.
 
     Parameters
     ----------

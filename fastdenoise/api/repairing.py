@@ -12,7 +12,7 @@ from fastdenoise.auto.measuring import Measurement
 from fastdenoise.common.parameters import check_choice
 from fastdenoise.core.source import Source
 from fastdenoise.noise import detector
-from fastdenoise.options import InpaintOptions, MedianOptions
+from fastdenoise.options import IMAGE_OPTIONS, InpaintOptions, MedianOptions
 from fastdenoise.run import planning
 from fastdenoise.run.whole import Output
 from fastdenoise.solvers import iterative
@@ -50,7 +50,7 @@ def inpaint(
     array([0., 1., 2., 3., 4., 5., 6.])
     """
     check_choice("order", order, (1, 2))
-    source = Source(image, {**options, "mask": mask}, cpu_only="inpaint")
+    source = Source(image, {**options, "mask": mask}, IMAGE_OPTIONS, cpu_only="inpaint")
     if source.options.bounds or source.options.strength != 1:
         raise ValueError("only denoising takes bounds or a strength")
     stack = planning.whole(source, planning.request(source, models.TV2()))

@@ -2,13 +2,14 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastdenoise.common import extras
 from fastdenoise.models import Model
+from fastdenoise.solvers.admm.splitting import NotConvex
 
 # The weight is searched up to this factor above and below the first trial's.
 WEIGHT_REACH = 6.0
@@ -34,6 +35,8 @@ def _times(value: Any, factor: float) -> Any:
 
 def free_parameters(model: Model, fixed: Sequence[str]) -> dict[str, Any]:
     """Return the rules of the parameters to search, by name, without those that are `fixed`."""
+    if isinstance(fixed, Mapping):
+        raise TypeError('fixed takes only names; put values in the model: TL1(a=2), fixed=("a",)')
     if unknown := [name for name in fixed if name not in model.values()]:
         known = ", ".join(model.values())
         raise ValueError(f"fixed names {unknown[0]!r}, but {model.name} has only {known}")
@@ -85,8 +88,14 @@ def optimise(
         for index in trange(count, desc="tuning", unit="trial", disable=not progress):
             asked = study.ask(space)
             model = build(asked.params) if index else start
-            trials.append(Trial(model, score(model)))
-            study.tell(asked, trials[-1].score if math.isfinite(trials[-1].score) else 1e300)
+            try:
+                trials.append(Trial(model, found := score(model)))
+            except NotConvex:
+                if not index:
+                    raise
+                # The worst score steers the search back to what the named solver can run.
+                found = -1e300 if maximise else 1e300
+            study.tell(asked, found if math.isfinite(found) else 1e300)
     finally:
         optuna.logging.set_verbosity(verbosity)
     return Tuning((max if maximise else min)(trials, key=lambda trial: trial.score).model, trials)

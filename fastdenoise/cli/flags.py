@@ -49,7 +49,8 @@ class Grouped(click.Command):
                 flag.hidden = True
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        rows = {one.name: row for one in self.get_params(ctx) if (row := one.get_help_record(ctx))}
+        options = (one for one in self.get_params(ctx) if isinstance(one, click.Option))
+        rows = {one.name: row for one in options if (row := one.get_help_record(ctx))}
         each = {
             title: [rows.pop(name) for name in names.split() if name in rows]
             for title, names in SECTIONS.items()

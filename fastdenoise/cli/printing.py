@@ -20,6 +20,7 @@ _AS_FLAGS = {
     "raise max_iter or tol": "raise --max-iter or --tol",
     "use denoise_large": "use the command run, which streams it",
     "deblur it in parts, by deblur_large": "use --model rl, which is streamed",
+    "leave them out of batch_axes": "say so as in --axes ZYX",
     "give pinhole": "give --pinhole",
     "give fd.PSF its centre and its background": "call deblur from Python with fd.PSF",
     "pass fd.PSF(psf)": "use --model rl",
@@ -75,4 +76,5 @@ def summary(details: dict[str, Any]) -> str:
     # A record lacks the values of a map, and they are not printed.
     model = records.to_model(details, {"levels": np.ones(1)})
     count = details["iterations"]
-    return f"{model}, {count} iterations" if count > 1 else str(model)
+    is_said = count <= 1 or f" {count} iterations" in str(model)
+    return str(model) if is_said else f"{model}, {count} iterations"

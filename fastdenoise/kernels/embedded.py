@@ -177,8 +177,13 @@ def solver(ndim: int, dtype: np.dtype, schedule: Schedule) -> Any:
     in_place, real = _in_place(ndim, schedule), dtype.type
 
     def solve(image: Any, weight: float, iterations: int, data_range: float, out: Any) -> Any:
-        if not (0 <= weight < np.inf and 0 <= data_range < np.inf):
-            raise ValueError("weight and data_range must be finite, and not negative")
+        if not 0 <= weight < np.inf:
+            raise ValueError("weight must be finite, and not negative")
+        if not 0 <= data_range < np.inf:
+            raise ValueError("data_range must be finite, and not negative")
+        # `denoise` would take such a last axis for channels.
+        if ndim == 3 and 1 < image.shape[-1] <= 4:
+            raise ValueError("a last axis of 2 to 4 values means colour; pass each channel alone")
         if iterations < 1 or not image.size:
             raise ValueError("there must be at least one iteration and one pixel")
         result = np.empty(image.shape, real)

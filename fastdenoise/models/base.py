@@ -34,7 +34,7 @@ class Model:
             elif entry.type is bool:
                 check_choice(name, value, (True, False))
             elif "choices" in entry.metadata:
-                check_choice(name, value, entry.metadata["choices"])
+                check_choice(f"{self.name} {entry.name}", value, entry.metadata["choices"])
 
     def values(self) -> dict[str, Any]:
         """Return the parameters by name."""

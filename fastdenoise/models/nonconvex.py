@@ -35,8 +35,9 @@ class TL1(_WithSolver):
         ADMM's penalty, which changes how it converges.
     solver : {"auto", "admm", "primal-dual"}, default "auto"
         "admm" is the paper's algorithm. "primal-dual" is faster, but needs a convex objective: in
-        a plane, `a` above 17.8·weight. "auto" takes it for such an objective, unless `tol`,
-        `max_iter` or `stop` is given. The two stop at slightly different images.
+        a plane, `a` above 17.8·weight, and in a volume above 26.7·weight. "auto" takes it for such
+        an objective, unless `tol`, `max_iter` or `stop` is given. The two stop at slightly
+        different images.
 
     References
     ----------
@@ -78,8 +79,9 @@ class MCP(_WithSolver):
         ADMM's penalty, which changes how it converges.
     solver : {"auto", "admm", "primal-dual"}, default "auto"
         "admm" is the paper's algorithm. "primal-dual" is faster, but needs a convex objective: in
-        a plane, `gamma` above 8.9·weight. "auto" takes it for such an objective, unless `tol`,
-        `max_iter` or `stop` is given. The two stop at slightly different images.
+        a plane, `gamma` above 8.9·weight, and in a volume above 13.3·weight. "auto" takes it for
+        such an objective, unless `tol`, `max_iter` or `stop` is given. The two stop at slightly
+        different images.
 
     References
     ----------

@@ -20,8 +20,8 @@ class Penalized(Squared):
     weight : float or tuple, optional
         Larger is smoother. By default it is chosen from the noise.
     value : callable
-        ``value(t)`` is the penalty of one signed difference, in the image's units. It must be
-        least at 0, and that least value is left out of the objective.
+        ``value(t)`` is the penalty of one signed difference, in the image's units. Its minimum
+        must lie at t = 0, and ``value(0)`` is left out of the objective.
     prox : callable, optional
         ``prox(z, step)`` returns the x that minimises ½(x − z)² + step·value(x), which is checked.
         Without it, the prox is found numerically and tabulated.

@@ -32,7 +32,10 @@ def _channels_of(psf: PSF, layout: Layout) -> list[PSF]:
         parts = _by_channel(list(np.moveaxis(values, axis, 0)), layout, "channels in the PSF")
         return [PSF(one, psf.spacing, psf.centre, psf.background) for one in parts]
     if values.ndim != count:
-        advice = "give its plane in focus" if values.ndim > count else "name the others as a batch"
+        advice = "name the others as a batch"
+        if values.ndim > count:
+            volume = "if its slices form one volume, leave them out of batch_axes, and otherwise "
+            advice = f"{volume * bool(layout.batch)}give the PSF's plane in focus"
         raise ValueError(
             f"the PSF has {values.ndim} axes, but the image has {count} spatial axes; {advice}"
         )

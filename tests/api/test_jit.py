@@ -69,3 +69,8 @@ def test_they_run_inside_prange():
 def test_bad_arguments_are_refused(arguments, error, words):
     with pytest.raises(error, match=words):
         tv(*arguments)
+
+
+def test_colour_is_not_taken_for_a_volume():
+    with pytest.raises(ValueError, match="means colour"):
+        fd.jit.tv(np.zeros((8, 8, 3)), 0.1, 5)

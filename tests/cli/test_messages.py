@@ -77,6 +77,13 @@ def test_compare_plots_a_history_only_where_a_model_iterates(command):
     assert fd.io.read("steps.png").data.std() > 10
 
 
+def test_a_plain_stack_with_a_deep_psf_is_told_of_axes(command):
+    tifffile.imwrite("a.tif", noisy(8, 32, 32))
+    np.save("psf.npy", np.ones((3, 5, 5)))
+    code, _, err = command("deblur", "a.tif", "--psf", "psf.npy", "-o", "b.tif")
+    assert (code, "--axes ZYX" in err) == (1, True)
+
+
 def test_the_damaged_frame_of_a_series_is_named(command):
     Path("in").mkdir()
     for number in range(4):

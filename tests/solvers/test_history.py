@@ -122,3 +122,28 @@ def test_a_solver_that_cannot_serve_is_refused():
         fd.deblur(F, np.ones((3, 3)), fd.TL1(0.01, solver="primal-dual"))
     with pytest.raises(ValueError, match="choose from 'auto', 'admm'"):
         fd.LogTV(0.1, solver="primal-dual")
+
+
+def test_tuning_stays_within_what_a_named_solver_can_run():
+    best, trials = fd.tune(F, fd.TL1(solver="primal-dual"), F.round(), trials=12)
+    assert 1 < len(trials) < 12
+    assert all(one.a > 17.7 * one.weight for one, _ in trials)
+    assert fd.solve(F, best).solver == "primal-dual"
+    with pytest.raises(ValueError, match=r"a must be above 17\.8 times"):
+        fd.tune(F, fd.TL1(0.1, 1, solver="primal-dual"), F.round(), trials=2)
+    with pytest.raises(TypeError, match="fixed takes only names"):
+        fd.tune(F, "tl1", F.round(), fixed={"a": 2})
+
+
+def test_a_history_that_would_be_lost_is_refused():
+    calls = [
+        lambda: fd.denoise(F, "tv", history=True),
+        lambda: fd.solve(F, "tv", region=np.s_[:9], history=True),
+        lambda: fd.deblur(F, np.ones((3, 3)), "tv", history=True),
+        lambda: fd.denoise_large(F, np.empty_like(F), "tv", history=True),
+        lambda: fd.inpaint(F, F > 0.9, history=True),
+        lambda: fd.tune(F, "tv", trials=2, history=True),
+    ]
+    for call in calls:
+        with pytest.raises(TypeError, match="history"):
+            call()

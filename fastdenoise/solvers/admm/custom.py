@@ -39,9 +39,9 @@ class Penalty:
                 return custom.on_arrays(function, arguments)
         except Exception as error:
             raise TypeError(
-                f"Numba cannot compile Penalized's {name}. It must take and return floats, and "
-                "call only math, NumPy's scalar functions, or functions under @numba.njit; the "
-                "error above says where it failed"
+                f"Numba cannot compile Penalized's {name}. It must take just those arguments, "
+                "return a float, and call only math, NumPy's scalar functions, or functions under "
+                "@numba.njit; the error above says where it failed"
             ) from error
 
     def value(self, t: np.ndarray) -> np.ndarray:
@@ -89,7 +89,9 @@ class Penalty:
         rounding = 1e-12 * (z * z + step * abs(self._value(0.0)))
         excess = np.nan_to_num(theirs - least * (1 + SLACK) - rounding, nan=np.inf)
         if (excess > 0).any():
-            k = np.argmax(excess / np.maximum(least, 1e-300))
+            # An example near the step is clearer than one that could pass for rounding.
+            share = np.minimum(excess / np.maximum(least, 1e-300), 1e-3)
+            k = np.lexsort((-abs(abs(z) - 2 * step), share))[-1]
             raise ValueError(
                 f"Penalized's prox({z[k]:g}, {step:g}) is {given[k]:g}, but ½(x − z)² + "
                 f"step·value(x) is less at x = {best[k]:g}; correct the prox, or leave it out"

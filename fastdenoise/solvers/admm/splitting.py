@@ -154,6 +154,10 @@ def run(
     return outcome._replace(objective=value(grid), solver="admm")
 
 
+class NotConvex(ValueError):
+    """Says that the primal-dual solver was named for an objective that is not convex."""
+
+
 def _takes_primal_dual(problem: Problem, model: Penalised) -> bool:
     """Return whether to run the primal-dual iteration, which is faster where both agree."""
     if isinstance(model, models.Penalized):
@@ -164,9 +168,10 @@ def _takes_primal_dual(problem: Problem, model: Penalised) -> bool:
         is_free = problem.route is None and default_rule
         return bool(problem.route or (is_free and dual.is_convex(problem, model)))
     if model.solver == "primal-dual" and not dual.is_convex(problem, model):
-        raise ValueError(
-            f'solver="primal-dual" needs a convex objective, which {model!r} does not '
-            'give here; raise its shape parameter, or use solver="admm"'
+        shape, least = dual.least_shape(problem, model)
+        raise NotConvex(
+            f'solver="primal-dual" needs a convex objective, so here {shape} must be above '
+            f'{least:.3g} times the weight; give both, or use solver="admm"'
         )
     return model.solver == "primal-dual"
 

@@ -53,13 +53,21 @@ class Setup(NamedTuple):
 CONCAVE = {"tl1": ("a", 2), "mcp": ("gamma", 1)}
 
 
+def least_shape(problem: Problem, model: models.Squared) -> tuple[str, float]:
+    """Return a concave penalty's shape parameter, and the least multiple of the weight for it.
+
+    Above that multiple the objective is convex, with a margin.
+    """
+    shape, curvature = CONCAVE[model.name]
+    return shape, curvature * operators.norm_squared("gradient", problem.spacing) / 0.9
+
+
 def is_convex(problem: Problem, model: models.Squared) -> bool:
     """Return whether a concave penalty still leaves one minimiser, which any solver finds."""
     if model.name not in CONCAVE:
         return False
-    shape, curvature = CONCAVE[model.name]
-    norm = operators.norm_squared("gradient", problem.spacing)
-    return bool(model.weight * (curvature / getattr(model, shape)) * norm < 0.9)
+    shape, least = least_shape(problem, model)
+    return bool(getattr(model, shape) > least * model.weight)
 
 
 def setup_for(
