@@ -273,7 +273,7 @@ class Result:
         Where each step ran, by its name, if the call had a device.
     solver : str or None
         The algorithm that ran, such as "admm", "primal-dual", "fixed-point" or "network". Several
-        are separated by commas. It is None if there was nothing to solve.
+        are separated by commas. It is None if there was nothing to solve, or if a run was resumed.
     history : dict of ndarray, or None
         With ``history=True``, a value for each iteration: the "objective", the "step"
         ‖u⁺ − u‖, and the "time" in seconds so far. A primal-dual solver adds its "gap", ADMM its

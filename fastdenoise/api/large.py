@@ -166,7 +166,7 @@ def _run(
     iterations = max(plan.counts.most for plan in plans)
     converged = all(plan.converged for plan in plans)
     report = iterations, converged, math.nan, None, plans[0].noise, plans[0].devices()
-    return Result(out, plans[0].model, *report)
+    return Result(out, plans[0].model, *report, plans[0].counts.solver)
 
 
 def _in_micrometres(psf: Any, typed: Any, samples: Any, given: dict[str, Any]) -> tuple[Any, Any]:

@@ -61,12 +61,13 @@ class Problem:
 class IterationCounts:
     """Records each model's and channel's iterations on a sample, to be `fixed` for every tile.
 
-    With `plain`, no solver takes a shortcut.
+    With `plain`, no solver takes a shortcut. `solver` names the algorithms that were counted.
     """
 
     each: dict[str, int] = field(default_factory=dict)
     fixed: bool = False
     plain: bool = False
+    solver: str | None = None
 
     @property
     def most(self) -> int:

@@ -25,6 +25,7 @@ from fastdenoise.pipeline.levels import Levels
 from fastdenoise.pipeline.recipe import Recipe
 from fastdenoise.run import blurred, reference
 from fastdenoise.run.plan import Plan, warn_unless_converged
+from fastdenoise.solvers import table
 from fastdenoise.solvers.network import networks
 from fastdenoise.solvers.primal_dual import dual
 
@@ -135,9 +136,11 @@ def _count_iterations(
             plain, first = source.with_options(Options()), recipe.replace(deconvolution=None)
             counts, converged = _count_iterations(plain, first, patches)
         counts.each["rl"] = int(np.max(step.model.iterations))
+        counts.solver = ", ".join(filter(None, (counts.solver, "richardson-lucy")))
         return counts, converged
     if not recipe.iterates:
-        return IterationCounts({recipe.solver_models[-1].name: 1}, fixed=True), True
+        names = ", ".join(str(table.of(model).direct_name) for model in recipe.solver_models)
+        return IterationCounts({recipe.solver_models[-1].name: 1}, True, solver=names), True
     # A small image takes no coarse start. Its patches, once joined, must not either.
     counts = IterationCounts(plain=math.prod(layout.stacked[2:]) <= dual.SMALL)
     stopping = Options(**{n: getattr(options, n) for n in ("tol", "max_iter", "stop", "bounds")})
@@ -151,7 +154,7 @@ def _count_iterations(
         # The sample was blank, but the rest may not be.
         smooths = any(np.any(getattr(model, "weight", 0)) for model in recipe.solver_models)
         counts.each["blank"] = options.max_iter or BLANK_ITERATIONS * smooths
-    counts.fixed = True
+    counts.fixed, counts.solver = True, outcome.solver
     return counts, outcome.converged
 
 

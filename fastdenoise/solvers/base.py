@@ -69,6 +69,8 @@ class Method(Generic[M]):
     weighs_pixels = False
     # Whether it runs until it converges, so that tiles need a common count of iterations.
     iterates = True
+    # What `Result.solver` calls a method that does not iterate, and so runs no trial on a sample.
+    direct_name: str | None = None
     # Whether `apply` takes a stack whose images are on a device.
     has_tensor_form = False
     # The most spatial axes that it takes.

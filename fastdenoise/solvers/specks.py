@@ -28,7 +28,7 @@ def _repair(plane: np.ndarray, out: np.ndarray, model: models.Specks) -> None:
 
 
 class Despeckling(Method[models.Specks]):
-    iterates = False
+    iterates, direct_name = False, "median"
 
     def apply(self, stack: Stack, model: models.Specks, watch: Watch | None = None) -> Solved:
         out = stack.images.copy()
@@ -41,7 +41,7 @@ class Despeckling(Method[models.Specks]):
             watch(1, 1, out.copy)
         changed = (out != stack.images) & np.isfinite(out)
         removed = abs(out[changed] - stack.images[changed]).sum(dtype=float)
-        return out, Outcome(1, True, float(removed), solver="median")
+        return out, Outcome(1, True, float(removed), solver=self.direct_name)
 
     def halo(self, model: models.Specks, counts: IterationCounts, ndim: int) -> Reach:
         return Reach(0, int(abs(offsets_in(ndim == 1)[0]).max()))

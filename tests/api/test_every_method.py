@@ -132,6 +132,7 @@ def test_the_same_model_and_noise_which_replay_from_json(model):
     large = fd.denoise_large(image, np.empty_like(image), model)
     assert whole.model == part.model == large.model
     assert whole.noise == part.noise == large.noise
+    assert whole.solver == part.solver == large.solver is not None
     # A field that the caller gives is divided out first.
     assert (whole.noise == fd.estimate_noise(image)) != isinstance(model, fd.models.Uneven)
     is_code = isinstance(model, fd.Penalized)
