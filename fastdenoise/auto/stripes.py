@@ -173,19 +173,19 @@ def settled(source: Source, axes: tuple[int, ...], weight: float) -> models.Stri
     return model.replace(patterns=patterns, shape=shape) if shared else model
 
 
+def _destriped(source: Source, recipe: Recipe, *spans: tuple[int, int]) -> np.ndarray:
+    block, stack = source.block(tuple(slice(*span) for span in spans), recipe.arrays(source))
+    return source.layout.sized(block.shape).unstack(recipe.apply(stack)[0])
+
+
 class _View:
     """Acts as a source without its stripes, computed where it is sliced. Missing pixels are NaN."""
 
     def __init__(self, source: Source, model: models.Stripes) -> None:
-        self.source, self.model = source, model
-        self.recipe = Recipe(stripes=(model,))
-        self.shape, self.dtype = source.layout.shape, source.layout.dtype
+        self.model, self.shape, self.dtype = model, source.layout.shape, source.layout.dtype
+        # A method of its own would tie the view and its blocks into a cycle, which is freed late.
+        self._solve = functools.partial(_destriped, source, Recipe(stripes=(model,)))
         self._solved = functools.lru_cache(maxsize=2)(self._solve)
-
-    def _solve(self, *spans: tuple[int, int]) -> np.ndarray:
-        window = tuple(slice(*span) for span in spans)
-        block, stack = self.source.block(window, self.recipe.arrays(self.source))
-        return self.source.layout.sized(block.shape).unstack(self.recipe.apply(stack)[0])
 
     def _margins(self) -> Iterator[int]:
         for axis, size in enumerate(self.shape):

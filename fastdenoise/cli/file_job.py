@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import functools
 import math
 import os
 from collections.abc import Callable, Iterator
@@ -365,14 +364,17 @@ class FileJob:
         job = self._with_allowed_dtype(image, pair)
         solved = [None if one.fixed else job._solve(one) for one in image.all]
 
-        def write(job: FileJob, pair: Pair, draft: Path | None) -> None:
-            for extra, own in job._extras(pair):
-                with Claim(own.target) as claim:
-                    claim.take()
-                    write(extra, own, None)
+        def write_one(job: FileJob, pair: Pair, draft: Path | None) -> None:
             each = zip(image.all, solved, strict=True)
             images = [part[0](job) if part else one for one, part in each]
             files.write(pair, pyramids.rebuilt(images, [one.data for one in image.all]), draft)
 
+        def write(draft: Path | None) -> None:
+            for extra, own in job._extras(pair):
+                with Claim(own.target) as claim:
+                    claim.take()
+                    write_one(extra, own, None)
+            write_one(job, pair, draft)
+
         details = [part[1] for part in solved if part]
-        return Solved(functools.partial(write, job, pair), details, choice.contents(image.all))
+        return Solved(write, details, choice.contents(image.all))

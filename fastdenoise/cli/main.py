@@ -24,6 +24,7 @@ from fastdenoise.cli import (
     installation_commands,
 )
 from fastdenoise.cli.printing import cause, in_flags, say, say_json
+from fastdenoise.common import resources
 from fastdenoise.common.notices import printable
 
 
@@ -48,11 +49,12 @@ commands.command_class = flags.Grouped
 
 def _run_files(given: dict[str, Any], **task: Any) -> None:
     """Run one task over the files that the flags name, and exit."""
-    import numpy as np
+    with resources.without_collecting():
+        import numpy as np
 
-    from fastdenoise.cli import batch, by_products, file_job, files, paths, reading, report
-    from fastdenoise.io import choice
-    from fastdenoise.pipeline import stored
+        from fastdenoise.cli import batch, by_products, file_job, files, paths, reading, report
+        from fastdenoise.io import choice
+        from fastdenoise.pipeline import stored
 
     if given.get("mpi") and given.get("scheduler"):
         raise click.UsageError("choose one of --mpi and --scheduler")
@@ -251,8 +253,7 @@ def main() -> None:
     """Run the command, and turn an error or an interrupt into one line and an exit code."""
     # A job's time limit should clean up as Ctrl-C does.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    # Searching Numba's objects for garbage, as they load or at exit, would slow a short run.
-    gc.set_threshold(500_000)
+    # Collecting Numba's objects at exit would add a tenth to a short run.
     atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):

@@ -1,13 +1,11 @@
 """Compiles kernels with Numba, and keeps the compiled code on disk."""
 
-import contextlib
 import functools
-import gc
 import hashlib
 import pickle
 import sys
 import types
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -159,18 +157,6 @@ def renamed(function: Callable[..., Any], variant: str) -> Callable[..., Any]:
     return copy
 
 
-@contextlib.contextmanager
-def _without_collecting() -> Iterator[None]:
-    """Pause the garbage collector, which would search the compiler's millions of objects."""
-    collecting = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if collecting:
-            gc.enable()
-
-
 def cached(function: Callable[..., Any], variant: str = "", **flags: Any) -> Any:
     """Compile `function` at its first call, or load it from disk.
 
@@ -184,5 +170,5 @@ def cached(function: Callable[..., Any], variant: str = "", **flags: Any) -> Any
     dispatcher._compilation_chain_init_hook = lambda: None
     # With NUMBA_DISABLE_JIT it is a plain function.
     if hasattr(dispatcher, "compile"):
-        dispatcher.compile = _without_collecting()(dispatcher.compile)
+        dispatcher.compile = resources.without_collecting()(dispatcher.compile)
     return dispatcher
