@@ -19,10 +19,10 @@ from fastdenoise.kernels.winograd import SIDE
 BAND_PIXELS, WHOLE_PIXELS = 2**14, 2**14
 # Beyond this many threads the layers form a pipeline, whose bands grow up to that many threads.
 FEW_THREADS, MANY_THREADS = 4, 32
-# A turn is one layer's work on one band. Its row holds the layer, its rows, the rows in each job,
-# and the number of its first job. A job waits for those before AFTER, and for STRIDE more with each
-# column of jobs that lies to its left. TURN is the row's length.
-LAYER, FIRST, END, ROWS, JOB, AFTER, STRIDE, TURN = range(8)
+# A turn is one layer's work on one band. Its row holds the layer, its rows, the rows and columns of
+# each job, and the number of its first job. Its jobs wait for all the turns before it but the last
+# BESIDE. If it FOLLOWS the last turn, each also waits for that turn's jobs near its own columns.
+LAYER, FIRST, END, ROWS, WIDE, JOB, BESIDE, FOLLOWS, TURN = range(9)
 # A cache line holds this many floats.
 _LINE = 16
 
@@ -40,7 +40,7 @@ class Plan(NamedTuple):
     @property
     def barriers(self) -> int:
         """Return how often a pipeline's threads all wait for each other."""
-        return len(np.unique(self.turns[1:, AFTER]))
+        return int(np.sum(self.turns[1:, BESIDE] == 0))
 
 
 class _Pace(NamedTuple):
@@ -124,15 +124,15 @@ def plan_for(shape: graph.Shape, height: int, width: int, threads: int = 1) -> P
         rings, (rounds, layer, first, end) = pace.rings.clip(max=heights), _bands(pace, heights).T
     tensors, arena = _tensors(network, sides, rings)
     # Three lines of squares fill a narrow layer's register tiles, but are hard to share.
-    rows = np.where(tensors[layer, WIDTH] < COLUMNS * (threads == 1), 3 * SIDE, SIDE)
-    down = -(-(end - first) // rows)
-    starts = np.r_[0, np.cumsum(down * -(-tensors[layer, WIDTH] // COLUMNS))]
+    widths = tensors[layer, WIDTH]
+    rows = np.where(widths < COLUMNS * (threads == 1), 3 * SIDE, SIDE)
+    # Threads share a layer evenly only if each gets a few of its columns.
+    wide = np.where(widths < 4 * COLUMNS * (threads > 1), COLUMNS // 2, COLUMNS)
+    starts = np.r_[0, np.cumsum(-(-(end - first) // rows) * -(-widths // wide))]
     turns = np.zeros((len(starts), TURN), np.intp)
-    turns[:-1, :JOB], turns[:, JOB] = np.c_[layer, first, end, rows], starts
+    turns[:-1, :JOB], turns[:, JOB] = np.c_[layer, first, end, rows, wide], starts
     if pipelined:
-        turns[:, AFTER] = starts[np.r_[np.searchsorted(rounds, rounds), -1]]
+        turns[:-1, BESIDE] = np.arange(len(rounds)) - np.searchsorted(rounds, rounds)
     else:
-        # A job needs the turn before it only up to a little beyond its own columns.
-        steps = down[:-1] << (scales[layer[1:]] - scales[layer[:-1]]).clip(0)
-        turns[1:-1, AFTER], turns[1:-1, STRIDE] = starts[:-2] + steps + down[:-1], steps
+        turns[:, BESIDE] = turns[:, FOLLOWS] = 1
     return Plan(tensors, turns, arena)

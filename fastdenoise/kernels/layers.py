@@ -21,7 +21,7 @@ START, RING, PITCH, HEIGHT, WIDTH, CHANNELS, REPEATS = range(7)
 # offset of its first pixel, the floats that it reads, and the address of its weights.
 TENSOR, FINER, DOWN, ACROSS, INNER, TAPS, TERM = range(7)
 NONE = -1
-# A job is a few rows of this many columns. The register tiles must divide it, and its half.
+# A job is a few rows of this many columns, or of half. The register tiles must divide a quarter.
 COLUMNS = 2 * RUN * SIDE
 # A row has this many spare pixels at its end, for the tiles that overhang it, and one before it.
 SPARE = 2 * PIXELS

@@ -12,7 +12,7 @@ from scipy import ndimage
 import fastdenoise as fd
 from benchmarks import scenes
 from fastdenoise.common.profiles import NoiseProfile
-from fastdenoise.kernels import bands, program
+from fastdenoise.kernels import bands, layers, program
 from fastdenoise.models import records
 from fastdenoise.pipeline import stored
 from fastdenoise.solvers.network import networks, packing
@@ -62,7 +62,7 @@ def replanned(monkeypatch, band, threads=1):
 
 
 @EACH_NETWORK
-@pytest.mark.parametrize("threads", [1, 8])
+@pytest.mark.parametrize("threads", [1, 2, 8])
 @pytest.mark.parametrize("band", [1, 2**14])
 def test_jobs_give_the_same_image_in_any_order_that_the_plan_allows(
     monkeypatch, band, threads, name
@@ -71,19 +71,25 @@ def test_jobs_give_the_same_image_in_any_order_that_the_plan_allows(
     expected = fd.denoise(f, model)
     replanned(monkeypatch, band, threads)
 
-    def latest_first(_tasks, turns, _counters, *arrays, **_more):
-        jobs = np.arange(turns[-1, bands.JOB])
-        own = np.searchsorted(turns[:, bands.JOB], jobs, "right") - 1
-        _, first, end, rows, start, after, stride = turns[own].T
-        needs = np.minimum(after + (jobs - start) // -(-(end - first) // rows) * stride, start)
-        waiting = np.ones(len(jobs), bool)
-        while waiting.any():
-            job = np.flatnonzero(waiting & (needs <= waiting.argmax()))[-1]
-            alone, waiting[job] = turns[[own[job]] * 2], False
-            alone[0, bands.AFTER : bands.TURN], alone[1, bands.JOB] = 0, job + 1
-            counters = program.counters_for(alone)
-            counters[0] = job - start[job]
-            run(1, alone, counters, *arrays)
+    def latest_first(_tasks, turns, _counters, kinds, table, tensors, *arrays, **_more):
+        jobs, starts = np.arange(turns[-1, bands.JOB]), turns[:, bands.JOB]
+        own = np.searchsorted(starts, jobs, "right") - 1
+        layer, first, end, rows, wide, start, beside, follows = turns[own].T
+        width = tensors[layer, layers.WIDTH]
+        left = (jobs - start) // -(-(end - first) // rows) * wide
+        left, right = left / width, (left + wide) / width
+        touches = (left[:, None] <= right) & (right[:, None] >= left)
+        needs = own < (own - beside)[:, None]
+        needs |= (own == own[:, None] - 1) & touches & (follows > 0)[:, None]
+        pending = needs.sum(axis=1)
+        while not pending.all():
+            job = np.flatnonzero(pending == 0)[-1]
+            pending -= needs[:, job] | (jobs == job)
+            # All of the turn's other jobs seem to be taken.
+            counters = program.counters_for(alone := turns[own[job] : own[job] + 2])
+            counters[0] = job - start[job] + (starts[own[job] + 1] - job - 1 << program._BITS)
+            run(1, alone, counters, kinds, table, tensors, *arrays)
+        assert (pending < 0).all()
 
     monkeypatch.setattr(program, "kernel", lambda _written: latest_first)
     np.testing.assert_allclose(fd.denoise(f, model), expected, atol=1e-5)
