@@ -1,5 +1,6 @@
 """Checks an array, lays it out for the solvers, and gives the result the array's own form."""
 
+import functools
 import math
 import numbers
 from dataclasses import dataclass, replace
@@ -226,7 +227,7 @@ class Layout:
     def is_complex(self) -> bool:
         return self.dtype.kind == "c"
 
-    @property
+    @functools.cached_property
     def real(self) -> np.dtype:
         """Return the type that the solvers work in."""
         return np.finfo(self.dtype).dtype
@@ -236,7 +237,7 @@ class Layout:
         """Return all spatial axes, in the image's order."""
         return [axis for axis in range(len(self.shape)) if axis not in (*self.batch, self.channel)]
 
-    @property
+    @functools.cached_property
     def stacked(self) -> tuple[int, ...]:
         """Return the shape as (item, channel, *space)."""
         items = math.prod(self.shape[axis] for axis in self.batch)

@@ -74,6 +74,9 @@ def _pace(shape: graph.Shape, band: int, pipelined: bool) -> _Pace:
             ready = pace.done(given.tensor, rounds - pipelined) - given.looks
             early = pace.done(index, rounds) - _shifted(ready, -network.finer(index, given))
             pace.lags[index] += max(early.max(), 0)
+        if layer.kind == graph.STEP and (band, pipelined) != (SIDE, False):
+            # Every pace puts a step's squares on the same grid, so that all round alike.
+            pace.lags[index] += (_pace(shape, SIDE, False).lags[index] - pace.lags[index]) % SIDE
         for given in layer.inputs:
             oldest = _shifted(pace.done(index, rounds - 1), network.finer(index, given))
             home = network.home(given.tensor)

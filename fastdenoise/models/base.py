@@ -27,7 +27,7 @@ class Model:
     couples: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        for entry in dataclasses.fields(self):
+        for entry in _fields(type(self)):
             value, name = getattr(self, entry.name), f"{type(self).__name__}'s {entry.name}"
             if entry.metadata.get("number") and (value is not None or entry.default is not None):
                 object.__setattr__(self, entry.name, check_number(name, value, entry.metadata))

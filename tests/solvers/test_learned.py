@@ -95,6 +95,15 @@ def test_jobs_give_the_same_image_in_any_order_that_the_plan_allows(
     np.testing.assert_allclose(fd.denoise(f, model), expected, atol=1e-5)
 
 
+@EACH_NETWORK
+def test_the_plan_for_any_number_of_threads_gives_the_same_bits(monkeypatch, name):
+    f, model, planned = picture(200, 420), WHITE.replace(network=name), bands.plan_for
+    expected = fd.denoise(f, model, threads=1)
+    for threads in (2, 5, 32):
+        monkeypatch.setattr(bands, "plan_for", lambda *given, n=threads: planned(*given[:3], n))
+        np.testing.assert_array_equal(fd.denoise(f, model), expected)
+
+
 def test_a_pipeline_has_few_barriers_and_rings_do_not_grow_with_the_height():
     shape = SHIPPED.shapes["grey"]
     plan = bands.plan_for(shape, 2048, 2048, 16)

@@ -284,7 +284,9 @@ class Kernel:
         if running_layer() == "workqueue" and threading.active_count() > 1:
             self._run_on_helpers(min(threads, tasks), tasks, args)
             return True
-        users_setting = numba.get_num_threads()
+        if (users_setting := numba.get_num_threads()) == threads:
+            self._launch(_parallel_loop(), 0, 1, tasks, args)
+            return True
         numba.set_num_threads(threads)
         try:
             self._launch(_parallel_loop(), 0, 1, tasks, args)

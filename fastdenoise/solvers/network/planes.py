@@ -222,5 +222,7 @@ class Planes:
 
 def planes_at_once(count: int, pixels: int) -> int:
     """Return how many of `count` planes of so many pixels to run side by side."""
+    if count == 1:
+        return 1
     small = pixels <= SMALL_PLANE
     return threads.at_once(count, tasks_for(pixels * count) if small else 1, tasks_for(pixels))
