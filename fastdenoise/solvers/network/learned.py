@@ -73,7 +73,11 @@ def solve(stack: Stack, model: models.Learned) -> tuple[np.ndarray, Outcome]:
             jobs += planes.in_colour(conditioning)
         else:
             jobs += planes.in_grey(conditioning, channel.start)
-    change = sum(threads.each(jobs, planes.at_once(len(jobs))))
+    # The planes that are left over from whole rounds may be too few to keep each thread busy.
+    workers = planes.at_once(len(jobs))
+    left = len(jobs) % workers if planes.at_once(len(jobs) % workers) == 1 else 0
+    rounds, rest = jobs[: len(jobs) - left], jobs[len(jobs) - left :]
+    change = sum([*threads.each(rounds, workers), *threads.each(rest, 1)])
     if missing:
         holes = ~np.isfinite(images)
         np.copyto(out, images, where=holes.any(axis=1, keepdims=True) if colour else holes)

@@ -75,7 +75,7 @@ class Network(Method[models.Learned]):
         working = at_once * planes.working_bytes(shape, height, width, tasks)
         spectra = size.blurred * (BLUR_VALUES * size.itemsize + BLUR_BYTES) * channels
         # These are the stack's copy, the result, and a copy without holes.
-        copies = (3 + (bool(depth) and rgb)) * size.nbytes + 3 * height * width * size.itemsize
+        copies = (3 + (bool(depth) and rgb)) * size.nbytes + 2 * height * width * size.itemsize
         return copies + working + spectra * math.prod(space)
 
     def device_bytes(self, model: models.Learned, size: Size) -> int:

@@ -24,8 +24,8 @@ SHOWN = 50.0
 FURTHEST_SLICES = 8.0
 # On a device, small planes run in batches of about this many pixels.
 BATCH_PIXELS = 2**22
-# Up to this many pixels, a thread for each plane beats all threads on one.
-SMALL_PLANE = 2**18
+# A thread for each plane beats all threads on one. Beyond so many pixels it takes too much memory.
+SMALL_PLANE = 2**22
 # So many turns of the schedule, about a megapixel, run between two chances to answer Ctrl-C.
 TURNS = 1024
 # A pixel costs the network this many times what it costs a stencil's pass.
@@ -78,7 +78,9 @@ def working_bytes(shape: graph.Shape, height: int, width: int, tasks: int) -> in
     # Rings stop growing with the height, and a plan for a vast image would take long.
     most = 1024 if tasks <= bands.FEW_THREADS else 4096
     arena = bands.plan_for(shape, min(height, most), min(width, 4096), tasks).arena
-    return 4 * int(arena * max(1, width / 4096) + max(2, tasks) * layers.SCRATCH)
+    floats = arena * max(1, width / 4096) + max(2, tasks) * layers.SCRATCH
+    # Balancing keeps levels and sums, which take under half a float for each pixel.
+    return int(4 * floats + 2 * height * width * shape.written)
 
 
 def _halve_weights(weights: np.ndarray | None, planes: int) -> np.ndarray:
@@ -222,7 +224,7 @@ class Planes:
 
 def planes_at_once(count: int, pixels: int) -> int:
     """Return how many of `count` planes of so many pixels to run side by side."""
-    if count == 1:
+    if count <= 1:
         return 1
     small = pixels <= SMALL_PLANE
     return threads.at_once(count, tasks_for(pixels * count) if small else 1, tasks_for(pixels))
