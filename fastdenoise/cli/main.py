@@ -56,6 +56,10 @@ def _run_files(given: dict[str, Any], **task: Any) -> None:
         from fastdenoise.io import choice
         from fastdenoise.pipeline import stored
 
+        # What the imports have made stays for good, so no later collection need search it.
+        if not gc.get_freeze_count():
+            gc.freeze()
+
     if given.get("mpi") and given.get("scheduler"):
         raise click.UsageError("choose one of --mpi and --scheduler")
     with batch.team_for(given.get("mpi", False), given.get("scheduler")) as team:
