@@ -1,5 +1,8 @@
 """Offers the denoisers as a PyTorch module, for deepinv and for training. It needs `torch`."""
 
+# The manual is built with a stand-in for PyTorch, on which annotations cannot be evaluated.
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

@@ -1,5 +1,8 @@
 """Leads from images to the network and back, as `kernels.ends` and `kernels.balance` do."""
 
+# The manual is built with a stand-in for PyTorch, on which annotations cannot be evaluated.
+from __future__ import annotations
+
 import contextlib
 import threading
 from collections.abc import Iterator

@@ -3,6 +3,9 @@
 Devices, `fastdenoise.torch` and the trainer all use it. docs/learned.md describes its layers.
 """
 
+# The manual is built with a stand-in for PyTorch, on which annotations cannot be evaluated.
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 
 import torch
