@@ -14,6 +14,7 @@ from fastdenoise.kernels.engine import threads
 from fastdenoise.solvers.network.planes import Conditioning, Job, Planes
 from fastdenoise.solvers.shared import pyramid
 
+NAME = "network"
 # A hole is filled from this many scales of its surroundings.
 HOLE_SCALES = 4
 
@@ -82,5 +83,5 @@ def solve(stack: Stack, model: models.Learned) -> tuple[np.ndarray, Outcome]:
         holes = ~np.isfinite(images)
         np.copyto(out, images, where=holes.any(axis=1, keepdims=True) if colour else holes)
     return out, Outcome(
-        int(bool(jobs)), True, change / 2, missing=missing, solver="network" if jobs else None
+        int(bool(jobs)), True, change / 2, missing=missing, solver=NAME if jobs else None
     )

@@ -24,7 +24,7 @@ BLUR_VALUES, BLUR_BYTES = 12, 44
 
 class Network(Method[models.Learned]):
     deblurs = weighs_pixels = has_tensor_form = True
-    iterates, direct_name = False, "network"
+    iterates, direct_name = False, learned.NAME
 
     def __init__(
         self, for_lines: Method[models.TV | models.TV2], deblur: Callable[..., Solved]

@@ -74,10 +74,14 @@ def objective(sums: Sums) -> float:
     return sums["residual"] / 2 + sums["penalty"]
 
 
+def duality_gap(sums: Sums) -> float:
+    """Return the duality gap, on the unit scale."""
+    return sums["gap"] + sums["mismatch"] / 2
+
+
 def measures(sums: Sums, unit: float) -> dict[str, float]:
     """Return the objective and the duality gap, in the image's units."""
-    gap = sums["gap"] + sums["mismatch"] / 2
-    return {"objective": objective(sums) * unit * unit, "gap": gap * unit * unit}
+    return {"objective": objective(sums) * unit * unit, "gap": duality_gap(sums) * unit * unit}
 
 
 def error_bound(sums: Sums, dtype: np.dtype, width: int) -> float:

@@ -211,6 +211,6 @@ def solve_counts(problem: Problem, model: models.PoissonTV) -> Outcome:
 
     def measures(sums: Sums, unit: float) -> dict[str, float]:
         value = (sums["fidelity"] + sums["penalty"]) * unit - total * math.log(unit)
-        return {"objective": value, "gap": (sums["gap"] + sums["mismatch"] / 2) * unit}
+        return {"objective": value, "gap": descent.duality_gap(sums) * unit}
 
     return _descend(fields, setup, measures)[0]
