@@ -18,10 +18,12 @@ from astropy.io import fits
 
 import fastdenoise as fd
 from fastdenoise.io import atomic, raw
+from fastdenoise.io.formats import zarr_writer
 from fastdenoise.io.ownership import Claim
 from fastdenoise.io.raw import RawArray
 from fastdenoise.run.plan import Plan
 from fastdenoise.run.stage import journal, stores
+from fastdenoise.run.stage.staging import Stage
 from fastdenoise.run.tiling import Tiling
 from tests.conftest import ROOT, in_process, noisy
 
@@ -137,6 +139,75 @@ def test_where_locks_do_not_reach_the_later_job_fences_off_the_earlier(
     assert not Path(out).exists()
     stream(out=out, weight=weight, resume=True)
     assert_right(out, weight=weight)
+
+
+def once_before(monkeypatch, owner, name, action):
+    """Make the next call of `owner.name` do `action` first."""
+    real = getattr(owner, name)
+
+    def late(*args, **options):
+        monkeypatch.setattr(owner, name, real)
+        action()
+        return real(*args, **options)
+
+    monkeypatch.setattr(owner, name, late)
+
+
+@pytest.mark.parametrize(
+    "moment",
+    [(zarr, "open_array"), (zarr.Array, "__setitem__"), (zarr_writer, "finish")],
+    ids=lambda moment: moment[1],
+)
+@pytest.mark.parametrize("resume", [True, False])
+def test_a_folder_that_zarr_makes_again_does_not_give_the_stage_back(monkeypatch, moment, resume):
+    monkeypatch.setattr(Claim, "take", lambda _: None)
+    taken = []
+
+    def take_over():
+        later = Stage(Path("out.zarr"), [fd.io.read("in.npy")])
+        later.take_over(resume, shared=False)
+        taken.append(later.own)
+
+    once_before(monkeypatch, *moment, take_over)
+    with pytest.raises(OSError, match="another job has taken"):
+        stream(out="out.zarr", threads=1)
+    assert not Path("out.zarr").exists()
+    assert list(Path("out.zarr.partial").glob("job-*")) == [taken[0].relative_to(Path.cwd())]
+    stream(out="out.zarr", resume=True)
+    assert_right("out.zarr")
+
+
+@pytest.mark.parametrize("step", ["touch", "rename", "unlink"])
+def test_an_interrupted_take_over_of_an_unmarked_stage_loses_no_pixels(cut_off, monkeypatch, step):
+    def interrupt():
+        raise KeyboardInterrupt
+
+    def take_over(*args, real=Stage.take_over):
+        once_before(monkeypatch, Path, step, interrupt)
+        real(*args)
+
+    cut_off()
+    (home,) = Path("out.npy.partial").glob("job-*")
+    (home / "held").unlink()
+    pixels = (home / "data-0.npy").read_bytes()
+    monkeypatch.setattr(Stage, "take_over", take_over)
+    with pytest.raises(KeyboardInterrupt):
+        stream(resume=True)
+    (kept,) = Path("out.npy.partial").glob("job-*/data-0.npy")
+    assert kept.read_bytes() == pixels
+
+
+def test_a_resume_passes_over_folders_that_late_tasks_left(at_tile, cut_off):
+    cut_off(out="out.zarr")
+    for number in range(16):
+        Path("out.zarr.partial", f"job-{number:x}", "data.zarr", "c").mkdir(parents=True)
+    before = at_tile.count
+    stream(out="out.zarr", resume=True)
+    resumed = at_tile.count - before
+    assert_right("out.zarr")
+    before = at_tile.count
+    stream(out="again.zarr")
+    assert resumed < at_tile.count - before
 
 
 @pytest.mark.parametrize("what", ["pixels", "halo", "mask", "masked array", "weight"])

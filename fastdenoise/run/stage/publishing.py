@@ -43,8 +43,7 @@ class Publication:
         try:
             yield
         except work.CannotWrite as error:
-            if not self.stage.own.exists():
-                raise self.stage.lost() from error
+            self.stage.check_held()
             with atomic.blaming(self.stage.name):
                 raise OSError(*error.args) from error
 
@@ -87,7 +86,7 @@ class Publication:
         with self._blaming(), work.writing():
             if kept and settled.record["format"] == 1:
                 store.sync([tile.number for tile in kept])
-            self.stage.own.stat()
+            self.stage.check_held()
             journal.start(settled.record, kept)
         if isinstance(store, stores.FilePerTile):
             in_place = frozenset(tile.number for tile in kept if not store.holds(tile.number))
@@ -96,8 +95,7 @@ class Publication:
 
     def _confirm_logged(self, journal: Journal, tiles: int, plan: Plan) -> Plan:
         """Raise unless all tiles are logged, repeat their warnings, and add their fill values."""
-        if not self.stage.own.exists():
-            raise self.stage.lost()
+        self.stage.check_held()
         if missing := set(range(tiles)) - set(journal.done()):
             raise ValueError(
                 f"{len(missing)} of {tiles} tiles are not logged in {journal.folder}, so "

@@ -2,8 +2,10 @@
 
 Pixels lie in a folder there that is named for the job. A job that takes the stage over renames
 that folder, so that no late task or earlier job can write to it or publish it, locks or none.
+A late write through Zarr makes the old folder again, so a file marks the one that is real.
 """
 
+import contextlib
 import errno
 import gc
 import shutil
@@ -22,6 +24,7 @@ from fastdenoise.run.tiling import Tiling
 
 # Zarr leaves files with these names when its process is killed while it writes a chunk.
 CHUNK_DRAFTS = f"*.{'[0-9a-f]' * 32}.partial"
+MARK = "held"
 
 
 def folder_for(path: Path) -> Path:
@@ -66,8 +69,16 @@ class Stage:
         return zarr_writer.fingerprint(self.images) if self.zarr else ""
 
     def last_home(self) -> Path:
-        """Return the folder of the last job's pixels. Format 1 has them at the top."""
-        return next(self.folder.glob("job-*"), self.folder)
+        """Return the folder of the last job's pixels.
+
+        Earlier releases did not mark it, and format 1 has the pixels at the top.
+        """
+        homes = self.folder.glob("job-*")
+        return max(homes, key=lambda home: (home / MARK).exists(), default=self.folder)
+
+    def is_held(self) -> bool:
+        """Return whether the stage is still this job's own."""
+        return (self.own / MARK).exists()
 
     def _array(self, index: int, home: Path) -> RawArray:
         data = self.images[index].data
@@ -132,11 +143,13 @@ class Stage:
         """Make the stage this job's own. `shared` says that several processes will write."""
         if not resuming:
             atomic.discard(self.folder)
-            self.own.mkdir(parents=True)
-        elif (home := self.last_home()) != self.folder:
+        # The mark comes first, since `abandon` removes a folder that has none, with its pixels.
+        if resuming and (home := self.last_home()) != self.folder:
+            (home / MARK).touch()
             home.rename(self.own)
         else:
-            self.own.mkdir()
+            self.own.mkdir(parents=True)
+            (self.own / MARK).touch()
             for data in self.folder.glob("data*"):
                 data.rename(self.own / data.name)
         (self.own / "complete").unlink(missing_ok=True)
@@ -151,11 +164,13 @@ class Stage:
                 array.reserve()
         atomic.sync([*self.own.iterdir(), self.own, self.folder, self.folder.parent])
 
-    def lost(self) -> OSError:
-        """Return the error for a job whose folder is gone."""
-        return OSError(
-            errno.ESTALE, f"another job has taken {self.name} over, or {self.folder} was removed"
-        )
+    def check_held(self) -> None:
+        """Raise if the stage is no longer this job's own."""
+        if not self.is_held():
+            raise OSError(
+                errno.ESTALE,
+                f"another job has taken {self.name} over, or {self.folder} was removed",
+            )
 
     def _finished(self, sources: dict[int, Any]) -> list[Image]:
         """Return the images with their staged pixels, and with their pyramids rebuilt."""
@@ -221,15 +236,20 @@ class Stage:
 
     def publish(self) -> None:
         """Give the output its name, and remove the stage."""
+        self.check_held()
         if self.direct:
             atomic.rename(self._draft(self.own), self.path)
         else:
             atomic.publish(self._draft(self.own), self.name)
         atomic.sync([self.path.parent])
-        if self.own.exists():
+        if self.is_held():
             atomic.discard(self.folder)
 
     def abandon(self) -> None:
         """Remove the folder, unless it is another job's or holds work worth resuming."""
-        if self.own.exists() and not self._begun():
+        if not self.is_held():
+            atomic.discard(self.own)
+            with contextlib.suppress(OSError):
+                self.folder.rmdir()
+        elif not self._begun():
             atomic.discard(self.folder)

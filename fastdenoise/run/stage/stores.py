@@ -1,7 +1,7 @@
 """Writes an image's tiles to the disk, or to the caller's array, and reads them back.
 
 A store holds only paths, and opens a file for each use. So it can go to any process, which then
-sees what others wrote; and once its folder has been renamed, it can write no more.
+sees what others wrote; and once its folder has been renamed, it can write there no more.
 """
 
 import itertools
