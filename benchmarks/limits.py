@@ -18,8 +18,8 @@ from fastdenoise.kernels.engine import registers, wavefront
 from fastdenoise.kernels.engine.scheme import Term
 from fastdenoise.kernels.l1tv import FixedPoint
 from fastdenoise.options import Options
-from fastdenoise.solvers.network import networks, packing
-from fastdenoise.solvers.shared.grid import Grid
+from fastdenoise.solvers.network import networks
+from fastdenoise.solvers.shared.grid import Grid, aligned
 
 from .core import solver
 from .measure import SIGMA, noisy, per_iteration, seconds, track
@@ -108,7 +108,7 @@ def _multiplications(packed):
 
 @track("times the arithmetic limit, on one core", [networks.DEFAULT, networks.FAST])
 def track_network(name):
-    f, memory, laps = noisy(), packing.aligned(60 * 48), 500_000
+    f, memory, laps = noisy(), aligned((60 * 48,), "f4")[0], 500_000
     memory[:], model = 0, fd.solve(f, fd.Learned(network=name)).model
     took, bare = seconds(
         lambda: fd.denoise(f, model, threads=1), lambda: _products(memory, 48, laps)

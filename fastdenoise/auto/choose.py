@@ -28,7 +28,7 @@ from fastdenoise.solvers.primal_dual import dual
 def _with_weight(model: models.Squared, measured: Measurement) -> models.Squared:
     """Return a squared-fidelity model with its weight and its shape parameters."""
     stack = measured.stack
-    if stack.psf is not None and any(v is None for n, v in model.values().items() if n != "prox"):
+    if stack.psf is not None and any(value is None for value in models.numbers(model).values()):
         return variational.for_deblurring(measured, model)
     if model.weight is not None:
         return models.with_shapes(model)

@@ -223,7 +223,7 @@ class Layout:
         """Return the number of frames in a series, or else 0."""
         return 0 if self.series is None else self.shape[self.series]
 
-    @property
+    @functools.cached_property
     def is_complex(self) -> bool:
         return self.dtype.kind == "c"
 
@@ -232,7 +232,7 @@ class Layout:
         """Return the type that the solvers work in."""
         return np.finfo(self.dtype).dtype
 
-    @property
+    @functools.cached_property
     def spatial(self) -> list[int]:
         """Return all spatial axes, in the image's order."""
         return [axis for axis in range(len(self.shape)) if axis not in (*self.batch, self.channel)]
@@ -242,6 +242,12 @@ class Layout:
         """Return the shape as (item, channel, *space)."""
         items = math.prod(self.shape[axis] for axis in self.batch)
         return (items, self.channels, *(self.shape[axis] for axis in self.space))
+
+    @functools.cached_property
+    def _is_in_order(self) -> bool:
+        """Return whether a stack holds its values in the image's own order."""
+        order = [*self.batch, *([] if self.channel is None else [self.channel]), *self.space]
+        return order == sorted(order) and not self.is_complex
 
     def _by_channel(self, array: np.ndarray) -> np.ndarray:
         """Return a view as (channel, *batch, *space)."""
@@ -284,8 +290,7 @@ class Layout:
         """Return `array` as contiguous (item, channel, *space): a view, or else a copy `into`."""
         if devices.holds(array):
             return self._stack_on_device(array).astype(dtype, copy=copy)
-        view = self._by_channel(array)
-        view = np.moveaxis(view, 0, len(self.batch)) if self.batch else view
+        view = array if self._is_in_order else array.transpose(self._stacked_axes())
         plain = view.dtype == dtype and view.flags.c_contiguous and view.flags.aligned
         if plain and not (copy or self.is_complex):
             return view.reshape(self.stacked)
@@ -299,8 +304,7 @@ class Layout:
         """Return (item, channel, *space) in the image's own shape, in C order."""
         if devices.holds(stacked):
             return self._unstack_on_device(stacked)
-        order = [*self.batch, *([] if self.channel is None else [self.channel]), *self.space]
-        if order == sorted(order) and not self.is_complex:
+        if self._is_in_order:
             return stacked.reshape(self.shape)
         dtype = self.dtype if self.is_complex else stacked.dtype
         array = np.empty(self.shape, dtype) if into is None else into

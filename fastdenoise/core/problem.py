@@ -161,7 +161,12 @@ class Stack:
         return Stack(images, self.spacing, self.color, options, frames=self.frames, **known)  # type: ignore[arg-type]
 
     def holding(self, images: np.ndarray, color: str | None = None) -> "Stack":
-        return replace(self, images=images, color=color or self.color)
+        """Return a stack like this one, of other `images`."""
+        # `replace` would take several times as long, which shows in a small call.
+        other = object.__new__(Stack)
+        vars(other).update(vars(self), images=images, color=color or self.color)
+        vars(other).pop("extent", None)
+        return other
 
 
 def as_planes(images: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
@@ -189,7 +194,7 @@ class Outcome(NamedTuple):
 def combine(outcomes: Sequence[Outcome]) -> Outcome:
     """Return the outcomes of several problems as one."""
     if len(outcomes) == 1:
-        return outcomes[0]._replace(route=0)
+        return outcomes[0]._replace(route=0) if outcomes[0].route else outcomes[0]
     errors = [outcome.squared_error for outcome in outcomes]
     solvers = (name for one in outcomes if one.solver for name in one.solver.split(", "))
     histories = [outcome.history for outcome in outcomes if outcome.history]

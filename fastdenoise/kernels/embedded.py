@@ -40,10 +40,8 @@ def _centre(values: Any, few: Any, otherwise: float) -> float:
     count = 0
     for k in range(0, len(values), len(values) // transfer.SAMPLE | 1):
         if abs(values[k]) < np.inf:
-            place = count
-            while place and few[place - 1] > values[k]:
-                few[place], place = few[place - 1], place - 1
-            few[place], count = values[k], count + 1
+            transfer.insert(few, count, values[k])
+            count += 1
     return few[count // 2] if count else otherwise  # type: ignore[no-any-return]
 
 

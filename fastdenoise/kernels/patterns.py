@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from fastdenoise.kernels import transfer
 from fastdenoise.kernels.engine import jit
 from fastdenoise.kernels.engine.native import at
 from fastdenoise.kernels.engine.threads import Kernel
@@ -13,17 +14,6 @@ SIDE = 10
 @jit.helper
 def _bend(values: Any, step: int) -> float:
     return values[2 * step] + values[0] - 2 * values[step]  # type: ignore[no-any-return]
-
-
-@jit.minor_helper
-def _median(scores: Any, count: int) -> float:
-    """Return the median of so many scores, which are sorted on the way."""
-    for done in range(count):
-        score, place = scores[done], done
-        while place and scores[place - 1] > score:
-            scores[place], place = scores[place - 1], place - 1
-        scores[place] = score
-    return scores[count // 2]  # type: ignore[no-any-return]
 
 
 @jit.minor_helper
@@ -52,6 +42,7 @@ def scores(_task: int, _tasks: int, blocks: Any, spare: Any, found: Any) -> None
         for k in range(len(blocks)):
             total, power = _score(at(blocks, k), way)
             if power > 0:
-                at(spare, varied)[0], varied = total * total / power, varied + 1
+                transfer.insert(at(spare, 0), varied, total * total / power)
+                varied += 1
             flat += power == 0
-        at(found, way)[0] = _median(at(spare, 0), varied) if varied > 8 and varied > flat else -1
+        at(found, way)[0] = at(spare, varied // 2)[0] if varied > 8 and varied > flat else -1

@@ -34,6 +34,14 @@ def widen(values: Any, lows: Any, highs: Any) -> int:
     return len(values) - int(finite)
 
 
+@jit.minor_helper
+def insert(values: Any, count: int, value: float) -> None:
+    """Add a value to the first `count` of `values`, which are in rising order and stay so."""
+    while count and values[count - 1] > value:
+        values[count], count = values[count - 1], count - 1
+    values[count] = value
+
+
 @Kernel
 def _scan(task: int, tasks: int, values: Any, ranges: Any, counts: Any) -> None:
     first, end = share(task, tasks, len(values))

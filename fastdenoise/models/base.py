@@ -19,6 +19,11 @@ Number: TypeAlias = Any  # a float, a tuple with one float per channel, or None
 _fields: Any = functools.cache(dataclasses.fields)
 
 
+def _comparable(value: Any) -> Any:
+    is_array = isinstance(value, PER_PIXEL)
+    return (value.shape, np.asarray(value, float).tobytes()) if is_array else value
+
+
 @dataclass(frozen=True, eq=False)
 class Model:
     """Holds a model's parameters. Models compare by value, per-pixel arrays included."""
@@ -40,19 +45,14 @@ class Model:
         """Return the parameters by name."""
         return {entry.name: getattr(self, entry.name) for entry in _fields(type(self))}
 
-    def _key(self) -> tuple[Any, ...]:
-        return tuple(
-            (value.shape, np.asarray(value, float).tobytes())
-            if isinstance(value, PER_PIXEL)
-            else value
-            for value in self.values().values()
-        )
+    def _key(self) -> list[Any]:
+        return [_comparable(getattr(self, entry.name)) for entry in _fields(type(self))]
 
     def __eq__(self, other: object) -> bool:
         return other is self or (type(other) is type(self) and self._key() == other._key())
 
     def __hash__(self) -> int:
-        return hash(self._key())
+        return hash(tuple(self._key()))
 
     def replace(self, **changes: Any) -> Self:
         """Return a copy with some parameters changed."""
@@ -133,16 +133,22 @@ def with_shapes(model: Squared, scale: Number = None) -> Squared:
     return model.replace(**changes) if changes else model
 
 
+def numbers(model: Model) -> dict[str, Number]:
+    """Return the numeric parameters by name. Those that are yet to be chosen are None."""
+    entries = _fields(type(model))
+    return {one.name: getattr(model, one.name) for one in entries if "number" in one.metadata}
+
+
 def per_channel(model: Model) -> dict[str, tuple[float, ...]]:
     """Return the parameters that have one value per channel."""
-    entries = (entry.name for entry in _fields(type(model)) if entry.metadata.get("number"))
-    return {name: value for name in entries if isinstance(value := getattr(model, name), tuple)}
+    return {name: value for name, value in numbers(model).items() if isinstance(value, tuple)}
 
 
 def for_channel(model: M, channel: int) -> M:
     """Return `model` with the values that apply to one channel."""
-    changes = {name: values[channel] for name, values in per_channel(model).items()}
-    return model.replace(**changes) if changes else model
+    if not (several := per_channel(model)):
+        return model
+    return model.replace(**{name: values[channel] for name, values in several.items()})
 
 
 def from_channels(each: list[M]) -> M:

@@ -13,6 +13,7 @@ from fastdenoise.core import devices, sample
 from fastdenoise.core.problem import Stack
 from fastdenoise.kernels import patterns
 from fastdenoise.kernels.patterns import SIDE
+from fastdenoise.kernels.transfer import Extent
 
 # The full search for fills takes `SAMPLE` pixels, and a quick test `FEW`. It needs `GLANCE`.
 SAMPLE, FEW, GLANCE = 2**15, 512, 64
@@ -47,25 +48,25 @@ def _fills_above(values: np.ndarray, before: np.ndarray, extreme: float) -> list
     return []
 
 
-def _may_have_fills(flat: np.ndarray, low: float, high: float) -> bool:
-    """Return whether a few pixels leave a gap that is wide enough for a fill.
+def _may_have_fills(flat: np.ndarray, extent: Extent) -> bool:
+    """Return whether a few pixels leave room for a fill between themselves and the `extent`.
 
-    They make gaps look wider, and the data's range narrower, so this errs towards yes.
+    They make the data's range look narrower, so this errs towards yes.
     """
-    seen = np.concatenate((devices.to_host(flat[:: len(flat) // FEW | 1]), (low, high)))
+    seen = np.array(devices.to_host(flat[:: len(flat) // FEW | 1]))
+    seen = seen[np.isfinite(seen)] if extent.missing else seen
     seen.sort()
-    seen = seen[seen.searchsorted(low) : seen.searchsorted(high) + 1]
-    gaps = seen[1:] - seen[:-1]
-    # Each distinct value but the greatest is the last one before a gap.
-    if len(ends := gaps.nonzero()[0]) + 1 < 4 * MOST_FILLS:
+    # Each distinct value but the greatest is the last one before a change.
+    if len(ends := (seen[1:] != seen[:-1]).nonzero()[0]) < 4 * MOST_FILLS:
         return True
-    return bool(gaps.max() > RUN_GAP * (seen[ends[-MOST_FILLS]] - seen[ends[MOST_FILLS]]))
+    low, high = seen.item(ends[MOST_FILLS]), seen.item(ends[-MOST_FILLS])
+    return bool(max(low - extent.low, extent.high - high) > RUN_GAP * (high - low))
 
 
 def fills(stack: Stack) -> tuple[float, ...]:
     """Return the values that lie far beyond all the rest, as those in a detector's gaps do."""
     (low, high, _), flat = stack.extent, stack.images.reshape(-1)
-    if flat.size < GLANCE or not (low < high and _may_have_fills(flat, low, high)):
+    if flat.size < GLANCE or not (low < high and _may_have_fills(flat, stack.extent)):
         return ()
     step = flat.size // SAMPLE | 1
     values, before = (devices.to_host(a).astype(float) for a in (flat[1::step], flat[:-1:step]))

@@ -92,7 +92,7 @@ def keep(key: Hashable, source: Source, asked: Recipe, plan: Plan) -> None:
     """Keep a call that has been planned, if its plan holds for any pixels."""
     options, layout, recipe = source.options, source.layout, plan.recipe
     has_arrays = recipe.per_pixel or recipe.fields(layout) or recipe.stripes or layout.frames
-    has_extras = options.knows_noise or options.progress or options.device
+    has_extras = options.knows_noise or options.progress or options.device or options.history
     # A network's file may change, unless the model names the file's checksum.
     is_pinned = getattr(asked.denoiser, "checksum", 0) == getattr(recipe.denoiser, "checksum", 0)
     if planning.needs_pixels(source, asked) or has_arrays or has_extras or not is_pinned:

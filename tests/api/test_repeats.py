@@ -72,3 +72,9 @@ def test_what_may_change_is_not_kept():
         fd.denoise(f, fd.TV(0.19), max_iter=True, tol=0)
     with pytest.raises(ValueError, match="out has shape"):
         fd.denoise(f, fd.TV(0.19), max_iter=1, tol=0, out=np.empty((2, 2)))
+
+
+def test_denoise_refuses_a_history_even_after_solve_has_made_the_same_call():
+    fd.solve(noisy(32, 32), fd.TV(0.1), history=True)
+    with pytest.raises(TypeError, match="history"):
+        fd.denoise(noisy(32, 32), fd.TV(0.1), history=True)

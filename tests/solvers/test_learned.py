@@ -15,7 +15,7 @@ from fastdenoise.common.profiles import NoiseProfile
 from fastdenoise.kernels import bands, layers, program
 from fastdenoise.models import records
 from fastdenoise.pipeline import stored
-from fastdenoise.solvers.network import networks, packing
+from fastdenoise.solvers.network import networks, packing, planes
 from tests.conftest import python, slow
 from tests.naive_network import OPPONENT, correction
 from training.recipes import RECIPES
@@ -115,7 +115,8 @@ def test_a_pipeline_has_few_barriers_and_rings_do_not_grow_with_the_height():
 def test_nothing_is_read_before_it_is_written(monkeypatch, shape):
     f = picture(*shape)
     expected = fd.denoise(f, WHITE)
-    monkeypatch.setattr(packing, "aligned", lambda size: np.full(size, np.nan, "f4"))
+    for module in (packing, planes):
+        monkeypatch.setattr(module, "aligned", lambda size, dtype: [np.full(size, np.nan, dtype)])
     np.testing.assert_array_equal(fd.denoise(f, WHITE, progress=False), expected)
 
 

@@ -93,6 +93,7 @@ class Network:
     def __init__(self, path: Path) -> None:
         self._content = content = path.read_bytes()
         self.checksum = hashlib.sha256(content).hexdigest()[:16]
+        self._unpacked: dict[str, dict[str, np.ndarray]] = {}
         try:
             arrays = arrays_in(content, NOTES, *(f"{kind}/first" for kind in PLANES))
             self.shapes = {kind: shape_of(kind, widths_in(arrays, f"{kind}/")) for kind in PLANES}
@@ -112,7 +113,10 @@ class Network:
         self.reach = max(shape.reach for shape in self.shapes.values()) + balance.REACH
 
     def _layers(self, kind: str) -> dict[str, np.ndarray]:
-        return _checked(kind, self.shapes[kind], arrays_in(self._content, f"{kind}/"))
+        if kind not in self._unpacked:
+            arrays = arrays_in(self._content, f"{kind}/")
+            self._unpacked[kind] = _checked(kind, self.shapes[kind], arrays)
+        return self._unpacked[kind]
 
     @functools.cached_property
     def kinds(self) -> dict[str, dict[str, np.ndarray]]:

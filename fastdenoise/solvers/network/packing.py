@@ -12,16 +12,11 @@ import numpy as np
 from fastdenoise.kernels import graph, layers, winograd
 from fastdenoise.kernels.engine.registers import FLOAT, GROUP
 from fastdenoise.kernels.graph import Shape
+from fastdenoise.solvers.shared.grid import aligned
 
 Arrays = dict[str, np.ndarray]
 # A layer has at most this many terms, with the one that marks their end.
 _MOST_TERMS = 7
-
-
-def aligned(size: int) -> np.ndarray:
-    """Return `size` floats that start on a cache line."""
-    spare = np.empty(size + GROUP, np.float32)
-    return spare[-spare.ctypes.data % 64 // 4 :][:size]
 
 
 def _paired(values: np.ndarray, width: int) -> np.ndarray:
@@ -105,13 +100,13 @@ class Packed:
             for k, (name, term) in enumerate(_terms(network, index, weights)):
                 self._terms[index, k], self._is_bias[index, k] = term, "bias" in name
                 self._terms[index, k, layers.TAPS] += starts[name]
-        self.weights = np.concatenate(fixed, out=aligned(sum(map(len, fixed))))
+        self.weights = np.concatenate(fixed, out=aligned((sum(map(len, fixed)),), "f4")[0])
         self._to_biases = np.hstack(varying, dtype=np.float32)
 
     def terms(self, description: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the table of terms for noise of that description, and the biases it points to."""
         hidden = np.maximum(np.append(description, 1).astype(np.float32) @ self._told, 0)
-        biases, terms = aligned(self._to_biases.shape[1]), self._terms.copy()
+        biases, terms = aligned(self._to_biases.shape[1:2], "f4")[0], self._terms.copy()
         np.einsum("h,hb->b", np.append(hidden, 1).astype(np.float32), self._to_biases, out=biases)
         addresses = biases.ctypes.data, self.weights.ctypes.data
         terms[..., layers.TAPS] += np.where(self._is_bias, *addresses)

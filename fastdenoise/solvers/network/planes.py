@@ -1,5 +1,6 @@
 """Runs the network's kernels plane by plane, each with its colours or its neighbours."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -16,6 +17,7 @@ from fastdenoise.kernels.engine import threads
 from fastdenoise.kernels.engine.registers import GROUP
 from fastdenoise.solvers.network import networks, packing
 from fastdenoise.solvers.network.networks import NEIGHBOURS
+from fastdenoise.solvers.shared.grid import aligned
 
 # The network has seen few contrasts above this many times the noise, and errs in proportion to
 # them. So it is not shown what lies that far beyond the measured range of brightness.
@@ -100,7 +102,7 @@ class Runner:
     def __init__(self, packed: packing.Packed, height: int, width: int, tasks: int) -> None:
         self.packed, self.tasks, count = packed, tasks, packed.shape.written
         self.plan = plan = bands.plan_for(packed.shape, height, width, tasks)
-        arena = packing.aligned(plan.arena + tasks * layers.SCRATCH)
+        arena = aligned((plan.arena + tasks * layers.SCRATCH,), np.float32)[0]
         scratch = arena[plan.arena :].reshape(tasks, -1)
         self.memory = plan.tensors, arena, scratch, packed.weights.ctypes.data
         self.levels = np.empty((*plan.tensors[0, [layers.HEIGHT, layers.WIDTH]], count), "f4")
@@ -201,7 +203,9 @@ class Planes:
 
     def neighbours(self, z: int) -> np.ndarray:
         """Return a slice's own index and those of its neighbours, with `NONE` beyond the ends."""
-        planes, depth = z + (OFFSETS if self.ratio else OFFSETS[:1]), self.images.shape[2]
+        if not self.ratio:
+            return np.array([z])
+        planes, depth = z + OFFSETS, self.images.shape[2]
         # A slice must not come round as its own neighbour, with the same noise.
         planes = planes % depth if self.periodic and depth >= len(planes) else planes
         return np.where((planes >= 0) & (planes < depth), planes, layers.NONE)
@@ -210,13 +214,17 @@ class Planes:
         """Return how many of its jobs to run side by side."""
         return planes_at_once(jobs, math.prod(self.images.shape[3:]))
 
+    def _places(self) -> Iterator[tuple[int, int]]:
+        """Return each plane's item and slice."""
+        return itertools.product(range(self.images.shape[0]), range(self.images.shape[2]))
+
     def in_colour(self, conditioning: Conditioning) -> Iterator[Job]:
-        for item, z in np.ndindex(self.images.shape[0], self.images.shape[2]):
+        for item, z in self._places():
             part = np.s_[item, :, z]
             yield self._job("colour", conditioning, self.images[part], np.arange(3), part)
 
     def in_grey(self, conditioning: Conditioning, channel: int) -> Iterator[Job]:
-        for item, z in np.ndindex(self.images.shape[0], self.images.shape[2]):
+        for item, z in self._places():
             planes = self.neighbours(z)
             image, part = self.images[item, channel], np.s_[item, channel, z : z + 1]
             yield self._job("volume" if self.ratio else "grey", conditioning, image, planes, part)

@@ -76,21 +76,23 @@ class Solver:
 
     def outcome(self, rows: np.ndarray) -> Outcome:
         """Return the combined outcome of the `rows` of solved images."""
-        # Arithmetic on one image's plain numbers is several times as fast as on arrays.
-        columns: Any = rows[0].tolist() if len(rows) == 1 else rows.T
-        sums, unit = (
-            dict(zip(self.scheme.sums, columns[small.SUMS :], strict=True)),
-            columns[small.UNIT],
-        )
-        with np.errstate(over="ignore"):
-            bound = descent.error_bound(sums, self.dtype, self.width) * unit
-            found = np.array([descent.objective(sums) * unit * unit, bound * bound])
-            objective, error = (found if len(rows) == 1 else found.sum(axis=1)).tolist()
-        iterations, converged = (
-            rows[:, small.ITERATIONS].tolist(),
-            rows[:, small.CONVERGED].tolist(),
-        )
-        return Outcome(int(max(iterations)), all(converged), objective, error, solver=descent.NAME)
+        if len(rows) == 1:
+            # Arithmetic on plain numbers is several times as fast as on arrays.
+            iterations, converged, objective, error = self._report(rows[0].tolist())
+        else:
+            with np.errstate(over="ignore"):
+                each = self._report(rows.T)
+                iterations, converged = each[0].max(), each[1].all()
+                objective, error = float(each[2].sum()), float(each[3].sum())
+        return Outcome(int(iterations), bool(converged), objective, error, solver=descent.NAME)
+
+    def _report(self, columns: Any) -> tuple[Any, Any, Any, Any]:
+        """Return the iterations, whether they converged, the objective and the squared error."""
+        sums = dict(zip(self.scheme.sums, columns[small.SUMS :], strict=True))
+        unit = columns[small.UNIT]
+        bound = descent.error_bound(sums, self.dtype, self.width) * unit
+        objective = descent.objective(sums) * unit * unit
+        return columns[small.ITERATIONS], columns[small.CONVERGED], objective, bound * bound
 
 
 def solve(
