@@ -10,7 +10,7 @@ from fastdenoise.auto import doubts, repairs
 from fastdenoise.common.kinds import ChannelNoise
 from fastdenoise.core import sample
 from fastdenoise.core.problem import Stack
-from fastdenoise.noise import detector, draws, impulses, profiling, tails
+from fastdenoise.noise import detector, draws, impulses, photons, profiling, tails
 from fastdenoise.noise.field import Field
 from fastdenoise.noise.impulses import RARE, Impulses
 from fastdenoise.pipeline.tails import Reshape
@@ -104,6 +104,9 @@ class Measurement:
         if found.skew < tails.LOPSIDED or self.impulses[channel].counts:
             return self.impulses[channel].counts
         one = self.repaired.holding(self.repaired.images[:, channel : channel + 1], "separate")
+        # On an even ground, the noise cannot be seen to grow with the light.
+        if photons.explain_tail(one.images, found.lengths[1]):
+            return True
         noise = alone(Reshape((tuple(found),)).forward(one), 0)
         return bool(noise.gain or noise.speckle)
 

@@ -24,6 +24,9 @@ QUIETER, LOUDER = 1.4, 4.0
 FAINTEST = 1e-3
 # A line of variances is fitted this many times, each with the weights that the last one gave.
 FITS = 4
+# Counts follow Poisson's law if their shares are right to within a factor of `LAWFUL`, and their
+# tail is at most `LONGER` times the law's.
+LAWFUL, LONGER = 1.6, 1.25
 
 
 class Photons(NamedTuple):
@@ -124,3 +127,20 @@ def variance_line(noisy: np.ndarray, light: np.ndarray, axes: Sequence[int]) -> 
         weighted = terms.T / np.square(terms @ line)
         line = np.linalg.lstsq(weighted @ terms, weighted @ squares / mean)[0].clip(1e-4)
     return float(mean * line[0]), float(mean * line[1] / unit)
+
+
+def explain_tail(values: np.ndarray, length: float) -> bool:
+    """Return whether the values are counts of a few photons, whose bright tail is of this `length`.
+
+    That is the distance from the median to the quantile that a Gaussian has at 3σ. By Poisson's
+    law, the ratio of ones to zeros is the mean, which foretells the other counts and the tail.
+    """
+    levels, counts = np.unique(values[np.isfinite(values)].astype(float), return_counts=True)
+    if len(levels) < 4 or np.ptp(steps := np.diff(levels[:4])) > 0.1 * steps[0]:
+        return False
+    mean = counts[1] / counts[0]
+    found = np.log(counts[:4] / counts.sum())
+    expected = np.arange(4) * math.log(mean) - mean - np.log([1, 1, 2, 6])
+    # This is Cornish and Fisher's expansion, to the term of the skew.
+    tail = steps[0] * (3 * math.sqrt(mean) + 1.5)
+    return bool(abs(found - expected).max() < math.log(LAWFUL) and length < LONGER * tail)

@@ -46,10 +46,16 @@ class Tails(NamedTuple):
         return (self.gaussian[-1] - self.gaussian[0]) / float(np.ptp(_SCORES))
 
     @property
+    def lengths(self) -> tuple[float, float]:
+        """Return how far the dark tail and the bright one reach from the median."""
+        low, middle, high = self.measured[:: len(self.measured) // 2]
+        return middle - low, high - middle
+
+    @property
     def skew(self) -> float:
         """Return the logarithm of the bright tail's length over the dark one's."""
-        low, middle, high = self.measured[:: len(self.measured) // 2]
-        return float(np.log((high - middle) / (middle - low)))
+        dark, bright = self.lengths
+        return float(np.log(bright / dark))
 
 
 def _excess(wide: np.ndarray) -> np.ndarray:

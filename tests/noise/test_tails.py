@@ -7,7 +7,7 @@ from scipy import ndimage
 import fastdenoise as fd
 from benchmarks import exposures
 from benchmarks.exposures import gain
-from fastdenoise.noise import tails
+from fastdenoise.noise import photons, tails
 
 
 def test_the_excess_is_the_height_above_the_surroundings(rng):
@@ -94,3 +94,17 @@ def test_the_settled_model_replays_on_tiles_and_keeps_holes(name):
     np.testing.assert_array_equal(fd.denoise(noisy, strength=0), noisy)
     scaled = fd.denoise(1e-9 * noisy.astype(float) + 1e-6)
     np.testing.assert_allclose((scaled - 1e-6) / 1e-9, result.image, **close)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("mean", [2.5, 3, 3.5, 4])
+def test_the_skew_of_a_few_photons_on_an_even_sky_is_no_heavy_tail(mean, rng):
+    counts = 100 + 2.5 * rng.poisson(mean, (256, 256))
+    assert "heavy tails" not in fd.estimate_noise(counts).findings
+
+
+@pytest.mark.parametrize("scale", [3, 5, 10])
+def test_whole_numbers_with_a_longer_tail_are_no_photons(scale, rng):
+    draw = np.floor(rng.lognormal(np.log(scale), 0.8, (256, 256)))
+    assert not photons.explain_tail(draw, np.quantile(draw, 0.99865) - np.median(draw))
+    assert "heavy tails" in fd.estimate_noise(draw).findings
