@@ -45,10 +45,10 @@ def organelles(shape, seed):
     return ndimage.gaussian_filter(scene, 0.9)
 
 
-def stars(shape, seed):
+def stars(shape, seed, width=0.8):
     rng, scene = np.random.default_rng(seed), np.zeros(shape)
     scene[tuple(rng.integers(0, shape, (120, 2)).T)] = 10 ** rng.uniform(0, 2.5, 120)
-    return ndimage.gaussian_filter(scene, 0.8)
+    return ndimage.gaussian_filter(scene, width)
 
 
 def moffat(side=19, width=2.8):
@@ -71,20 +71,22 @@ def case(kind, photons, seed=21):
         "confocal": lambda: (squared := pupil_psf((11, 15, 15)) ** 2) / squared.sum(),
         "plane": lambda: (focus := pupil_psf((1, 21, 21))[0]) / focus.sum(),
         "stars": moffat,
+        "points": moffat,
     }[kind]()
     frame = (28, size(120), size(120)) if psf.ndim == 3 else (size(280),) * 2
-    scene = (stars if kind == "stars" else organelles)(np.add(frame, psf.shape) - 1, seed)
+    draw = {"stars": stars, "points": functools.partial(stars, width=0)}.get(kind, organelles)
+    scene = draw(np.add(frame, psf.shape) - 1, seed)
     return *exposure(scene, psf, photons, seed), psf
 
 
 KINDS = ["widefield", "confocal", "plane", "stars"]
 
 
-@track("dB above plain Richardson-Lucy at its best count", KINDS, [20, 500])
+@track("dB above plain Richardson-Lucy at its best count", [*KINDS, "points"], [20, 500, 10000])
 def track_unaided(kind, photons):
     """The rival is told the background, and stopped with the help of the truth."""
     (counts, truth, psf), errors = case(kind, photons), []
-    count = 20 if QUICK else 120
+    count = 20 if QUICK else 600 if psf.ndim == 3 else 4000
     fd.deblur(
         counts, psf, PLAIN.replace(iterations=count),
         callback=lambda now: errors.append(rms(now.image, truth)),

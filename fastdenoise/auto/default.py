@@ -90,9 +90,10 @@ def _smoother(found: Measurement, network: str) -> Recipe:
     blocky = min(one.blocky for one in measured) >= BLOCKY
     if blocky and _is_blank(found):
         return variational.best(patches, measured, convex=True)
-    # Slices hide how few shapes a volume has, so there the flat ones always get their chance.
     shapes = blocky and max(map(_contrast, measured)) >= FAINTEST_SHAPES
-    if not (clear or shapes or len(patches.spacing) == 3):
+    # Slices hide how few shapes a volume has, so any volume that may have sharp edges is tried.
+    may_hide_shapes = len(patches.spacing) == 3 and not found.stack.is_blurred
+    if not (clear or shapes or may_hide_shapes):
         return learned
     # The network is a poor pilot where it is in doubt itself.
     rival = variational.best(patches, measured, guided=not (clear or blocky))

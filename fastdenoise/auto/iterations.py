@@ -2,7 +2,7 @@
 
 A first estimate of a block of the image stands in for the true scene. It is blurred, given noise
 like the image's, and deconvolved, and the best count is the one that comes closest. If that is
-more than the estimate took, the estimate was too blunt, and the true scene needs more still.
+more than the estimate took, the estimate was too blunt, and a sharper one takes its place.
 """
 
 import dataclasses
@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from fastdenoise.common.kinds import Noise
+from fastdenoise.common.notices import warn
 from fastdenoise.core import sample
 from fastdenoise.core.problem import Stack
 from fastdenoise.noise import draws, photons
@@ -20,19 +21,27 @@ from fastdenoise.pipeline.deconvolution import Deconvolve, of_channel
 from fastdenoise.pipeline.recipe import Recipe
 from fastdenoise.solvers.deconvolution.geometry import Geometry
 from fastdenoise.solvers.deconvolution.richardson_lucy import Blur
+from fastdenoise.solvers.shared import fft_plans
 
-# The first estimate takes `FIRST` iterations, and the simulation at most `MOST`.
-FIRST, MOST = 12, 36
+# The first estimate takes `FIRST` iterations, the sharpest `SHARPEST`, and the image `MOST`.
+FIRST, SHARPEST, MOST = 12, 48, 200
+# An estimate is too blunt if recovering it takes so many times its own iterations.
+TOO_BLUNT = 1.2
+# The PSF is wrong if the squared misfit falls more slowly than steps to the power of −`STALLED`,
+# and is still over `UNEXPLAINED` times the noise's variance.
+STALLED, UNEXPLAINED = 0.5, 4
+# A simulation runs at most so many times as many iterations as its estimate.
+LONGEST = 3
 # Errors within this factor count as equal, and then the sharper result is taken.
 LEVEL = 1.01
-# A count above `FIRST` is multiplied by its ratio to that, to this power.
-BLUNTNESS = 0.7
+# Momentum makes the error swing, so a trial goes on for so many steps beyond its best one.
+PATIENCE = 6
 # Denoising shrinks faint spots, so it must lower the squared error by this factor.
 WORTHWHILE = 1.12
 # Without momentum, so many times more iterations go about as far.
 SLOWER = 4
 # The block's sides, by the number of spatial axes. A volume's grows with it, up to the second.
-SIDES = {1: (2**14, 2**14), 2: (384, 384), 3: (64, 192)}
+SIDES = {1: (2**14, 2**14), 2: (384, 384), 3: (48, 192)}
 # A volume's block has at most this many slices, and about this share of its pixels.
 SLICES, SHARE = 64, 1 / 32
 
@@ -42,7 +51,7 @@ def denoised(recipe: Recipe, part: Stack) -> np.ndarray:
     return recipe.apply(dataclasses.replace(part, origin=None, frames=0))[0]
 
 
-def _block(patches: Stack, channel: int) -> Stack:
+def _block(patches: Stack, channel: int, psf: np.ndarray) -> Stack:
     """Return one block of the image, around the patch in which a channel varies most."""
     assert patches.origin
     (_, *space), axes = patches.origin.shape, patches.axes
@@ -53,7 +62,9 @@ def _block(patches: Stack, channel: int) -> Stack:
     sides = dict.fromkeys(axes[:-2], SLICES) | dict.fromkeys(axes[-2:], side)
     box = []
     for axis, size in enumerate(space):
-        length = min(sides[axis], size)
+        # The block fills the padded array, whose transform takes as long either way.
+        margin = psf.shape[axis] - 1
+        length = min(fft_plans.quick_length(sides[axis] + margin) - margin, size)
         first = start[axis] + (patches.images.shape[2 + axis] - length) // 2
         box.append(slice(first := min(max(first, 0), size - length), first + length))
     place: sample.Place = slice(item, item + 1), tuple(box)
@@ -69,28 +80,39 @@ def law(
 
 
 class _Simulation:
-    """Holds the first estimate of one channel of a block, and a new exposure of it."""
+    """Holds an estimate of one channel of a block, and a new exposure of it."""
 
     def __init__(
-        self, step: Deconvolve, block: Stack, channel: int, guide: Recipe, noise: Noise
+        self, step: Deconvolve, patches: Stack, channel: int, guide: Recipe, noise: Noise
     ) -> None:
+        psf = step.psfs[channel % len(step.psfs)].transpose(np.argsort(patches.axes))
+        block = _block(patches, channel, psf)
         self.step, self.block, self.channel = step, block, channel
-        psf = step.psfs[channel % len(step.psfs)].transpose(np.argsort(block.axes))
         self.blur = Blur(Geometry(block.images.shape[2:], psf.shape), psf, block.images.dtype)
         levels = block.per_pixel.get("levels")
         self.levels = None if levels is None else levels[0, channel]
-        estimate = self._started(block.images, guide)
-        while estimate.steps < FIRST:
-            estimate.advance(True)
-        self.truth, self.images = estimate.light(), block.images.copy()
-        light, exposure = self.blur(estimate.scene), estimate.exposure
-        recorded = exposure.background + light + self._noise(light, noise)
-        is_used = True if estimate.weights is None else estimate.weights > 0
-        np.minimum(recorded, exposure.saturation, out=self.images[0, channel], where=is_used)
+        self.pace = 1 if step.model.momentum else SLOWER
+        self.noise, self.estimate = noise, self._started(block.images, guide)
+        self._expose(FIRST)
 
-    def _noise(self, light: np.ndarray, noise: Noise) -> np.ndarray:
-        assert noise.measured
-        profile, block = noise.measured.profiles[self.channel], self.block
+    def _expose(self, steps: int) -> None:
+        """Take the estimate to so many `steps`, measure its misfit, and simulate an exposure."""
+        estimate = self.estimate
+        while estimate.steps < steps:
+            estimate.advance(True)
+        self.truth, self.images = estimate.light(), self.block.images.copy()
+        light, exposure = self.blur(estimate.scene), estimate.exposure
+        expected, noise = exposure.background + light, self._noise(light)
+        is_used = True if estimate.weights is None else estimate.weights > 0
+        is_exact = is_used & (estimate.data < exposure.saturation)
+        self.misfit = np.square((estimate.data - expected)[is_exact], dtype=float).sum()
+        self.variance = np.square(noise[is_exact], dtype=float).sum()
+        recorded = expected + noise
+        np.minimum(recorded, exposure.saturation, out=self.images[0, self.channel], where=is_used)
+
+    def _noise(self, light: np.ndarray) -> np.ndarray:
+        assert self.noise.measured
+        profile, block = self.noise.measured.profiles[self.channel], self.block
         unit = draws.normal(light.shape, profile.spectrum, block.axes)
         if block.options.knows_noise:
             levels = profile.at(light + self.step.exposure(self.channel).background)
@@ -105,16 +127,42 @@ class _Simulation:
         parts = self.step.prepared(images[0, place], clean[0, place], self.levels, place)
         return self.blur.start(*parts, self.step.exposure(place))
 
-    def best(self, way: Recipe | None) -> tuple[float, int]:
-        """Return the least error with which the estimate is recovered, and the count to take."""
+    def _error(self, iteration: Any) -> float:
+        return float(np.sum(np.square(iteration.light() - self.truth, dtype=float)))
+
+    def trial(self, way: Recipe | None) -> tuple[float, float]:
+        """Return the least error with which the estimate is recovered, and the count for that.
+
+        The count is in steps with momentum, as the estimate's is.
+        """
         iteration, has_momentum = self._started(self.images, way), self.step.model.momentum
-        errors, pace = list[float](), 1 if has_momentum else SLOWER
-        while len(errors) < MOST * pace and (len(errors) < 2 or errors[-1] <= LEVEL * min(errors)):
-            if errors:
-                iteration.advance(has_momentum)
-            errors.append(float(np.sum(np.square(iteration.light() - self.truth, dtype=float))))
+        errors = [self._error(iteration)]
+        while len(errors) < LONGEST * self.estimate.steps * self.pace:
+            if min(errors[-PATIENCE:]) > min(errors) and errors[-1] > LEVEL * min(errors):
+                break
+            iteration.advance(has_momentum)
+            errors.append(self._error(iteration))
         count = 1 + int(np.flatnonzero(np.array(errors) <= LEVEL * min(errors)).max(initial=0))
-        return min(errors), round(count * max(1, count / FIRST / pace) ** BLUNTNESS)
+        return min(errors), count / self.pace
+
+    def refined(self, way: Recipe | None, count: float) -> float:
+        """Return the steps to take, given the `count` of a first trial."""
+        while True:
+            steps, misfit = self.estimate.steps, self.misfit
+            # The scene is taken to be as much sharper again as the count is above the estimate's.
+            wanted = min(count * max(1, count / steps), MOST)
+            if count < TOO_BLUNT * steps or steps >= SHARPEST:
+                return wanted
+            self._expose(min(round(wanted), SHARPEST))
+            slowest = misfit * (steps / self.estimate.steps) ** STALLED
+            # A simulation trusts the PSF, and would go on to draw its errors as detail.
+            if self.misfit > max(slowest, UNEXPLAINED * self.variance):
+                warn(
+                    "no scene under this PSF fits the image to within its noise, so deblurring "
+                    "stops early, and fine detail may be false; check the PSF and its spacing"
+                )
+                return float(self.estimate.steps)
+            count = self.trial(way)[1]
 
 
 def best(
@@ -124,10 +172,10 @@ def best(
 
     `guide` denoises the block for the first estimate.
     """
-    each = []
-    for channel in range(patches.images.shape[1]):
-        simulation = _Simulation(step, _block(patches, channel), channel, guide, noise)
-        each.append([simulation.best(way) for way in ways])
-    errors = np.array(each)[..., 0] * [WORTHWHILE if way else 1 for way in ways]
+    channels = range(patches.images.shape[1])
+    simulations = [_Simulation(step, patches, c, guide, noise) for c in channels]
+    trials = np.array([[one.trial(way) for way in ways] for one in simulations])
+    errors = trials[..., 0] * [WORTHWHILE if way else 1 for way in ways]
     chosen = int(np.log(errors + 1e-300).sum(0).argmin())
-    return ways[chosen], [found[chosen][1] for found in each]
+    each = zip(simulations, trials[:, chosen, 1].tolist(), strict=True)
+    return ways[chosen], [round(one.refined(ways[chosen], count) * one.pace) for one, count in each]

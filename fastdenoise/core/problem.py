@@ -122,6 +122,7 @@ class Stack:
     its real and imaginary parts as two coupled channels. In a series, each run of so many `frames`
     shows one scene; in a tile of one, only the `core` of (frame, *space) is wanted, and the rest is
     its halo. A method that does not iterate calls `progress` with each count of finished values.
+    A stack `is_blurred` while it is denoised ahead of a deconvolution.
     """
 
     images: np.ndarray
@@ -139,6 +140,7 @@ class Stack:
     space: tuple[int, ...] = ()
     progress: Callable[[int], Any] | None = None
     core: tuple[slice, ...] = ()
+    is_blurred: bool = False
 
     @functools.cached_property
     def extent(self) -> transfer.Extent:

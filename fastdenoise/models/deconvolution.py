@@ -29,7 +29,7 @@ class RichardsonLucy(Model):
         The intensity at which the noise's variance would be zero. That is a camera's offset, less
         its read noise squared over its gain. By default it is measured.
     momentum : bool, default True
-        Whether each step goes on in the direction of the last. That takes about a third of the
+        Whether each step goes on in the direction of the last. That takes several times fewer
         iterations.
     denoiser : str or Model, optional
         What removes the noise before the iteration, such as "auto". By default nothing does.

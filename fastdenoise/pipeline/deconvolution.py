@@ -34,7 +34,7 @@ def for_denoising(stack: Stack) -> Stack:
     """Return the stack as the denoiser gets it, without the options of the deconvolution."""
     kept = ("boundary", "device", "sigma", "noise", "doubt", "threads")
     options = Options(color="separate", **{name: getattr(stack.options, name) for name in kept})
-    return dataclasses.replace(stack, options=options, color="separate")
+    return dataclasses.replace(stack, options=options, color="separate", is_blurred=True)
 
 
 @dataclass(frozen=True, eq=False)

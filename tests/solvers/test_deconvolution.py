@@ -2,6 +2,7 @@
 
 import pickle
 import tracemalloc
+import warnings
 
 import dask.array as da
 import numpy as np
@@ -35,7 +36,7 @@ def naive(data, psf, count, background=0.0, momentum=False):
     for k in range(2, count + 1):
         ratio = data / (signal.convolve(ahead, psf, "valid", "direct") + background)
         last, scene = scene, ahead * back(ratio) / seen
-        ahead = scene * np.clip(scene / last, 1 / 3, 3) ** (momentum * k / (k + 3))
+        ahead = scene * np.clip(scene / last, 1 / 3, 3) ** (momentum * k / (k + 6))
     each = zip(psf.shape, data.shape, strict=True)
     return scene[tuple(slice((m - 1) // 2, (m - 1) // 2 + n) for m, n in each)] + background
 
@@ -94,6 +95,23 @@ def test_a_step_allocates_nothing():
 @pytest.mark.parametrize("kind", ["plane", pytest.param("confocal", marks=pytest.mark.slow)])
 def test_unaided_it_beats_the_plain_iteration_at_its_best_count(kind):
     assert cases.track_unaided(kind, 20) > 0.3
+
+
+@pytest.mark.parametrize("photons", [20, 10000])
+def test_points_get_the_many_iterations_that_they_need(photons):
+    counts, truth, psf = cases.case("points", photons)
+    result = solve(counts, psf)
+    assert result.model.iterations > 60
+    assert scenes.mse(result.image, truth) < scenes.mse(counts, truth) / 30
+
+
+@pytest.mark.parametrize("kind", ["points", "stars"])
+def test_a_psf_that_is_far_too_wide_is_warned_of_and_stops_the_iteration(kind):
+    counts, _, psf = cases.case(kind, 2000)
+    with warnings.catch_warnings(action="error"):
+        solve(counts, psf)
+    with pytest.warns(UserWarning, match="no scene under this PSF.*check the PSF"):
+        assert solve(counts, cases.moffat(width=4.5)).model.iterations < 50
 
 
 def test_the_settled_model_replays_and_finds_the_camera(cells):
@@ -249,7 +267,9 @@ def test_what_cannot_be_done_is_refused(cells, call, words):
 @pytest.mark.slow
 def test_a_real_bead_becomes_hollow():
     stack, psf = cases.bead()
-    sharp = fd.deblur(stack, psf)
+    # Its PSF leaves a misfit of about ten times the noise.
+    with pytest.warns(UserWarning, match="no scene under this PSF"):
+        sharp = fd.deblur(stack, psf)
     axis, given = (one[:, 30:33, 30:33].mean((1, 2)) for one in (sharp, stack))
     middle = int(given.argmax())
     assert axis[middle] < 0.6 * axis.max()

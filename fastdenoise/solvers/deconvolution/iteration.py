@@ -3,7 +3,7 @@
 For the data f, the blur K, a background b and weights w, which are 0 at missing pixels, a step is
 
     u⁺ = y · Kᵀ(w·f / (Ky + b)) / Kᵀw
-    y⁺ = u⁺ · (u⁺/u)^β,  with β = k/(k + 3) at step k, or β = 0 without momentum
+    y⁺ = u⁺ · (u⁺/u)^β,  with β = k/(k + 6) at step k, or β = 0 without momentum
 
 Both f and b are counted from the detector's offset. The first step is u = Kᵀ(w·(f − b)) / Kᵀw,
 which for b = 0 is the step from a flat scene. The scene u is wider than the frame by the PSF, as in
@@ -20,6 +20,8 @@ import numpy as np
 LEAST_SEEN = 1e-3
 # The pedestal and the scene are kept above these multiples of the brightest pixel's rounding.
 LEAST_PEDESTAL, LEAST_LIGHT = 8.0, 1e-2
+# With Nesterov's usual 3, bright points overshoot, and their error swings from step to step.
+DAMPING = 6
 
 
 class Exposure(NamedTuple):
@@ -57,7 +59,7 @@ class Iteration:
 
     def advance(self, has_momentum: bool) -> None:
         self.steps += 1
-        self.step(self.steps / (self.steps + 3) * has_momentum)
+        self.step(self.steps / (self.steps + DAMPING) * has_momentum)
 
     def store(self, out: np.ndarray) -> None:
         """Write the result so far. Pixels that have no weight come back as they were."""
