@@ -91,7 +91,7 @@ def _smoother(found: Measurement, network: str) -> Recipe:
     if blocky and _is_blank(found):
         return variational.best(patches, measured, convex=True)
     shapes = blocky and max(map(_contrast, measured)) >= FAINTEST_SHAPES
-    # Slices hide how few shapes a volume has, so any volume that may have sharp edges is tried.
+    # Slices can hide a volume's flat shapes, so the rival is tried on any that is not blurred.
     may_hide_shapes = len(patches.spacing) == 3 and not found.stack.is_blurred
     if not (clear or shapes or may_hide_shapes):
         return learned

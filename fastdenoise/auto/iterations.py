@@ -6,6 +6,7 @@ more than the estimate took, the estimate was too blunt, and a sharper one takes
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -23,12 +24,12 @@ from fastdenoise.solvers.deconvolution.geometry import Geometry
 from fastdenoise.solvers.deconvolution.richardson_lucy import Blur
 from fastdenoise.solvers.shared import fft_plans
 
-# The first estimate takes `FIRST` iterations, the sharpest `SHARPEST`, and the image `MOST`.
+# The first estimate takes `FIRST` steps, a later one at most `SHARPEST`, and the image `MOST`.
 FIRST, SHARPEST, MOST = 12, 48, 200
 # An estimate is too blunt if recovering it takes so many times its own iterations.
 TOO_BLUNT = 1.2
-# The PSF is wrong if the squared misfit falls more slowly than steps to the power of −`STALLED`,
-# and is still over `UNEXPLAINED` times the noise's variance.
+# The PSF is wrong if the squared misfit exceeds `UNEXPLAINED` times the noise's variance, and falls
+# more slowly than 1 / steps ** `STALLED`.
 STALLED, UNEXPLAINED = 0.5, 4
 # A simulation runs at most so many times as many iterations as its estimate.
 LONGEST = 3
@@ -149,16 +150,16 @@ class _Simulation:
         """Return the steps to take, given the `count` of a first trial."""
         while True:
             steps, misfit = self.estimate.steps, self.misfit
-            # The scene is taken to be as much sharper again as the count is above the estimate's.
+            # If recovery took r times the estimate's steps, the real scene needs r times more.
             wanted = min(count * max(1, count / steps), MOST)
             if count < TOO_BLUNT * steps or steps >= SHARPEST:
                 return wanted
             self._expose(min(round(wanted), SHARPEST))
             slowest = misfit * (steps / self.estimate.steps) ** STALLED
-            # A simulation trusts the PSF, and would go on to draw its errors as detail.
+            # A simulation trusts the PSF, so more steps would draw the PSF's errors as detail.
             if self.misfit > max(slowest, UNEXPLAINED * self.variance):
                 warn(
-                    "no scene under this PSF fits the image to within its noise, so deblurring "
+                    "this PSF cannot reproduce the image to within its noise, so deblurring "
                     "stops early, and fine detail may be false; check the PSF and its spacing"
                 )
                 return float(self.estimate.steps)
@@ -172,10 +173,17 @@ def best(
 
     `guide` denoises the block for the first estimate.
     """
+
+    # Only one channel's block and transforms are kept at a time, as they can be large.
+    @functools.lru_cache(maxsize=1)
+    def simulation(channel: int) -> _Simulation:
+        return _Simulation(step, patches, channel, guide, noise)
+
     channels = range(patches.images.shape[1])
-    simulations = [_Simulation(step, patches, c, guide, noise) for c in channels]
-    trials = np.array([[one.trial(way) for way in ways] for one in simulations])
+    trials = np.array([[simulation(c).trial(way) for way in ways] for c in channels])
     errors = trials[..., 0] * [WORTHWHILE if way else 1 for way in ways]
     chosen = int(np.log(errors + 1e-300).sum(0).argmin())
-    each = zip(simulations, trials[:, chosen, 1].tolist(), strict=True)
-    return ways[chosen], [round(one.refined(ways[chosen], count) * one.pace) for one, count in each]
+    way, counts = ways[chosen], trials[:, chosen, 1].tolist()
+    return way, [
+        round(simulation(c).refined(way, counts[c]) * simulation(c).pace) for c in channels
+    ]

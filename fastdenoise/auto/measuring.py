@@ -104,7 +104,7 @@ class Measurement:
         if found.skew < tails.LOPSIDED or self.impulses[channel].counts:
             return self.impulses[channel].counts
         one = self.repaired.holding(self.repaired.images[:, channel : channel + 1], "separate")
-        # On an even ground, the noise cannot be seen to grow with the light.
+        # A flat image cannot show its noise growing with the light, so its histogram comes first.
         if photons.explain_tail(one.images, found.lengths[1]):
             return True
         noise = alone(Reshape((tuple(found),)).forward(one), 0)

@@ -132,7 +132,7 @@ def variance_line(noisy: np.ndarray, light: np.ndarray, axes: Sequence[int]) -> 
 def explain_tail(values: np.ndarray, length: float) -> bool:
     """Return whether the values are counts of a few photons, whose bright tail is of this `length`.
 
-    That is the distance from the median to the quantile that a Gaussian has at 3σ. By Poisson's
+    `length` runs from the median to the 99.87th percentile, which is a Gaussian's 3σ. By Poisson's
     law, the ratio of ones to zeros is the mean, which foretells the other counts and the tail.
     """
     levels, counts = np.unique(values[np.isfinite(values)].astype(float), return_counts=True)

@@ -49,9 +49,9 @@ def _fills_above(values: np.ndarray, before: np.ndarray, extreme: float) -> list
 
 
 def _may_have_fills(flat: np.ndarray, extent: Extent) -> bool:
-    """Return whether a few pixels leave room for a fill between themselves and the `extent`.
+    """Return whether the image's extremes lie far enough beyond a few of its pixels to be fills.
 
-    They make the data's range look narrower, so this errs towards yes.
+    A few pixels make the data's range look narrower, so this errs towards yes.
     """
     seen = np.array(devices.to_host(flat[:: len(flat) // FEW | 1]))
     seen = seen[np.isfinite(seen)] if extent.missing else seen

@@ -110,7 +110,7 @@ def test_a_psf_that_is_far_too_wide_is_warned_of_and_stops_the_iteration(kind):
     counts, _, psf = cases.case(kind, 2000)
     with warnings.catch_warnings(action="error"):
         solve(counts, psf)
-    with pytest.warns(UserWarning, match="no scene under this PSF.*check the PSF"):
+    with pytest.warns(UserWarning, match="PSF cannot reproduce.*check the PSF"):
         assert solve(counts, cases.moffat(width=4.5)).model.iterations < 50
 
 
@@ -268,7 +268,7 @@ def test_what_cannot_be_done_is_refused(cells, call, words):
 def test_a_real_bead_becomes_hollow():
     stack, psf = cases.bead()
     # Its PSF leaves a misfit of about ten times the noise.
-    with pytest.warns(UserWarning, match="no scene under this PSF"):
+    with pytest.warns(UserWarning, match="PSF cannot reproduce"):
         sharp = fd.deblur(stack, psf)
     axis, given = (one[:, 30:33, 30:33].mean((1, 2)) for one in (sharp, stack))
     middle = int(given.argmax())
