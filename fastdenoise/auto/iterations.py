@@ -157,7 +157,7 @@ class _Simulation:
             self._expose(min(round(wanted), SHARPEST))
             slowest = misfit * (steps / self.estimate.steps) ** STALLED
             # A simulation trusts the PSF, so more steps would draw the PSF's errors as detail.
-            if self.misfit > max(slowest, UNEXPLAINED * self.variance):
+            if self.variance and self.misfit > max(slowest, UNEXPLAINED * self.variance):
                 warn(
                     "this PSF cannot reproduce the image to within its noise, so deblurring "
                     "stops early, and fine detail may be false; check the PSF and its spacing"

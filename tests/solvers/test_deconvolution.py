@@ -174,7 +174,8 @@ def test_missing_pixels_and_padding_influence_nothing(cells, model):
 @pytest.mark.parametrize("value", [0, 7, -3, np.nan])
 def test_a_blank_stack_comes_back_as_it_was(value, model):
     blank = np.full((6, 20, 20), value, "f4")
-    np.testing.assert_array_equal(fd.deblur(blank, np.ones((3, 3, 3)), model), blank)
+    with warnings.catch_warnings(action="error"):
+        np.testing.assert_array_equal(fd.deblur(blank, np.ones((3, 3, 3)), model), blank)
 
 
 def test_negative_input_is_deblurred_above_its_own_background(cells):
