@@ -8,7 +8,7 @@ more than the estimate took, the estimate was too blunt, and a sharper one takes
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -80,19 +80,29 @@ def law(
     return photons.variance_line(unsaturated, light, [1 + axis for axis in axes[-2:]])
 
 
+def _pace(step: Deconvolve) -> int:
+    """Return how many of the model's steps go as far as one with momentum."""
+    return 1 if step.model.momentum else SLOWER
+
+
+def _extrapolated(count: float, steps: int) -> float:
+    """Return the steps for the real scene, if an estimate of so many `steps` took `count`."""
+    # If recovery took r times the estimate's steps, the real scene needs r times more.
+    return min(count * max(1, count / steps), MOST)
+
+
 class _Simulation:
     """Holds an estimate of one channel of a block, and a new exposure of it."""
 
     def __init__(
         self, step: Deconvolve, patches: Stack, channel: int, guide: Recipe, noise: Noise
     ) -> None:
-        psf = step.psfs[channel % len(step.psfs)].transpose(np.argsort(patches.axes))
+        psf = step.psf(channel, patches.axes)
         block = _block(patches, channel, psf)
         self.step, self.block, self.channel = step, block, channel
         self.blur = Blur(Geometry(block.images.shape[2:], psf.shape), psf, block.images.dtype)
         levels = block.per_pixel.get("levels")
         self.levels = None if levels is None else levels[0, channel]
-        self.pace = 1 if step.model.momentum else SLOWER
         self.noise, self.estimate = noise, self._started(block.images, guide)
         self._expose(FIRST)
 
@@ -137,33 +147,36 @@ class _Simulation:
         The count is in steps with momentum, as the estimate's is.
         """
         iteration, has_momentum = self._started(self.images, way), self.step.model.momentum
-        errors = [self._error(iteration)]
-        while len(errors) < LONGEST * self.estimate.steps * self.pace:
+        errors, pace = [self._error(iteration)], _pace(self.step)
+        while len(errors) < LONGEST * self.estimate.steps * pace:
             if min(errors[-PATIENCE:]) > min(errors) and errors[-1] > LEVEL * min(errors):
                 break
             iteration.advance(has_momentum)
             errors.append(self._error(iteration))
         count = 1 + int(np.flatnonzero(np.array(errors) <= LEVEL * min(errors)).max(initial=0))
-        return min(errors), count / self.pace
+        return min(errors), count / pace
 
-    def refined(self, way: Recipe | None, count: float) -> float:
-        """Return the steps to take, given the `count` of a first trial."""
-        while True:
-            steps, misfit = self.estimate.steps, self.misfit
-            # If recovery took r times the estimate's steps, the real scene needs r times more.
-            wanted = min(count * max(1, count / steps), MOST)
-            if count < TOO_BLUNT * steps or steps >= SHARPEST:
-                return wanted
-            self._expose(min(round(wanted), SHARPEST))
-            slowest = misfit * (steps / self.estimate.steps) ** STALLED
-            # A simulation trusts the PSF, so more steps would draw the PSF's errors as detail.
-            if self.variance and self.misfit > max(slowest, UNEXPLAINED * self.variance):
-                warn(
-                    "this PSF cannot reproduce the image to within its noise, so deblurring "
-                    "stops early, and fine detail may be false; check the PSF and its spacing"
-                )
-                return float(self.estimate.steps)
-            count = self.trial(way)[1]
+    def sharpen(self, steps: int) -> bool:
+        """Take the estimate on to so many `steps`, and return whether the PSF fits the image."""
+        slowest = self.misfit * (self.estimate.steps / steps) ** STALLED
+        self._expose(steps)
+        return not (self.variance and self.misfit > max(slowest, UNEXPLAINED * self.variance))
+
+
+def _refined(simulation: Callable[[], _Simulation], way: Recipe | None, count: float) -> float:
+    """Return the steps to take, given the `count` of a first trial."""
+    steps = FIRST
+    while count >= TOO_BLUNT * steps and steps < SHARPEST:
+        steps = min(round(_extrapolated(count, steps)), SHARPEST)
+        # A simulation trusts the PSF, so more steps would draw the PSF's errors as detail.
+        if not simulation().sharpen(steps):
+            warn(
+                "this PSF cannot reproduce the image to within its noise, so deblurring "
+                "stops early, and fine detail may be false; check the PSF and its spacing"
+            )
+            return steps
+        count = simulation().trial(way)[1]
+    return _extrapolated(count, steps)
 
 
 def best(
@@ -184,6 +197,5 @@ def best(
     errors = trials[..., 0] * [WORTHWHILE if way else 1 for way in ways]
     chosen = int(np.log(errors + 1e-300).sum(0).argmin())
     way, counts = ways[chosen], trials[:, chosen, 1].tolist()
-    return way, [
-        round(simulation(c).refined(way, counts[c]) * simulation(c).pace) for c in channels
-    ]
+    refined = (_refined(functools.partial(simulation, c), way, counts[c]) for c in channels)
+    return way, [round(steps * _pace(step)) for steps in refined]

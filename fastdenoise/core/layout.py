@@ -243,11 +243,15 @@ class Layout:
         items = math.prod(self.shape[axis] for axis in self.batch)
         return (items, self.channels, *(self.shape[axis] for axis in self.space))
 
+    @property
+    def _used_axes(self) -> list[int]:
+        """Return the image's axes that a stack has, in its order."""
+        return [*self.batch, *([] if self.channel is None else [self.channel]), *self.space]
+
     @functools.cached_property
     def _is_in_order(self) -> bool:
         """Return whether a stack holds its values in the image's own order."""
-        order = [*self.batch, *([] if self.channel is None else [self.channel]), *self.space]
-        return order == sorted(order) and not self.is_complex
+        return self._used_axes == sorted(self._used_axes) and not self.is_complex
 
     def _by_channel(self, array: np.ndarray) -> np.ndarray:
         """Return a view as (channel, *batch, *space)."""
@@ -266,8 +270,7 @@ class Layout:
 
     def _stacked_axes(self) -> list[int]:
         """Return the image's axes in the order of a stack, with those of length 1 last."""
-        order = [*self.batch, *([] if self.channel is None else [self.channel]), *self.space]
-        return order + [axis for axis in self.spatial if axis not in self.space]
+        return self._used_axes + [axis for axis in self.spatial if axis not in self.space]
 
     def _stack_on_device(self, array: Any) -> Any:
         items, _, *space = self.stacked

@@ -164,11 +164,7 @@ class Stack:
 
     def holding(self, images: np.ndarray, color: str | None = None) -> "Stack":
         """Return a stack like this one, of other `images`."""
-        # `replace` would take several times as long, which shows in a small call.
-        other = object.__new__(Stack)
-        vars(other).update(vars(self), images=images, color=color or self.color)
-        vars(other).pop("extent", None)
-        return other
+        return replace(self, images=images, color=color or self.color)
 
 
 def as_planes(images: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:

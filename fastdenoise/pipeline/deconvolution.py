@@ -60,6 +60,10 @@ class Deconvolve(Step):
         if options.tol:
             raise ValueError("rl has no tolerance, as it must stop early; give tol=0 and max_iter")
 
+    def psf(self, channel: int, axes: tuple[int, ...]) -> np.ndarray:
+        """Return a channel's PSF, laid out like a stack that has these `axes`."""
+        return self.psfs[channel % len(self.psfs)].transpose(np.argsort(axes))
+
     def exposure(self, channel: int, bounds: Any = None) -> Exposure:
         model = self.model
         levels = (of_channel(one, channel) for one in (model.background, model.offset))
@@ -92,7 +96,7 @@ class Deconvolve(Step):
         out = images.copy() if options.callback else out
         most, is_stopped = 0, False
         for channel in range(images.shape[1]):
-            psf = self.psfs[channel % len(self.psfs)].transpose(np.argsort(stack.axes))
+            psf = self.psf(channel, stack.axes)
             geometry = Geometry(images.shape[2:], psf.shape, options.boundary == "periodic")
             blur = richardson_lucy.blur_on(options.device, geometry, psf, images.dtype)
             for item, given in enumerate(images[:, channel]):

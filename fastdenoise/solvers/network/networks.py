@@ -99,7 +99,8 @@ class Network:
             self.shapes = {kind: shape_of(kind, widths_in(arrays, f"{kind}/")) for kind in PLANES}
             # A shipped file is known to be sound, and a call needs only one of its networks.
             if path not in _PATHS.values():
-                self.kinds = {kind: self._layers(kind) for kind in PLANES}
+                for kind in PLANES:
+                    self._layers(kind)
             notes = json.loads(arrays[NOTES].astype("u1").tobytes()) if NOTES in arrays else {}
             self.tuned: list[str] | None = dict(notes).get("tuned")
             self.noise = noise_from_json(text) if (text := notes.get("noise")) else None
@@ -113,12 +114,13 @@ class Network:
         self.reach = max(shape.reach for shape in self.shapes.values()) + balance.REACH
 
     def _layers(self, kind: str) -> dict[str, np.ndarray]:
+        """Return one network's arrays, which are unpacked and checked at the first call."""
         if kind not in self._unpacked:
             arrays = arrays_in(self._content, f"{kind}/")
             self._unpacked[kind] = _checked(kind, self.shapes[kind], arrays)
         return self._unpacked[kind]
 
-    @functools.cached_property
+    @property
     def kinds(self) -> dict[str, dict[str, np.ndarray]]:
         """Return each network's arrays by layer."""
         return {kind: self._layers(kind) for kind in PLANES}
