@@ -1,5 +1,6 @@
 """What those pay who benchmark methods, or embed them in scripts."""
 
+import functools
 import math
 import tempfile
 
@@ -80,9 +81,9 @@ def track_command():
             f"{folder}/b.png",
             "--overwrite",
         )
-        took = seconds(
-            *(lambda tree=tree: process(*words, cwd=tree) for tree in (old, release.ROOT)), rounds=9
-        )
+        # The old tree is new on the disk, and must be allowed to keep its bytecode too.
+        run = functools.partial(process, *words, PYTHONDONTWRITEBYTECODE="")
+        took = seconds(lambda: run(cwd=old), lambda: run(cwd=release.ROOT), rounds=9)
     print(f"{took[0]:.2f} s, and now {took[1]:.2f} s")
     return np.divide(*took)
 
